@@ -1,0 +1,67 @@
+"""Writing a file so that its name holds either all of it or none of it."""
+
+import errno
+import hashlib
+import os
+import re
+import secrets
+import shutil
+from collections import defaultdict
+from collections.abc import Iterable
+from contextlib import suppress
+
+# A digest stands for the target's name, which may already be as long as a name can be.
+_PARTIAL = re.compile(r"\.lowlight-([0-9a-f]{16})-[0-9a-f]{8}\.partial")
+
+
+def write_atomically(path: str | os.PathLike[str], data: bytes, *, overwrite: bool) -> None:
+    """Write under a hidden name beside `path`, then give the whole file its name."""
+    path = os.fspath(path)
+    folder, name = os.path.split(path)
+    partial = os.path.join(folder, f".lowlight-{_digest(name)}-{secrets.token_hex(4)}.partial")
+    try:
+        with open(partial, "xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())  # some file systems report a full disk only now
+        if overwrite:
+            with suppress(OSError):
+                shutil.copymode(path, partial)
+            os.replace(partial, path)
+        else:
+            _name_if_free(partial, path)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror, path) from None
+    finally:
+        with suppress(OSError):
+            os.unlink(partial)
+
+
+def is_partial(name: str) -> bool:
+    return _PARTIAL.fullmatch(name) is not None
+
+
+def remove_partials(paths: Iterable[str]) -> None:
+    """Delete what a killed process left of these files, and leave other writers' files alone."""
+    digests = defaultdict(set)
+    for path in paths:
+        folder, name = os.path.split(path)
+        digests[folder].add(_digest(name))
+    for folder, ours in digests.items():
+        with suppress(OSError), os.scandir(folder or ".") as entries:
+            for entry in entries:
+                if (match := _PARTIAL.fullmatch(entry.name)) and match[1] in ours:
+                    os.unlink(entry)
+
+
+def _digest(name: str) -> str:
+    return hashlib.blake2b(os.fsencode(name), digest_size=8).hexdigest()
+
+
+def _name_if_free(partial: str, path: str) -> None:
+    try:
+        os.link(partial, path)  # unlike a rename, this fails if the name is taken
+    except OSError:
+        if os.path.lexists(path):
+            raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST)) from None
+        os.replace(partial, path)  # memory cards and many network drives have no hard links

@@ -1,0 +1,145 @@
+"""The public functions. They import torch only when called: `lowlight --help` comes here too."""
+
+from __future__ import annotations
+
+import errno
+import os
+import warnings
+from typing import TYPE_CHECKING, Literal, overload
+
+import numpy as np
+
+from lowlight_torch.io._formats import FORMATS, format_of_name
+from lowlight_torch.io._read import read_picture
+from lowlight_torch.io._types import MAX_PIXELS, Metadata
+from lowlight_torch.io._write import write_picture
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+
+@overload
+def read_image(
+    path: str | os.PathLike[str], *, return_metadata: Literal[False] = ..., max_pixels: int = ...
+) -> Tensor: ...
+@overload
+def read_image(
+    path: str | os.PathLike[str], *, return_metadata: Literal[True], max_pixels: int = ...
+) -> tuple[Tensor, Metadata]: ...
+def read_image(
+    path: str | os.PathLike[str], *, return_metadata: bool = False, max_pixels: int = MAX_PIXELS
+) -> Tensor | tuple[Tensor, Metadata]:
+    """Read a JPEG, PNG, TIFF, WebP, BMP, AVIF or HEIC file as an upright `(C, H, W)` tensor.
+
+    C is 1 for grey and 3 otherwise. The dtype follows the file: uint8 up to 8 bits, uint16 above,
+    and a float type for a float TIFF. The content decides the format, not the name.
+
+    Args:
+        path: the file.
+        return_metadata: return `(image, metadata)`, so that `write_image` can keep the alpha
+            channel, EXIF and colour profile.
+        max_pixels: a larger image is refused from its header.
+
+    Raises:
+        ImageFileError: the file is damaged, too large, or cannot be read faithfully.
+        OSError: the file cannot be opened.
+
+    Example:
+        >>> from PIL import Image
+        >>> from lowlight_torch.io import read_image
+        >>> Image.new("RGB", (60, 40)).save("night.jpg")
+        >>> image = read_image("night.jpg")
+        >>> image.shape, image.dtype
+        (torch.Size([3, 40, 60]), torch.uint8)
+    """
+    import torch
+
+    picture = read_picture(path, max_pixels)
+    for note in picture.notes:
+        warnings.warn(f"{os.fspath(path)}: {note}", stacklevel=2)
+    image = torch.from_numpy(picture.pixels)
+    return (image, picture.metadata) if return_metadata else image
+
+
+def write_image(
+    path: str | os.PathLike[str],
+    image: Tensor,
+    *,
+    metadata: Metadata | None = None,
+    quality: int | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write a `(C, H, W)` image, atomically, in the format that the suffix of `path` names.
+
+    The image keeps its dtype if the format can hold it, and is otherwise rounded to the format's
+    deepest: floats become 16-bit in a PNG and 8-bit in a JPEG.
+
+    Args:
+        path: the file, in a folder that exists.
+        image: 1 or 3 channels of uint8, uint16 or floats in [0, 1], on any device.
+        metadata: what `read_image` found beside the image's source.
+        quality: 1 to 100, for JPEG, WebP, AVIF and HEIC. By default 95, or lossless from a
+            lossless WebP to a WebP.
+        overwrite: replace an existing file.
+
+    Raises:
+        FileExistsError: the file exists and `overwrite` is false.
+        ImageFileError: the format cannot hold the image, as JPEG cannot hold transparency.
+
+    Example:
+        >>> import torch
+        >>> from lowlight_torch.io import read_image, write_image
+        >>> write_image("deep.png", torch.rand(3, 40, 60))
+        >>> read_image("deep.png").dtype
+        torch.uint16
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"expected a path first and then the image, got {type(path).__name__}")
+    format = format_of_name(path)
+    if format is None:
+        suffixes = ", ".join(format.suffixes[0] for format in FORMATS.values())
+        raise ValueError(f"expected a name that ends in one of {suffixes}, got {os.fspath(path)!r}")
+    if quality is not None and not (isinstance(quality, int) and 1 <= quality <= 100):
+        raise ValueError(f"expected a whole quality from 1 to 100, got {quality!r}")
+    pixels, metadata = _pixels(image), metadata or Metadata()
+    if metadata.alpha is not None:
+        _check_alpha(metadata.alpha, pixels)
+    if not overwrite and os.path.lexists(path):
+        raise FileExistsError(errno.EEXIST, "exists; pass overwrite=True", os.fspath(path))
+    write_picture(path, pixels, metadata, format, quality=quality, overwrite=overwrite)
+
+
+def _pixels(image: Tensor) -> np.ndarray:
+    import torch
+
+    if not isinstance(image, torch.Tensor):
+        raise TypeError(f"expected a tensor, got {type(image).__name__}; see torch.from_numpy")
+    if image.ndim != 3 or image.shape[0] not in (1, 3) or not image.numel():
+        raise ValueError(
+            f"expected one image of shape (1, H, W) or (3, H, W), got {tuple(image.shape)}; "
+            "index a batch, move channels first, or pass alpha in the metadata"
+        )
+    if image.dtype in (torch.uint8, torch.uint16):
+        return image.numpy(force=True)
+    if not image.is_floating_point():
+        raise TypeError(f"expected uint8, uint16 or floats, got {image.dtype}")
+    pixels = (image.float() if image.dtype == torch.bfloat16 else image).numpy(force=True)
+    low, high = pixels.min(), pixels.max()
+    if not -0.5 <= low <= high <= 1.5:  # the overshoot that the methods accept; NaN fails too
+        raise ValueError(
+            f"expected floats in [0, 1], got {low:g} to {high:g}; "
+            "divide by 255, or undo a normalisation"
+        )
+    return pixels.clip(0, 1)
+
+
+def _check_alpha(alpha: np.ndarray, pixels: np.ndarray) -> None:
+    if not isinstance(alpha, np.ndarray) or not (
+        alpha.dtype.kind == "f" or alpha.dtype in (np.uint8, np.uint16)
+    ):
+        raise TypeError("expected alpha as a NumPy array of uint8, uint16 or floats")
+    if alpha.shape != pixels.shape[1:]:
+        raise ValueError(
+            f"expected alpha of the image's size {pixels.shape[1:]}, got {alpha.shape}; "
+            "crop or resize it too, with dataclasses.replace(metadata, alpha=...)"
+        )

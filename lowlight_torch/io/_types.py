@@ -1,0 +1,102 @@
+"""What passes between the codecs, the reader, the writer and their callers."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from lowlight_torch.io._formats import Format
+
+MAX_PIXELS = 250_000_000
+
+
+class ImageFileError(OSError):
+    """A file is damaged, is no image, or cannot be read or written faithfully.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from lowlight_torch.io import ImageFileError, read_image
+        >>> Path("empty.jpg").touch()
+        >>> try:
+        ...     read_image("empty.jpg")
+        ... except ImageFileError as error:
+        ...     print(error)
+        empty.jpg: the file is empty
+    """
+
+    def __str__(self) -> str:
+        return f"{self.filename}: {self.strerror}" if self.filename else super().__str__()
+
+
+class Refusal(Exception):
+    """The cause of an `ImageFileError`, raised where the file's name is not known."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Metadata:
+    """All that a file holds besides its colours: `read_image` gives it, `write_image` takes it.
+
+    Attributes:
+        alpha: straight (not premultiplied) opacity, an upright `(H, W)` NumPy array of the
+            image's dtype.
+        exif: the EXIF block from its TIFF header on, with the orientation reset.
+        icc_profile: the ICC colour profile.
+        xmp: the XMP packet.
+        dpi: pixels per inch, across and down.
+
+    Example:
+        >>> import torch
+        >>> from lowlight_torch.io import Metadata, read_image, write_image
+        >>> write_image("print.tif", torch.rand(3, 4, 6), metadata=Metadata(dpi=(300, 300)))
+        >>> read_image("print.tif", return_metadata=True)[1].dpi
+        (300.0, 300.0)
+    """
+
+    alpha: np.ndarray | None = None
+    exif: bytes | None = None
+    icc_profile: bytes | None = None
+    xmp: bytes | None = None
+    dpi: tuple[float, float] | None = None
+    # Blocks that only their own format can hold (IPTC, PNG text), by the name of that format.
+    _native: dict[str, bytes] = field(default_factory=dict)
+    # The source used the lossless mode of a format that is otherwise lossy.
+    _lossless: bool = False
+
+    def __repr__(self) -> str:
+        held = [name for name, value in vars(self).items() if name[0] != "_" and value is not None]
+        return f"<Metadata: {', '.join(held) or 'empty'}>"
+
+
+class Decoded(NamedTuple):
+    """A codec's result: `(H, W)` or `(H, W, 1..4)` samples, alpha last, not yet upright."""
+
+    samples: np.ndarray
+    metadata: Metadata
+    notes: tuple[str, ...] = ()
+
+
+class Picture(NamedTuple):
+    """An upright `(C, H, W)` image; `notes` tell the user what of its file was left out."""
+
+    pixels: np.ndarray
+    metadata: Metadata
+    format: "Format"
+    notes: tuple[str, ...]
+
+
+def check_size(width: int, height: int, max_pixels: int) -> None:
+    """Refuse an image from the size in its header, before memory is spent on it."""
+    if width * height > max_pixels:
+        raise Refusal(
+            f"{width}x{height} is {width * height / 1e6:g} megapixels, above the limit of "
+            f"{max_pixels / 1e6:g}; raise it with max_pixels (--max-pixels)"
+        )
+    if width * height == 0:
+        raise Refusal("the image has no pixels")
+
+
+def check_single(count: int, parts: str) -> None:
+    """Refuse a file of several pages or frames, since a result would keep only one."""
+    if count > 1:
+        raise Refusal(f"it has {count} {parts}, and only single images are handled; split it first")

@@ -1,0 +1,180 @@
+"""What cannot be read or written faithfully is refused with its cause, and nothing is lost."""
+
+import errno
+import os
+import pickle
+import stat
+import sys
+
+import imagecodecs
+import numpy as np
+import pytest
+import tifffile
+import torch
+from PIL import Image
+
+from lowlight_torch.io import ImageFileError, Metadata, read_image, write_image
+from tests.io.samples import SUFFIXES, load, noise, png_header, save, scene
+
+BLACK = torch.zeros(3, 4, 4, dtype=torch.uint8)
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+@pytest.mark.parametrize("kept", [0.01, 0.5, 0.9])
+def test_truncated_files(tmp_path, suffix, kept):
+    path = save(tmp_path / f"cut{suffix}", noise(64, 64, 3))
+    path.write_bytes(path.read_bytes()[: int(path.stat().st_size * kept)])
+    with pytest.raises(ImageFileError, match=rf"cut\{suffix}: damaged") as caught:
+        read_image(path)
+    assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)  # as in a DataLoader
+
+
+def test_png_with_a_flipped_bit(tmp_path):
+    data = bytearray(save(tmp_path / "a.png", noise(64, 64, 3)).read_bytes())
+    data[len(data) // 2] ^= 1
+    (tmp_path / "a.png").write_bytes(data)
+    with pytest.raises(ImageFileError, match="damaged"):
+        read_image(tmp_path / "a.png")
+
+
+def test_tiff_with_a_missing_strip(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", scene(), rowsperstrip=20, compression="zlib")
+    with tifffile.TiffFile(tmp_path / "a.tif", mode="r+") as tiff:
+        counts = tiff.pages.first.tags["StripByteCounts"]
+        counts.overwrite((counts.value[0], 0))
+    with pytest.raises(ImageFileError, match="missing"):
+        read_image(tmp_path / "a.tif")
+
+
+@pytest.mark.parametrize("suffix", [".png", ".tif", ".webp", ".avif", ".heic"])
+def test_further_frames(tmp_path, suffix):
+    more = [Image.fromarray(scene(seed=seed)) for seed in (1, 2)]
+    path = save(tmp_path / f"a{suffix}", scene(), save_all=True, append_images=more)
+    with pytest.raises(ImageFileError, match=r"it has 3 (frames|pages|images)"):
+        read_image(path)
+
+
+@pytest.mark.parametrize(
+    ("pixels", "options", "cause"),
+    [
+        (np.float32([[0, 4.5]]), {}, r"0 to 4.5, outside \[0, 1\]"),
+        (np.float32([[-0.01, 1]]), {}, r"outside \[0, 1\]"),
+        (np.float32([[0, np.nan]]), {}, "nan"),
+        (np.int16([[0, 1]]), {}, "int16"),
+        (np.uint32([[0, 1]]), {}, "uint32"),
+        (scene(), {"photometric": "cielab"}, "CIELAB"),
+        (noise(6, 6, 5), {"photometric": "minisblack", "planarconfig": "contig"}, "5 channels"),
+        (scene(), {"extratags": [(50706, "B", 4, b"\1\4\0\0")]}, "camera raw"),
+    ],
+)
+def test_tiffs_that_are_no_plain_picture(tmp_path, pixels, options, cause):
+    tifffile.imwrite(tmp_path / "a.tif", pixels, **options)
+    with pytest.raises(ImageFileError, match=cause):
+        read_image(tmp_path / "a.tif")
+
+
+def test_raw_file_is_not_mistaken_for_its_preview(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a.nef") as writer:
+        writer.write(scene(), subfiletype=1, subifds=1)
+        writer.write(noise(80, 112, dtype=np.uint16))
+    with pytest.raises(ImageFileError, match="camera raw"):
+        read_image(tmp_path / "a.nef")
+
+
+def test_hdr_other_formats_and_text(tmp_path):
+    (tmp_path / "hdr").write_bytes(imagecodecs.avif_encode(scene(), 90, primaries=9, transfer=16))
+    (tmp_path / "text").write_text("BMW photos from the night of the launch")
+    save(tmp_path / "gif", scene(), format="GIF")
+    for name, cause in {"hdr": "HDR .the PQ", "text": "none of JPEG", "gif": "GIF files"}.items():
+        with pytest.raises(ImageFileError, match=cause):
+            read_image(tmp_path / name)
+
+
+def test_heic_without_its_extra(tmp_path, monkeypatch):
+    path = save(tmp_path / "a.heic", scene())
+    monkeypatch.setitem(sys.modules, "pillow_heif", None)
+    with pytest.raises(ImageFileError, match=r"lowlight-torch\[heic\]"):
+        read_image(path)
+    with pytest.raises(ImageFileError, match=r"lowlight-torch\[heic\]"):
+        write_image(tmp_path / "b.heic", BLACK)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "options"),
+    [*((s, {}) for s in SUFFIXES), (".webp", {"lossless": False}), (".webp", {"xmp": b"x"})],
+)
+def test_our_pixel_limit_is_the_only_one(tmp_path, monkeypatch, suffix, options):
+    path = save(tmp_path / f"a{suffix}", scene(40, 56), **options)
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 10)
+    assert read_image(path, max_pixels=40 * 56).shape == (3, 40, 56)
+    with pytest.raises(ImageFileError, match=r"56x40 .* above the limit"):
+        read_image(path, max_pixels=40 * 56 - 1)
+
+
+def test_default_limit_needs_only_the_header(tmp_path):
+    (tmp_path / "a.png").write_bytes(png_header(20_000, 12_550))
+    with pytest.raises(ImageFileError, match="251 megapixels, above the limit of 250"):
+        read_image(tmp_path / "a.png")
+
+
+@pytest.mark.parametrize(
+    ("name", "image", "options", "error", "cause"),
+    [
+        ("a.gif", BLACK, {}, ValueError, r"\.jpg, \.png"),
+        ("a.png", BLACK.numpy(), {}, TypeError, "tensor"),
+        ("a.png", BLACK[None], {}, ValueError, "batch"),
+        ("a.png", BLACK.permute(1, 2, 0), {}, ValueError, "channels first"),
+        ("a.png", BLACK.long(), {}, TypeError, "int64"),
+        ("a.png", BLACK + 200.0, {}, ValueError, "255"),
+        ("a.png", BLACK * torch.nan, {}, ValueError, "nan"),
+        ("a.jpg", BLACK, {"quality": 0}, ValueError, "quality"),
+        ("a.png", BLACK, {"metadata": Metadata(alpha=noise(5, 4))}, ValueError, "alpha"),
+        ("a.jpg", BLACK, {"metadata": Metadata(alpha=noise(4, 4))}, ImageFileError, "transparency"),
+        ("a.webp", torch.zeros(3, 1, 20_000), {}, ImageFileError, "WEBP"),
+        ("a.jpg", torch.zeros(3, 1, 70_000), {}, ImageFileError, "65500"),
+        ("no/a.png", BLACK, {}, FileNotFoundError, r"no.+a\.png"),
+    ],
+)
+def test_bad_writes_leave_nothing(tmp_path, name, image, options, error, cause):
+    with pytest.raises(error, match=cause):
+        write_image(tmp_path / name, image, **options)
+    assert not list(tmp_path.iterdir())
+
+
+def test_overwriting_is_asked_for_and_keeps_permissions(tmp_path):
+    path = save(tmp_path / ("n" * 251 + ".png"), scene())
+    path.chmod(0o600)
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        write_image(path, BLACK)
+    np.testing.assert_array_equal(load(path), scene())
+    write_image(path, BLACK, overwrite=True)
+    assert not load(path).any()
+    assert stat.S_IMODE(path.stat().st_mode) == 0o600
+
+
+def failing(code):
+    def fail(*_):
+        raise OSError(code, os.strerror(code))
+
+    return fail
+
+
+def test_full_disk_leaves_the_old_file_and_no_other(tmp_path, monkeypatch):
+    path = save(tmp_path / "a.png", scene())
+    monkeypatch.setattr(os, "fsync", failing(errno.ENOSPC))
+    with pytest.raises(OSError, match=r"No space.*a\.png"):
+        write_image(path, BLACK, overwrite=True)
+    assert list(tmp_path.iterdir()) == [path]
+    np.testing.assert_array_equal(load(path), scene())
+
+
+@pytest.mark.parametrize("hard_links", [True, False])
+def test_a_file_that_appears_meanwhile_is_not_replaced(tmp_path, monkeypatch, hard_links):
+    if not hard_links:
+        monkeypatch.setattr(os, "link", failing(errno.EPERM))
+    write_image(tmp_path / "a.png", BLACK)
+    monkeypatch.setattr(os, "fsync", lambda _: (tmp_path / "b.png").write_text("theirs"))
+    with pytest.raises(FileExistsError):
+        write_image(tmp_path / "b.png", BLACK)
+    assert (tmp_path / "b.png").read_text() == "theirs"
+    assert sorted(os.listdir(tmp_path)) == ["a.png", "b.png"]
