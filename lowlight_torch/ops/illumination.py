@@ -1,0 +1,119 @@
+"""The scene's illumination, as an edge-preserving smoothing of its brightest channel."""
+
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lowlight_torch.ops._multigrid import conjugate_gradients
+from lowlight_torch.ops._pointwise import Setting
+from lowlight_torch.ops._primitive import primitive
+from lowlight_torch.ops.resampling import resize
+
+
+def estimate_illumination(
+    image: Tensor, smoothness: Setting = 0.5, iterations: int | None = None
+) -> Tensor:
+    """The illumination map of Ying, Li and Gao (2017), solved at half size.
+
+    Args:
+        image: `(..., C, H, W)` in [0, 1].
+        smoothness: The paper's lambda. A tensor broadcasts against the image.
+        iterations: As in `solve_illumination`.
+
+    Returns:
+        `(..., 1, H, W)` in [0, 1].
+    """
+    height, width = image.shape[-2:]
+    lightness = resize(image.amax(-3, keepdim=True), ((height + 1) // 2, (width + 1) // 2))
+    horizontal, vertical = (smoothness * links for links in illumination_links(lightness))
+    solved = solve_illumination(lightness, horizontal, vertical, iterations)
+    return resize(solved, (height, width)).clamp(0, 1)
+
+
+def illumination_links(lightness: Tensor) -> tuple[Tensor, Tensor]:
+    """How firmly to tie neighbours: up to 1000 in texture and flat regions, little across edges.
+
+    A link is 1 / (|sum of d over five pixels| |d| + 0.001), d being the forward difference.
+    For `(..., H, W)`, the horizontal links are `(..., H, W - 1)`, the vertical `(..., H - 1, W)`.
+    """
+
+    def links(dim: int) -> Tensor:
+        # The differences telescope: their sum over five pixels is one difference across five.
+        count = lightness.shape[dim] - 1
+        first, last = lightness.narrow(dim, 0, 1), lightness.narrow(dim, count, 1)
+        padded = torch.cat([first, first, lightness, last, last], dim)
+        wide = padded.narrow(dim, 5, count) - padded.narrow(dim, 0, count)
+        return (wide * _difference(lightness, dim)).abs().add_(1e-3).reciprocal_()
+
+    return links(-1), links(-2)
+
+
+def solve_illumination(
+    target: Tensor, horizontal: Tensor, vertical: Tensor, iterations: int | None = None
+) -> Tensor:
+    """The t that minimises |t - target|^2 + the sum over links of link * (difference of t)^2.
+
+    Each plane is solved alone, by conjugate gradients under a multigrid preconditioner. The
+    gradient is implicit: it takes one more solve, and stores no iteration.
+
+    Args:
+        target: `(..., H, W)`.
+        horizontal: `(..., H, W - 1)` links, not negative.
+        vertical: `(..., H - 1, W)` links, not negative.
+        iterations: A fixed count, so nothing is read back from the device. By default 8, which is
+            exact to 8 bits, or 32 in float64. `illumination_residual` tells how far it got.
+    """
+    height, width = target.shape[-2:]
+    if (*horizontal.shape[-2:], *vertical.shape[-2:]) != (height, width - 1, height - 1, width):
+        raise ValueError(
+            f"a {height}x{width} target needs {height}x{width - 1} horizontal and "
+            f"{height - 1}x{width} vertical links, got {tuple(horizontal.shape[-2:])} and "
+            f"{tuple(vertical.shape[-2:])}"
+        )
+    if iterations is None:
+        iterations = 32 if target.dtype == torch.float64 else 8
+    if iterations < 1:
+        raise ValueError(f"iterations must be at least 1, got {iterations}")
+    planes = torch.broadcast_shapes(*(x.shape[:-2] for x in (target, horizontal, vertical)))
+    b, across, down = (x.expand(*planes, -1, -1) for x in (target, horizontal, vertical))
+    return _solve(b, across, down, iterations)
+
+
+def illumination_residual(
+    solution: Tensor, target: Tensor, horizontal: Tensor, vertical: Tensor
+) -> Tensor:
+    """|A solution - target| / |target| for each plane, A being `solve_illumination`'s matrix."""
+    across = F.pad(horizontal * _difference(solution, -1), (1, 1))
+    down = F.pad(vertical * _difference(solution, -2), (0, 0, 1, 1))
+    error = solution - _difference(across, -1) - _difference(down, -2) - target
+    size = torch.linalg.matrix_norm(target).clamp_min(torch.finfo(target.dtype).tiny)
+    return torch.linalg.matrix_norm(error) / size
+
+
+def _difference(x: Tensor, dim: int) -> Tensor:
+    count = x.shape[dim] - 1
+    return x.narrow(dim, 1, count) - x.narrow(dim, 0, count)
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    _, horizontal, vertical, ctx.iterations = inputs
+    ctx.save_for_backward(output, horizontal, vertical)
+
+
+def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    """From A t = b follows dt = A^-1 (db - dA t). A is symmetric, so with u = A^-1 grad, b gets u
+    and each link gets -(D u)(D t). Every step is differentiable, so higher derivatives hold too.
+    """
+    solution, horizontal, vertical = ctx.saved_tensors
+    u = _solve(grad, horizontal, vertical, ctx.iterations)
+    return u, *(-_difference(u, dim) * _difference(solution, dim) for dim in (-1, -2)), None
+
+
+_solve = primitive(
+    conjugate_gradients,
+    shape=lambda b, horizontal, vertical, iterations: tuple(b.shape),
+    save=_save,
+    backward=_backward,
+)

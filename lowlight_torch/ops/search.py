@@ -1,0 +1,60 @@
+"""Searches for one number per image. All images advance together, for a fixed number of steps."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from lowlight_torch.ops._pointwise import Setting
+
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def golden_section_search(
+    objective: Callable[[Tensor], Tensor], low: Tensor, high: Setting, steps: int = 16
+) -> Tensor:
+    """Minimise, for each element of `low`, a function with one minimum in [`low`, `high`].
+
+    `objective` maps a tensor of candidates to their values, element by element. The result lies
+    within 0.62 ** (steps + 1) of the interval's length from the minimum, and has no gradient.
+
+    >>> targets = torch.tensor([2.0, 5.0])
+    >>> found = ll.ops.golden_section_search(lambda x: (x - targets) ** 2, torch.ones(2), 7.0)
+    >>> found.round(decimals=2)
+    tensor([2., 5.])
+    """
+    with torch.no_grad():
+        # The best point and the signed step to its mirror image describe the whole bracket.
+        best, step = low + (high - low) * _GOLDEN**2, (high - low) * _GOLDEN**3
+        lowest = objective(best)
+        for _ in range(steps):
+            probe = best + step
+            value = objective(probe)
+            better = value < lowest
+            best, lowest = torch.where(better, probe, best), torch.minimum(value, lowest)
+            step = torch.where(better, step, -step) * _GOLDEN
+        return best
+
+
+def secant_descent(
+    slope: Callable[[Tensor], Tensor], start: Tensor, low: Setting, high: Setting, steps: int = 10
+) -> Tensor:
+    """Minimise in [`low`, `high`] by gradient descent, with step lengths from the secant rule.
+
+    `slope` maps a tensor of candidates to the derivatives there, element by element. No step is
+    longer than a twelfth of the interval, so the search stays in the valley of `start`. The result
+    has no gradient.
+    """
+    with torch.no_grad():
+        reach = (high - low) / 12
+        point, gradient = start, slope(start)
+        rate = reach / 2 / gradient.abs().clamp_min(1e-20)
+        for remaining in reversed(range(steps)):
+            moved = (point - (rate * gradient).clamp(-reach, reach)).clamp_min(low).clamp_max(high)
+            if remaining:
+                previous, gradient = gradient, slope(moved)
+                secant = (moved - point) / (gradient - previous)
+                # Where the function is concave or the search has stopped, the old rate stands.
+                rate = torch.where(secant.nan_to_num(0, 0, 0) > 0, secant, rate)
+            point = moved
+        return point
