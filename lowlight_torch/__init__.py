@@ -11,7 +11,21 @@ _SUBMODULES = ("augmentation", "functional", "io", "metrics", "ops", "transforms
 _CLASSES = {entry.class_name: entry for entry in _METHODS.values()}
 
 if TYPE_CHECKING:
-    pass
+    from lowlight_torch import augmentation as augmentation
+    from lowlight_torch import functional as functional
+    from lowlight_torch import io as io
+    from lowlight_torch import metrics as metrics
+    from lowlight_torch import ops as ops
+    from lowlight_torch import transforms as transforms
+    from lowlight_torch.methods.bimef import BIMEF as BIMEF
+    from lowlight_torch.methods.brightening import Brightening as Brightening
+    from lowlight_torch.methods.edge_aware_fusion import EdgeAwareFusion as EdgeAwareFusion
+    from lowlight_torch.methods.illumination_fusion import IlluminationFusion as IlluminationFusion
+    from lowlight_torch.methods.lab_fusion import LabFusion as LabFusion
+    from lowlight_torch.methods.mertens_fusion import MertensFusion as MertensFusion
+    from lowlight_torch.methods.oagc import OAGC as OAGC
+    from lowlight_torch.methods.two_exposure_fusion import TwoExposureFusion as TwoExposureFusion
+    from lowlight_torch.methods.virtual_exposure import VirtualExposure as VirtualExposure
 else:
     __all__ = sorted(_CLASSES)
 

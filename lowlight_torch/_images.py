@@ -1,0 +1,120 @@
+"""What counts as an image, and its conversion to and from the floats that the maths uses."""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch._subclasses.fake_tensor import is_fake
+
+_WHITE = {torch.uint8: 255, torch.uint16: 65535}
+_FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
+# Resizing and added noise overshoot [0, 1]; anything further out is a mistake.
+_LOWEST, _HIGHEST = -0.5, 1.5
+
+
+def check_image(image: object) -> None:
+    """Raise unless `image` is a `(..., C, H, W)` tensor of a supported type."""
+    if not isinstance(image, Tensor):
+        kind = type(image)
+        remedy = {
+            "numpy": "for an (H, W, C) array use torch.from_numpy(array).permute(2, 0, 1)",
+            "PIL": "convert it with torchvision's pil_to_tensor, or use ll.transforms",
+        }.get(kind.__module__.split(".")[0], "ll.io.read_image reads one from a file")
+        raise TypeError(
+            f"expected a torch.Tensor image, got {kind.__module__}.{kind.__qualname__}; {remedy}"
+        )
+    if image.dtype not in _FLOATS and image.dtype not in _WHITE:
+        raise TypeError(
+            f"expected a float image in [0, 1], uint8 or uint16, got {image.dtype}; "
+            "convert it with .to(torch.uint8), or divide it by its white level"
+        )
+    if image.ndim < 3:
+        remedy = "add a channel dimension with image[None]"
+    elif image.shape[-3] not in (1, 3):
+        if image.shape[-1] in (1, 3) or (image.shape[-1] == 4 and image.shape[-3] != 4):
+            remedy = "this looks channels last: use image.movedim(-1, -3)"
+        elif image.shape[-3] in (2, 4):
+            remedy = "if the last channel is alpha (RGBA), drop it with image[..., :-1, :, :]"
+        else:
+            remedy = "if these are grey images, add a channel with image.unsqueeze(-3)"
+    elif image.shape[-2] == 0 or image.shape[-1] == 0:
+        remedy = "it has no pixels: check the crop that made it"
+    else:
+        return
+    raise ValueError(
+        f"expected an image shaped (..., C, H, W) with C = 3 or 1, got {tuple(image.shape)}; "
+        f"{remedy}"
+    )
+
+
+def check_alike(images: Sequence[Tensor], what: str) -> None:
+    """Raise unless all have one shape, dtype and device."""
+    first = images[0]
+    for other in images[1:]:
+        if other.shape != first.shape:
+            raise ValueError(
+                f"expected {what} of one shape, got {tuple(first.shape)} and "
+                f"{tuple(other.shape)}; align and crop or resize them first"
+            )
+        if other.dtype != first.dtype or other.device != first.device:
+            raise ValueError(
+                f"expected {what} of one dtype and device, got {first.dtype} on {first.device} "
+                f"and {other.dtype} on {other.device}; convert them to match"
+            )
+
+
+def to_floats(images: Sequence[Tensor], validate: bool) -> list[Tensor]:
+    """Contiguous float32 or float64 images in [0, 1]. They may share memory with the inputs."""
+    dtype = images[0].dtype
+    if dtype in _WHITE:
+        return [image.contiguous().float().div_(_WHITE[dtype]) for image in images]
+    floats = [image.to(torch.promote_types(dtype, torch.float32)).contiguous() for image in images]
+    if validate and all(_has_values(image) for image in floats) and _check_values(floats):
+        return floats
+    return [image.clamp(0, 1) for image in floats]
+
+
+def from_float(image: Tensor, dtype: torch.dtype) -> Tensor:
+    """Convert floats in [0, 1] to `dtype`, rounding to the nearest level."""
+    if dtype in _WHITE:
+        image = (image.detach() * _WHITE[dtype]).round_()
+    return image.to(dtype)
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[object]:
+    """Suspend autocast: variances and weights of 1e-12 do not survive half precision."""
+    if device.type != "meta" and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
+
+
+def _has_values(image: Tensor) -> bool:
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    while _functorch.is_functorch_wrapped_tensor(image):
+        if _functorch.is_batchedtensor(image):
+            return False
+        image = _functorch.get_unwrapped(image)
+    if image.is_meta or is_fake(image) or image.numel() == 0:
+        return False
+    return not (image.is_cuda and torch.cuda.is_current_stream_capturing())
+
+
+def _check_values(images: Sequence[Tensor]) -> bool:
+    """Raise on values that no image has; tell whether all lie in [0, 1]. The one read-back."""
+    ends = torch.stack([end for image in images for end in image.detach().aminmax()])
+    low, high = torch.stack(ends.aminmax()).tolist()
+    if low >= _LOWEST and high <= _HIGHEST:
+        return low >= 0 and high <= 1
+    if not -float("inf") < low <= high < float("inf"):
+        raise ValueError(
+            "expected finite values in [0, 1], got NaN or infinity; find the step that made them, "
+            "or use torch.nan_to_num"
+        )
+    if low < _LOWEST:
+        remedy = "this looks mean/std-normalised: enhance first, and normalise afterwards"
+    else:
+        remedy = "if the scale is 0..255, divide by 255 or convert to uint8"
+    raise ValueError(f"expected float values in [0, 1], got {low:.4g} to {high:.4g}; {remedy}")

@@ -1,0 +1,83 @@
+"""The kinds of setting that methods take: how each is checked, and made ready for the maths."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Real:
+    """A float, or a tensor with one value or one per image, which is held inside the range."""
+
+    low: float
+    high: float
+    optional: bool = False
+
+    def check(self, name: str, value: Any) -> None:
+        if value is None and self.optional:
+            return
+        if isinstance(value, Tensor):
+            if value.is_complex():
+                raise TypeError(f"{name} must be real, got a {value.dtype} tensor")
+        elif isinstance(value, bool) or not isinstance(value, float | int | numbers.Real):
+            raise TypeError(f"{name} must be a number or a tensor, got {value!r}")
+        elif not self.low <= value <= self.high:  # type: ignore[operator]
+            raise ValueError(f"{name} must lie in [{self.low:g}, {self.high:g}], got {value}")
+
+    def prepare(self, name: str, value: Any, leading: torch.Size, like: Tensor) -> Any:
+        """A float, or a `(B, 1, 1, 1)` tensor for the flattened batch `like`."""
+        if not isinstance(value, Tensor):
+            return value if value is None else float(value)
+        shape = tuple(value.shape)
+        while value.ndim > len(leading) and value.shape[-1] == 1:
+            value = value.squeeze(-1)
+        pairs = zip(reversed(value.shape), reversed(leading), strict=False)
+        if value.ndim > len(leading) or not all(have == 1 or have == need for have, need in pairs):
+            raise ValueError(
+                f"{name} must hold one value, or one per image, shaped {tuple(leading)}; "
+                f"got shape {shape}"
+            )
+        value = value.to(like.device, like.dtype).clamp(self.low, self.high)
+        return value.expand(leading).reshape(like.shape[0], 1, 1, 1)
+
+
+@dataclass(frozen=True)
+class Count:
+    """A whole number."""
+
+    low: int
+    optional: bool = False
+
+    def check(self, name: str, value: Any) -> None:
+        if value is None and self.optional:
+            return
+        if isinstance(value, bool) or not isinstance(value, int):
+            raise TypeError(f"{name} must be an int, got {value!r}")
+        if value < self.low:
+            raise ValueError(f"{name} must be at least {self.low}, got {value}")
+
+
+class Flag:
+    """True or False."""
+
+    def check(self, name: str, value: Any) -> None:
+        if not isinstance(value, bool):
+            raise TypeError(f"{name} must be True or False, got {value!r}")
+
+
+class Hook:
+    """A function or module from images to images, or None."""
+
+    def check(self, name: str, value: Any) -> None:
+        if value is not None and not callable(value):
+            raise TypeError(f"{name} must be a function, a module or None, got {value!r}")
+
+
+Kind = Real | Count | Flag | Hook
+
+STRENGTH = Real(0, 2)
+EXPONENT = Real(0, 4)
+LEVELS = Count(1, optional=True)

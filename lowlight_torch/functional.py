@@ -1,0 +1,23 @@
+"""Every method as a function. The modules of the same names hold settings and call these."""
+
+from lowlight_torch.methods.bimef import bimef
+from lowlight_torch.methods.brightening import brightening
+from lowlight_torch.methods.edge_aware_fusion import edge_aware_fusion
+from lowlight_torch.methods.illumination_fusion import illumination_fusion
+from lowlight_torch.methods.lab_fusion import lab_fusion
+from lowlight_torch.methods.mertens_fusion import mertens_fusion
+from lowlight_torch.methods.oagc import oagc
+from lowlight_torch.methods.two_exposure_fusion import two_exposure_fusion
+from lowlight_torch.methods.virtual_exposure import virtual_exposure
+
+__all__ = [
+    "bimef",
+    "brightening",
+    "edge_aware_fusion",
+    "illumination_fusion",
+    "lab_fusion",
+    "mertens_fusion",
+    "oagc",
+    "two_exposure_fusion",
+    "virtual_exposure",
+]

@@ -1,0 +1,108 @@
+"""Exposure fusion with weights that are filtered along the edges at every level.
+
+Y.-T. Peng, H.-H. Liao and C.-F. Chen, "Two-Exposure Image Fusion Based on Optimized Adaptive Gamma
+Correction", Sensors 22, 24, 2022, section 2.2, after Kou, Li, Wen and Chen (2017).
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lowlight_torch import ops
+from lowlight_torch._settings import EXPONENT, LEVELS
+from lowlight_torch.methods._contract import Bracket, Contract, exposures_of
+from lowlight_torch.methods._module import Method
+from lowlight_torch.ops._pointwise import (
+    Setting,
+    image_mean,
+)
+from lowlight_torch.ops.fusion import blend_onto_first
+
+_CONTRACT = Contract(contrast=EXPONENT, saturation=EXPONENT, exposedness=EXPONENT, levels=LEVELS)
+
+
+def edge_aware_fusion(
+    bracket: Bracket,
+    *,
+    contrast: Setting = 1.0,
+    saturation: Setting = 1.0,
+    exposedness: Setting = 1.0,
+    levels: int | None = None,
+    validate_args: bool = True,
+) -> Tensor:
+    """Fuse a bracket with fewer halos than `mertens_fusion`, favouring its brighter exposures.
+
+    Args:
+        bracket: Aligned exposures in any order, as `(..., N, C, H, W)` or a sequence of images.
+        contrast: Exponent of contrast in the weights, 0 to 4.
+        saturation: Exponent of saturation, 0 to 4.
+        exposedness: Exponent of well-exposedness, 0 to 4.
+        levels: Depth of the pyramids; by default three less than full depth.
+        validate_args: Whether to check the pixel values, which waits for the device.
+
+    >>> scene = torch.rand(3, 32, 32)
+    >>> ll.functional.edge_aware_fusion([scene / 4, scene, scene.sqrt()]).shape
+    torch.Size([3, 32, 32])
+    """
+    return _CONTRACT.run(
+        fuse_along_edges,
+        exposures_of(bracket),
+        contrast=contrast,
+        saturation=saturation,
+        exposedness=exposedness,
+        levels=levels,
+        validate_args=validate_args,
+    )
+
+
+class EdgeAwareFusion(Method):
+    """`edge_aware_fusion` as a layer. Keywords in a call override the settings that it holds.
+
+    >>> ll.EdgeAwareFusion()(torch.rand(2, 4, 3, 32, 32)).shape
+    torch.Size([2, 3, 32, 32])
+    """
+
+    def __init__(
+        self,
+        *,
+        contrast: Setting = 1.0,
+        saturation: Setting = 1.0,
+        exposedness: Setting = 1.0,
+        levels: int | None = None,
+        validate_args: bool = True,
+    ) -> None:
+        super().__init__(
+            _CONTRACT,
+            contrast=contrast,
+            saturation=saturation,
+            exposedness=exposedness,
+            levels=levels,
+            validate_args=validate_args,
+        )
+
+    def forward(self, bracket: Bracket, **overrides: Any) -> Tensor:
+        return edge_aware_fusion(bracket, **self._settings(overrides))
+
+
+def fuse_along_edges(
+    *images: Tensor,
+    contrast: Setting = 1.0,
+    saturation: Setting = 1.0,
+    exposedness: Setting = 1.0,
+    levels: int | None,
+) -> Tensor:
+    if levels is None:
+        levels = max(1, ops.full_depth(images[0]) - 3)
+    lumas = torch.stack([ops.luma(image) for image in images], -4)
+    weights = torch.stack(
+        [ops.mertens_weight(image, contrast, saturation, exposedness) for image in images], -4
+    )
+    weights = ops.normalize_weights(ops.normalize_weights(weights) * image_mean(lumas).square())
+    shares = [
+        ops.normalize_weights(ops.gradient_guided_filter(weight, guide).relu_())[..., 1:, :, :, :]
+        for weight, guide in zip(
+            ops.gaussian_pyramid(weights, levels), ops.gaussian_pyramid(lumas, levels), strict=True
+        )
+    ]
+    return blend_onto_first(images, shares)

@@ -1,0 +1,102 @@
+"""Optimised adaptive gamma correction: fuse a photo with its best gamma-corrected copy.
+
+Y.-T. Peng, H.-H. Liao and C.-F. Chen, "Two-Exposure Image Fusion Based on Optimized Adaptive Gamma
+Correction", Sensors 22, 24, 2022, section 4.3.
+"""
+
+from typing import Any
+
+from torch import Tensor
+
+from lowlight_torch import ops
+from lowlight_torch._settings import LEVELS
+from lowlight_torch.methods._contract import Contract, per_image
+from lowlight_torch.methods._gamma import FIDELITY, GAMMA, optimal_gamma
+from lowlight_torch.methods._module import Method
+from lowlight_torch.methods.edge_aware_fusion import fuse_along_edges
+from lowlight_torch.ops._pointwise import (
+    Setting,
+)
+
+_CONTRACT = Contract(gamma=GAMMA, fidelity=FIDELITY, levels=LEVELS)
+
+
+def oagc(
+    image: Tensor,
+    *,
+    gamma: Setting | None = None,
+    fidelity: Setting = 0.1,
+    levels: int | None = None,
+    strength: Setting = 1.0,
+    validate_args: bool = True,
+) -> Tensor:
+    """Brighten a dark photo, or darken a washed-out one.
+
+    Args:
+        image: `(..., C, H, W)`, C = 3 or 1; floats in [0, 1], uint8 or uint16.
+        gamma: The exponent, 0.05 to 10. By default, the value in [0.2, 5] that gives the best
+            contrast, saturation and exposure.
+        fidelity: How much that search penalises change, 0 to 10; the paper's delta.
+        levels: Depth of the pyramids; by default three less than full depth.
+        strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it.
+        validate_args: Whether to check the pixel values, which waits for the device.
+
+    >>> dark = torch.rand(2, 3, 32, 32) / 4
+    >>> bright = ll.functional.oagc(dark, gamma=0.5)
+    >>> bool(bright.mean() > dark.mean())
+    True
+    """
+    return _CONTRACT.run(
+        _enhance,
+        [image],
+        gamma=gamma,
+        fidelity=fidelity,
+        levels=levels,
+        strength=strength,
+        validate_args=validate_args,
+    )
+
+
+class OAGC(Method):
+    """`oagc` as a layer. Keywords in a call override the settings that it holds.
+
+    >>> ll.OAGC()(torch.rand(2, 3, 32, 32) / 4).shape
+    torch.Size([2, 3, 32, 32])
+    """
+
+    def __init__(
+        self,
+        *,
+        gamma: Setting | None = None,
+        fidelity: Setting = 0.1,
+        levels: int | None = None,
+        strength: Setting = 1.0,
+        validate_args: bool = True,
+    ) -> None:
+        super().__init__(
+            _CONTRACT,
+            gamma=gamma,
+            fidelity=fidelity,
+            levels=levels,
+            strength=strength,
+            validate_args=validate_args,
+        )
+
+    def forward(self, image: Tensor, **overrides: Any) -> Tensor:
+        return oagc(image, **self._settings(overrides))
+
+    def estimate(self, image: Tensor, **overrides: Any) -> dict[str, Tensor]:
+        """The `gamma` that a call would use, one value per image."""
+        settings = self._settings(overrides, "gamma", "fidelity")
+        return _CONTRACT.estimate(_estimate, [image], **settings)
+
+
+def _enhance(
+    image: Tensor, *, gamma: Setting | None, fidelity: Setting, levels: int | None
+) -> Tensor:
+    gamma = _estimate(image, gamma=gamma, fidelity=fidelity)["gamma"]
+    return fuse_along_edges(image, ops.power(image, gamma), levels=levels)
+
+
+def _estimate(image: Tensor, *, gamma: Setting | None, fidelity: Setting) -> dict[str, Tensor]:
+    return {"gamma": optimal_gamma(image, fidelity) if gamma is None else per_image(gamma, image)}

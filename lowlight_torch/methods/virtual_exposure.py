@@ -1,0 +1,190 @@
+"""Virtual exposure: fuse a photo with a ladder of quadratically brightened copies.
+
+W. Wang, D. Yan, X. Wu, W. He, Z. Chen, X. Yuan and L. Li, "Low-light image enhancement based on
+virtual exposure", 2023.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lowlight_torch import ops
+from lowlight_torch._settings import EXPONENT, LEVELS, Count, Real
+from lowlight_torch.methods._contract import Contract, per_image
+from lowlight_torch.methods._module import Method
+from lowlight_torch.ops._pointwise import (
+    Setting,
+    clip,
+    image_mean,
+)
+from lowlight_torch.ops.quality import floored
+
+_CONTRACT = Contract(
+    exposure=Real(0, 100, optional=True),
+    target=Real(0, 1),
+    contrast=EXPONENT,
+    saturation=EXPONENT,
+    saliency=EXPONENT,
+    copies=Count(1),
+    levels=LEVELS,
+)
+_SEARCHED_EXPOSURES = (6.0, 12.0)
+_NEWTON_STEPS = 5
+
+
+def virtual_exposure(
+    image: Tensor,
+    *,
+    exposure: Setting | None = None,
+    target: Setting = 0.5,
+    contrast: Setting = 1.0,
+    saturation: Setting = 1.0,
+    saliency: Setting = 1.0,
+    copies: int = 5,
+    levels: int | None = 7,
+    strength: Setting = 1.0,
+    validate_args: bool = True,
+) -> Tensor:
+    """Brighten a photo strongly, with vivid colour.
+
+    Args:
+        image: `(..., C, H, W)`, C = 3 or 1; floats in [0, 1], uint8 or uint16.
+        exposure: The k of the brightest copy, x + k x (1 - x), 0 to 100. By default, the value in
+            [6, 12] that brings that copy's mean luma closest to `target`.
+        target: See `exposure`; 0 to 1.
+        contrast: Exponent of contrast in the weights, 0 to 4.
+        saturation: Exponent of saturation, 0 to 4.
+        saliency: Exponent of saliency, 0 to 4.
+        copies: How many brightened copies join the original.
+        levels: Depth of the pyramids; full depth at most, and if None.
+        strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it.
+        validate_args: Whether to check the pixel values, which waits for the device.
+
+    >>> dark = torch.rand(2, 3, 32, 32) / 4
+    >>> bright = ll.functional.virtual_exposure(dark, exposure=4.0)
+    >>> bool(bright.mean() > dark.mean())
+    True
+    """
+    return _CONTRACT.run(
+        _enhance,
+        [image],
+        exposure=exposure,
+        target=target,
+        contrast=contrast,
+        saturation=saturation,
+        saliency=saliency,
+        copies=copies,
+        levels=levels,
+        strength=strength,
+        validate_args=validate_args,
+    )
+
+
+class VirtualExposure(Method):
+    """`virtual_exposure` as a layer. Keywords in a call override the settings that it holds.
+
+    >>> ll.VirtualExposure()(torch.rand(2, 3, 32, 32) / 4).shape
+    torch.Size([2, 3, 32, 32])
+    """
+
+    def __init__(
+        self,
+        *,
+        exposure: Setting | None = None,
+        target: Setting = 0.5,
+        contrast: Setting = 1.0,
+        saturation: Setting = 1.0,
+        saliency: Setting = 1.0,
+        copies: int = 5,
+        levels: int | None = 7,
+        strength: Setting = 1.0,
+        validate_args: bool = True,
+    ) -> None:
+        super().__init__(
+            _CONTRACT,
+            exposure=exposure,
+            target=target,
+            contrast=contrast,
+            saturation=saturation,
+            saliency=saliency,
+            copies=copies,
+            levels=levels,
+            strength=strength,
+            validate_args=validate_args,
+        )
+
+    def forward(self, image: Tensor, **overrides: Any) -> Tensor:
+        return virtual_exposure(image, **self._settings(overrides))
+
+    def estimate(self, image: Tensor, **overrides: Any) -> dict[str, Tensor]:
+        """The `exposure` that a call would use, one value per image."""
+        settings = self._settings(overrides, "exposure", "target")
+        return _CONTRACT.estimate(_estimate, [image], **settings)
+
+
+def _enhance(
+    image: Tensor,
+    *,
+    exposure: Setting | None,
+    target: Setting,
+    contrast: Setting,
+    saturation: Setting,
+    saliency: Setting,
+    copies: int,
+    levels: int | None,
+) -> Tensor:
+    if exposure is None:
+        exposure = _best_exposure(image, target)
+    lift = _lift(image)
+
+    # Generated twice, because holding all the copies would take more memory than all the rest.
+    def ladder() -> Iterator[Tensor]:
+        yield image
+        for step in range(1, copies + 1):
+            yield _expose(image, lift, per_image(exposure * (step / copies), image))  # Eq. 9
+
+    def weight(copy: Tensor) -> Tensor:  # Eq. 15
+        product = floored(ops.saliency(copy), saliency) * floored(ops.contrast(copy), contrast)
+        return product * floored(ops.saturation(copy), saturation)
+
+    return ops.blend(ladder(), torch.stack([weight(copy) for copy in ladder()], -4), levels)
+
+
+def _estimate(image: Tensor, *, exposure: Setting | None, target: Setting) -> dict[str, Tensor]:
+    return {
+        "exposure": _best_exposure(image, target)
+        if exposure is None
+        else per_image(exposure, image)
+    }
+
+
+def _lift(image: Tensor) -> Tensor:
+    return torch.addcmul(image, image, image, value=-1)
+
+
+def _expose(image: Tensor, lift: Tensor, exposure: Tensor) -> Tensor:
+    """Eq. 7."""
+    return clip(torch.addcmul(image, lift, exposure), high=1)
+
+
+def _best_exposure(image: Tensor, target: Setting) -> Tensor:
+    """The exposure that brings the mean luma closest to `target` (Eq. 8).
+
+    The mean is concave and piecewise linear in the exposure, so Newton's method climbs to the root
+    without overshooting. A step on the root's own piece is exact, and so are its derivatives:
+    only the last step needs to be recorded.
+    """
+
+    def newton_step(exposure: Tensor, image: Tensor, lift: Tensor, target: Setting) -> Tensor:
+        exposed = _expose(image, lift, exposure)
+        shortfall = target - ops.luma(image_mean(exposed))
+        unsaturated = (1 - exposed.detach()).sign_()
+        slope = ops.luma(image_mean(unsaturated * lift)).clamp_min(1e-4)
+        return (exposure + shortfall / slope).clamp(*_SEARCHED_EXPOSURES)
+
+    lift, exposure = _lift(image), per_image(_SEARCHED_EXPOSURES[0], image)
+    for _ in range(_NEWTON_STEPS - 1):
+        exposure = newton_step(exposure, image.detach(), lift.detach(), target).detach()
+    return newton_step(exposure, image, lift, target)
