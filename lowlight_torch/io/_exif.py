@@ -87,12 +87,12 @@ def shrink(exif: bytes, limit: int) -> bytes:
 def without_orientation(exif: bytes) -> bytes:
     """The block with no orientation tag if that says upright. Nothing in it moves."""
     top = _ifd.parse(exif)
-    if _ORIENTATION not in top.fields or orientation(exif, None) != 1:
+    order, block, field = _ifd.byte_order(exif), bytearray(exif), top.fields.get(_ORIENTATION)
+    if field is None or len(field.value) > 4 or _ifd.number(field, order) != 1:
         return exif
-    order, block = _ifd.byte_order(exif), bytearray(exif)
     (start,) = struct.unpack_from(order + "I", block, 4)
     (count,) = struct.unpack_from(order + "H", block, start)
-    entry, end = top.fields[_ORIENTATION].position - 8, top.link_position + 4
+    entry, end = field.position - 8, top.link_position + 4
     block[entry:end] = block[entry + 12 : end] + bytes(12)
     struct.pack_into(order + "H", block, start, count - 1)
     return bytes(block)

@@ -54,6 +54,7 @@ FORMATS = {
         ),
     )
 }
+USUAL_SUFFIXES = ", ".join(format.suffixes[0] for format in FORMATS.values())
 
 # Pictures we cannot read. Knowing them keeps them from being passed over like sidecar files.
 _UNSUPPORTED = {

@@ -33,7 +33,7 @@ class Directory(NamedTuple):
 
 def byte_order(data: bytes) -> str:
     """The `struct` prefix for data that starts with a TIFF header."""
-    if data[:2] not in (b"II", b"MM"):
+    if data[:4] not in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
         raise ValueError("no TIFF header")
     return "<" if data[:2] == b"II" else ">"
 
@@ -80,7 +80,7 @@ def parse(data: bytes) -> Directory:
 
 def append(data: bytearray, directory: Directory) -> None:
     """Add a directory to the end of classic TIFF data, and make it the first and only one."""
-    order = byte_order(bytes(data[:2]))
+    order = byte_order(bytes(data[:4]))
 
     def place(block: bytes) -> bytes:
         data.extend(b"\0" * (len(data) % 2))  # offsets must be even

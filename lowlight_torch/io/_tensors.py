@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Literal, overload
 
 import numpy as np
 
-from lowlight_torch.io._formats import FORMATS, format_of_name
+from lowlight_torch.io._formats import USUAL_SUFFIXES, format_of_name
 from lowlight_torch.io._read import read_picture
 from lowlight_torch.io._types import MAX_PIXELS, Metadata
 from lowlight_torch.io._write import write_picture
@@ -97,8 +97,7 @@ def write_image(
         raise TypeError(f"expected a path first and then the image, got {type(path).__name__}")
     format = format_of_name(path)
     if format is None:
-        suffixes = ", ".join(format.suffixes[0] for format in FORMATS.values())
-        raise ValueError(f"expected a name that ends in one of {suffixes}, got {os.fspath(path)!r}")
+        raise ValueError(f"expected a suffix among {USUAL_SUFFIXES}, got {os.fspath(path)!r}")
     if quality is not None and not (isinstance(quality, int) and 1 <= quality <= 100):
         raise ValueError(f"expected a whole quality from 1 to 100, got {quality!r}")
     pixels, metadata = _pixels(image), metadata or Metadata()

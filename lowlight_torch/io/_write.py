@@ -38,7 +38,9 @@ def write_picture(
         data = format.codec().encode(samples, metadata, quality or DEFAULT_QUALITY)
     except Refusal as refusal:
         raise ImageFileError(None, str(refusal), os.fspath(path)) from None
-    except (OSError, ValueError, RuntimeError) as error:
+    except MemoryError:
+        raise
+    except Exception as error:  # encoders share no class of error
         reason = f"cannot be encoded as {format.name.upper()} ({error})"
         raise ImageFileError(None, reason, os.fspath(path)) from error
     write_atomically(path, data, overwrite=overwrite)
