@@ -1,0 +1,57 @@
+"""The `lowlight` command."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+
+from lowlight_torch.cli._arguments import build_parser
+from lowlight_torch.cli._errors import FAILED, INTERRUPTED, USAGE, UsageError, describe
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with these arguments (by default the process's) and return its exit status.
+
+    Example:
+        >>> from lowlight_torch.cli import main
+        >>> main(["--version"])  # doctest: +ELLIPSIS
+        lowlight ...
+        0
+    """
+    try:
+        arguments = build_parser().parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        with _quiet_decoders():
+            # Imported only now, so that `--help` and mistakes in the arguments need no torch.
+            return import_module(f"{__name__}._{arguments.command}").run(arguments)
+    except UsageError as error:
+        print(f"lowlight {arguments.command}: error: {error}", file=sys.stderr)
+        return USAGE
+    except OSError as error:
+        print(f"lowlight: {describe(error)}", file=sys.stderr)
+        return FAILED
+    except KeyboardInterrupt:
+        print("lowlight: interrupted", file=sys.stderr)
+        return INTERRUPTED
+
+
+@contextmanager
+def _quiet_decoders() -> Iterator[None]:
+    """Decoders remark on odd files without naming them. What matters is raised, and named."""
+    loggers = [logging.getLogger(name) for name in ("tifffile", "imagecodecs")]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.CRITICAL)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", category=UserWarning, module=r"PIL\.")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)

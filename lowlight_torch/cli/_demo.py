@@ -1,0 +1,86 @@
+"""`lowlight demo`."""
+
+import math
+import os
+from argparse import Namespace
+from importlib.util import find_spec
+
+import numpy as np
+import torch
+from PIL import Image, ImageDraw, ImageFont
+
+from lowlight_torch._catalog import METHODS
+from lowlight_torch.cli import _files
+from lowlight_torch.cli._arguments import DEMO_SHEET
+from lowlight_torch.cli._errors import UsageError, one_line
+from lowlight_torch.cli._find import is_same, require
+from lowlight_torch.cli._fuse import on_exposures
+from lowlight_torch.cli._model import build_method, choose_device
+from lowlight_torch.cli._plan import format_of_output, require_free
+from lowlight_torch.cli._team import require_alone
+from lowlight_torch.io._samples import convert
+from lowlight_torch.io._types import Metadata
+from lowlight_torch.ops import camera_response
+
+_PANEL_SIDE, _NARROWEST_CELL, _LABEL_HEIGHT, _GAP = 640, 400, 32, 8
+# Fusion methods need several exposures. These ratios simulate them from the one photo.
+_RATIOS = {"image": (), "pair": (4.0,), "bracket": (2.5, 6.0)}
+
+
+def run(arguments: Namespace) -> int:
+    require_alone()
+    photo, output = arguments.photo or _sample_photo(), arguments.output or DEMO_SHEET
+    require(photo)
+    format = format_of_output(output)
+    overwrite = arguments.overwrite or (arguments.output is None and not is_same(photo, output))
+    require_free(output, overwrite=overwrite)
+    device = choose_device(arguments.device)
+
+    picture = _files.read(photo, arguments.max_pixels)
+    image = torch.from_numpy(_panel_sized(picture.pixels)).to(device)
+    with torch.inference_mode():
+        panels = {"input": image} | dict(_panel(name, image) for name in METHODS)
+    sheet = _sheet({label: panel.numpy(force=True) for label, panel in panels.items()})
+    metadata = Metadata(icc_profile=picture.metadata.icc_profile)
+    _files.write(output, sheet, metadata, format, quality=None, overwrite=overwrite)
+    print(f"Wrote the photo under {len(METHODS)} methods to {one_line(os.path.abspath(output))}")
+    return 0
+
+
+def _sample_photo() -> str:
+    """scikit-image's `rocket`: a launch pad at dusk, by SpaceX, in the public domain."""
+    package = find_spec("skimage")
+    if package is None or package.origin is None:
+        raise UsageError("name a photo, or get the sample: pip install 'lowlight-torch[demo]'")
+    return os.path.join(os.path.dirname(package.origin), "data", "rocket.jpg")
+
+
+def _panel(name: str, image: torch.Tensor) -> tuple[str, torch.Tensor]:
+    ratios = _RATIOS[METHODS[name].takes]
+    brighter = [camera_response(image, ratio).clamp(0, 1) for ratio in ratios]
+    method = on_exposures(name, build_method(name, (), image.device))
+    label = f"{name} (simulated exposures)" if ratios else name
+    return label, method(image, *brighter)
+
+
+def _panel_sized(pixels: np.ndarray) -> np.ndarray:
+    """Floats, so that shrinking keeps the shadows of a 16-bit photo."""
+    planes = [Image.fromarray(convert(plane, np.float32)) for plane in pixels]
+    for plane in planes:
+        plane.thumbnail((_PANEL_SIDE, _PANEL_SIDE), Image.Resampling.BOX)
+    return np.stack([np.asarray(plane) for plane in planes]).clip(0, 1)
+
+
+def _sheet(panels: dict[str, np.ndarray]) -> np.ndarray:
+    _, height, width = panels["input"].shape
+    cell_width, cell_height = max(width, _NARROWEST_CELL) + _GAP, height + _LABEL_HEIGHT + _GAP
+    columns = math.ceil(math.sqrt(len(panels)))
+    rows = math.ceil(len(panels) / columns)
+    sheet = Image.new("RGB", (columns * cell_width + _GAP, rows * cell_height), (40, 40, 40))
+    draw, font = ImageDraw.Draw(sheet), ImageFont.load_default(19)
+    for index, (label, pixels) in enumerate(panels.items()):
+        left, top = index % columns * cell_width + _GAP, index // columns * cell_height
+        draw.text((left, top + 6), label, fill="white", font=font)
+        rgb = np.broadcast_to(convert(pixels, np.uint8), (3, height, width))
+        sheet.paste(Image.fromarray(rgb.transpose(1, 2, 0)), (left, top + _LABEL_HEIGHT))
+    return np.asarray(sheet).transpose(2, 0, 1)

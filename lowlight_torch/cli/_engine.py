@@ -1,0 +1,106 @@
+"""Running batches on a device, within its memory."""
+
+import os
+import sys
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+import torch
+
+from lowlight_torch.cli._team import local_size
+
+T = TypeVar("T")
+
+# Pixels in a batch by default. A CPU slows down once a batch outgrows its caches. On an
+# accelerator the methods then need up to about 1.3 GB.
+_CPU_PIXELS, _ACCELERATOR_PIXELS = 500_000, 8_000_000
+_MOST_IMAGES = 64
+_WORKING_BYTES_A_PIXEL = 160
+
+
+@dataclass(frozen=True)
+class Item(Generic[T]):
+    """The `(C, H, W)` arguments of one call, the file to blame, and what the caller needs after."""
+
+    path: str
+    arrays: tuple[np.ndarray, ...]
+    context: T
+
+    @property
+    def kind(self) -> Hashable:
+        """Items of one kind can be stacked."""
+        return tuple((array.shape, array.dtype) for array in self.arrays)
+
+    @property
+    def pixels(self) -> int:
+        return self.arrays[0][0].size
+
+
+class Engine:
+    """Applies a batched function to items, and halves a batch that runs out of memory."""
+
+    def __init__(
+        self,
+        function: Callable[..., torch.Tensor],
+        device: torch.device,
+        *,
+        batch_size: int | None = None,
+        compile: bool = False,
+    ) -> None:
+        self._function = torch.compile(function, dynamic=False) if compile else function
+        self._device = device
+        self._batch_size = batch_size
+        self._pixels_that_fit = _pixels_that_fit(device)
+        self._compiled_sizes: dict[Hashable, int] | None = {} if compile else None
+
+    def batch_size(self, item: Item[T]) -> int:
+        """How many items like this one to compute together."""
+        budget = _CPU_PIXELS if self._device.type == "cpu" else _ACCELERATOR_PIXELS
+        size = self._batch_size or min(budget // item.pixels, _MOST_IMAGES)
+        return max(1, min(size, self._pixels_that_fit // item.pixels))
+
+    def run(self, items: Sequence[Item[T]]) -> Iterator[tuple[Item[T], np.ndarray | Exception]]:
+        """Each of these items of one kind, with its result or with why it has none."""
+        while items:
+            batch = items[: self.batch_size(items[0])]
+            results: Sequence[np.ndarray | Exception]
+            try:
+                results = list(self._call(batch))
+            except Exception as error:  # whatever it is, other files may still succeed
+                if _is_out_of_memory(error) and len(batch) > 1:
+                    self._pixels_that_fit = len(batch) // 2 * batch[0].pixels
+                    continue  # leaving this block frees the tensors that the traceback holds
+                results = [MemoryError() if _is_out_of_memory(error) else error] * len(batch)
+            yield from zip(batch, results, strict=True)
+            items = items[len(batch) :]
+
+    def run_one(self, item: Item[T]) -> np.ndarray | Exception:
+        return next(self.run([item]))[1]
+
+    def _call(self, batch: Sequence[Item[T]]) -> np.ndarray:
+        rows = [item.arrays for item in batch]
+        if self._compiled_sizes is not None:
+            # Padding a short last batch costs far less than compiling for its size.
+            size = self._compiled_sizes.setdefault(batch[0].kind, len(batch))
+            rows += rows[-1:] * (min(size, self.batch_size(batch[0])) - len(batch))
+        with torch.inference_mode():
+            stacks = (np.stack(column) for column in zip(*rows, strict=True))
+            tensors = [torch.from_numpy(stack).to(self._device) for stack in stacks]
+            return self._function(*tensors)[: len(batch)].cpu().numpy()
+
+
+def _pixels_that_fit(device: torch.device) -> int:
+    """A first bound, of half the machine's memory: Linux kills a process rather than tell it."""
+    if device.type != "cpu" or sys.platform == "win32":
+        return sys.maxsize
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return memory // (2 * local_size() * _WORKING_BYTES_A_PIXEL)
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    # The allocators of the CPU and of MPS raise a plain RuntimeError.
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or any(
+        words in str(error) for words in ("DefaultCPUAllocator", "out of memory")
+    )

@@ -1,0 +1,112 @@
+"""`lowlight enhance`."""
+
+import errno
+import os
+import time
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from lowlight_torch.cli import _files
+from lowlight_torch.cli._engine import Engine, Item
+from lowlight_torch.cli._errors import FAILED, INTERRUPTED, one_line
+from lowlight_torch.cli._model import build_method, choose_device
+from lowlight_torch.cli._pipeline import process
+from lowlight_torch.cli._plan import Job, plan_results
+from lowlight_torch.cli._report import Report, note
+from lowlight_torch.cli._team import Team
+from lowlight_torch.io._atomic import remove_partials
+from lowlight_torch.io._formats import FORMATS, Format
+from lowlight_torch.io._types import Picture
+from lowlight_torch.io._write import stored_dtype
+
+_OUTCOMES = {
+    "existing": "already there (--overwrite redoes them)",
+    "others": "passed over (not images)",
+    "failed": "failed",
+    "left": "not reached (the same command goes on from here)",
+}
+
+
+class _DiskFull(Exception):
+    """Ends the run, since every further result would be computed in vain."""
+
+
+def run(arguments: Namespace) -> int:
+    jobs, format, found = plan_results(
+        arguments.inputs,
+        arguments.output,
+        FORMATS.get(arguments.format),
+        overwrite=arguments.overwrite,
+    )
+    device = choose_device(arguments.device)
+    method = build_method(arguments.method, arguments.settings, device)
+    engine = Engine(method, device, batch_size=arguments.batch_size, compile=arguments.compile)
+
+    # Share first, then skip: what exists changes as soon as any process starts writing.
+    team = Team()
+    share = team.share(jobs, [image.relative for image in found.images])
+    remove_partials(job.target for job in share)
+    to_do = [job for job in share if arguments.overwrite or not os.path.isfile(job.target)]
+
+    start, interrupted = time.perf_counter(), False
+    failures = found.failures if team.leads else []
+    with Report(len(to_do), failures, bar=team.leads) as report:
+        try:
+            _enhance_all(to_do, format, engine, report, arguments)
+        except _DiskFull:
+            pass
+        except KeyboardInterrupt:
+            interrupted = True
+    counts = report.counts + Counter(existing=len(share) - len(to_do))
+    counts["left"] = len(to_do) + len(failures) - report.counts.total()
+    if not interrupted:
+        counts = sum(map(Counter, team.gather(counts)), Counter())
+    if team.leads:
+        counts["others"] = found.others
+        how = f"with {arguments.method} on {device.type} in {time.perf_counter() - start:.1f} s"
+        print(_summary(counts, how, arguments.output))
+    return INTERRUPTED if interrupted else FAILED if counts["failed"] and team.leads else 0
+
+
+def _enhance_all(
+    jobs: Sequence[Job], format: Format | None, engine: Engine, report: Report, arguments: Namespace
+) -> None:
+    def load(job: Job) -> Item[tuple[str, Picture]] | None:
+        try:
+            picture = _files.read(job.source, arguments.max_pixels)
+        except (OSError, MemoryError) as error:
+            report.failed(error, job.source)
+            return None
+        return Item(job.source, (picture.pixels,), (job.target, picture))
+
+    def finish(item: Item[tuple[str, Picture]], result: np.ndarray) -> None:
+        target, picture = item.context
+        try:
+            _files.write(
+                target,
+                result,
+                picture.metadata,
+                format or picture.format,
+                quality=arguments.quality,
+                overwrite=arguments.overwrite,
+            )
+        except (OSError, MemoryError) as error:
+            report.failed(error, target)
+            if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise _DiskFull from error
+            return
+        if format is None and stored_dtype(result.dtype, picture.format) != result.dtype:
+            note(target, "written with 8 bits; --format png keeps the depth of the original")
+        report.done()
+
+    process(jobs, load, engine, finish, report)
+
+
+def _summary(counts: Counter[str], how: str, output: str) -> str:
+    images = "image" if counts["done"] == 1 else "images"
+    parts = [f"Enhanced {counts['done']} {images} {how}, into {one_line(output)}"]
+    parts += [f"{counts[key]} {words}" for key, words in _OUTCOMES.items() if counts[key]]
+    return "; ".join(parts)

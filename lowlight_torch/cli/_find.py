@@ -1,0 +1,96 @@
+"""Finding the images among files and folders."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from lowlight_torch.cli._errors import UsageError, describe
+from lowlight_torch.io._atomic import is_partial
+from lowlight_torch.io._formats import HEAD_BYTES, format_of_content, format_of_name, unsupported
+from lowlight_torch.io._types import Refusal
+
+# These begin as any TIFF does. Known early, they cannot claim the output of the JPEG beside them.
+_RAW_SUFFIXES = (".dng", ".nef", ".nrw", ".arw", ".sr2", ".pef", ".srw", ".3fr", ".iiq", ".erf")
+
+
+class Source(NamedTuple):
+    """An image, and its name within the folder that was given (or its base name)."""
+
+    path: str
+    relative: str
+
+
+@dataclass
+class Found:
+    """The images in sorted order, a line for each failure, and the number of other files."""
+
+    images: list[Source] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)
+    others: int = 0
+
+
+def find_images(inputs: Iterable[str], *, exclude: str | None = None) -> Found:
+    """Search the inputs, through links too, but enter no subfolder that is `exclude`."""
+    found = Found()
+    for path in inputs:
+        require(path)
+        if os.path.isdir(path):
+            _add_folder(found, path, "", [exclude] if exclude else [])
+        else:
+            _add_file(found, Source(path, os.path.basename(path)))
+    if not found.images and not found.failures:
+        raise UsageError(f"found no images in {', '.join(inputs)}")
+    return found
+
+
+def require(path: str) -> None:
+    if not os.path.lexists(path):
+        raise UsageError(f"{path}: no such file or folder")
+
+
+def is_same(first: str, second: str) -> bool:
+    try:
+        return os.path.samefile(first, second)
+    except OSError:
+        return False
+
+
+def _add_folder(found: Found, folder: str, relative: str, barred: list[str]) -> None:
+    try:
+        names = sorted(os.listdir(folder))
+    except OSError as error:
+        found.failures.append(describe(error))
+        return
+    barred = [*barred, folder]  # a link back to a parent would never end
+    for name in names:
+        source = Source(os.path.join(folder, name), os.path.join(relative, name))
+        if not os.path.isdir(source.path):
+            _add_file(found, source)
+        elif not any(is_same(source.path, other) for other in barred):
+            _add_folder(found, source.path, source.relative, barred)
+
+
+def _add_file(found: Found, source: Source) -> None:
+    if is_partial(os.path.basename(source.path)):
+        return
+    try:
+        if _is_image(source.path):
+            found.images.append(source)
+        else:
+            found.others += 1
+    except (OSError, Refusal) as error:
+        found.failures.append(describe(error, source.path))
+
+
+def _is_image(path: str) -> bool:
+    """Whether it looks like one or is named like one: an empty `a.jpg` is a damaged image."""
+    if os.path.exists(path) and not os.path.isfile(path):
+        return False  # opening a pipe would hang
+    if format_of_name(path) and not os.path.basename(path).startswith("._"):
+        return True
+    with open(path, "rb") as file:
+        format = format_of_content(file.read(HEAD_BYTES))
+    if format and format.name == "tiff" and path.lower().endswith(_RAW_SUFFIXES):
+        raise unsupported("camera raw")
+    return format is not None

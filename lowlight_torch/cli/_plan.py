@@ -1,0 +1,129 @@
+"""Deciding where each result goes, and refusing before work starts if that would lose a file."""
+
+import os
+import sys
+import unicodedata
+from typing import NamedTuple
+
+from lowlight_torch.cli._errors import UsageError
+from lowlight_torch.cli._find import Found, find_images, is_same
+from lowlight_torch.io._formats import USUAL_SUFFIXES, Format, format_of_name
+
+_SUFFIX_RULE = f"a file must end in one of {USUAL_SUFFIXES}"
+
+
+class Job(NamedTuple):
+    source: str
+    target: str
+
+
+class Plan(NamedTuple):
+    """`format` is that of all results, or None if each keeps its source's."""
+
+    jobs: list[Job]
+    format: Format | None
+    found: Found
+
+
+def plan_results(inputs: list[str], output: str, format: Format | None, *, overwrite: bool) -> Plan:
+    found = find_images(inputs, exclude=output)
+    if _names_a_file(inputs, output):
+        named = format_of_output(output)
+        if format not in (None, named):
+            raise UsageError(f"--format disagrees with the suffix of {output}")
+        jobs, format = [Job(image.path, output) for image in found.images], named
+    else:
+        if os.path.lexists(output) and not os.path.isdir(output):
+            raise UsageError(f"{output} is not a folder")
+        if format and any(is_same(path, output) for path in inputs):
+            raise UsageError(f"{output} is also an input, so a later run would read the results")
+        jobs = [
+            Job(image.path, os.path.join(output, _renamed(image.relative, format)))
+            for image in found.images
+        ]
+    jobs = _without_repeats(jobs)
+    _protect_originals(jobs, overwrite)
+    return Plan(jobs, format, found)
+
+
+def format_of_output(path: str) -> Format:
+    """The format for a result that the user has named."""
+    format = format_of_name(path)
+    if format is None:
+        raise UsageError(f"{path}: {_SUFFIX_RULE}")
+    return format
+
+
+def require_free(path: str, *, overwrite: bool) -> None:
+    """Check the one result of a command, before the work and not after it."""
+    if os.path.isdir(path):
+        raise UsageError(f"{path} is a folder; name a file")
+    if os.path.lexists(path) and not overwrite:
+        raise UsageError(f"{path} exists; --overwrite replaces it")
+
+
+def make_parent(path: str) -> None:
+    folder = os.path.dirname(path) or "."
+    try:
+        os.makedirs(folder, exist_ok=True)
+    except OSError as error:
+        reason = f"cannot make its folder ({error.strerror})"
+        raise OSError(error.errno, reason, path) from None
+
+
+def _names_a_file(inputs: list[str], output: str) -> bool:
+    if os.path.isdir(output) or not os.path.splitext(output)[1]:
+        return False
+    if len(inputs) == 1 and not os.path.isdir(inputs[0]):
+        if not format_of_name(output):
+            raise UsageError(f"{output}: {_SUFFIX_RULE}; for a folder, end it in {os.sep}")
+        return True
+    if format_of_name(output):
+        raise UsageError(f"{output} names one file, but there may be many results; name a folder")
+    return False
+
+
+def _renamed(name: str, format: Format | None) -> str:
+    named = format_of_name(name)
+    if format is None or format == named:
+        return name
+    return (os.path.splitext(name)[0] if named else name) + format.suffixes[0]
+
+
+def _without_repeats(jobs: list[Job]) -> list[Job]:
+    """Keep one of a file given twice, and refuse different files with one target."""
+    by_target: dict[str, Job] = {}
+    for job in jobs:
+        first = by_target.setdefault(_as_file_system_compares(job.target), job)
+        if first.source != job.source and not is_same(first.source, job.source):
+            raise UsageError(f"{first.source} and {job.source} would both become {job.target}")
+    return list(by_target.values())
+
+
+def _as_file_system_compares(path: str) -> str:
+    if sys.platform in ("darwin", "win32"):
+        return unicodedata.normalize("NFC", path).casefold()
+    return path
+
+
+def _protect_originals(jobs: list[Job], overwrite: bool) -> None:
+    """An original may be replaced only on request, and only by its own result."""
+    taken = {identity: job for job in jobs if (identity := _identity(job.target))}
+    if not taken:
+        return
+    for job in jobs:
+        writer = taken.get(_identity(job.source) or (0, 0))
+        if writer is None:
+            continue
+        if not is_same(job.source, job.target):
+            raise UsageError(f"the result of {writer.source} would replace the input {job.source}")
+        if not overwrite:
+            raise UsageError(f"{job.source} would be replaced by its result; --overwrite allows it")
+
+
+def _identity(path: str) -> tuple[int, int] | None:
+    try:
+        status = os.stat(path)
+    except OSError:
+        return None
+    return status.st_dev, status.st_ino

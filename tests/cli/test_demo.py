@@ -1,0 +1,46 @@
+"""`lowlight demo`."""
+
+import sys
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS
+from tests.cli.folders import enhanced, photos
+from tests.io.samples import largest_difference, load, save, scene
+
+
+def locate(panel, sheet):
+    _, _, (left, top), _ = cv2.minMaxLoc(cv2.matchTemplate(sheet, panel, cv2.TM_SQDIFF))
+    assert largest_difference(sheet[top : top + 40, left : left + 56], panel) <= 1
+    return left, top
+
+
+def test_the_sheet_shows_each_result_under_its_own_label(lowlight):
+    photos("a.png")
+    assert lowlight("demo a.png -o sheet.png").status == 0
+    sheet = load("sheet.png")
+    panels = [scene(), *(enhanced(scene(), name) for name in SINGLE_IMAGE_METHODS)]
+    corners = [locate(panel, sheet) for panel in panels]
+    labels = [sheet[top - 30 : top, left : left + 200] for left, top in corners]
+    assert all(label.max() > 200 for label in labels)
+    assert len({label.tobytes() for label in labels}) == len(panels)
+
+
+def test_runs_without_a_photo_and_runs_again(lowlight):
+    status, out, _ = lowlight("demo")
+    assert status == 0
+    assert str(Path("lowlight-demo.png").absolute()) in out
+    assert load("lowlight-demo.png")[..., 0].size > (len(METHODS) + 1) * 640 * 427
+    save(Path("grey.png"), scene(8, 2000)[..., 0].astype(np.uint16) * 257)
+    assert lowlight("demo grey.png").status == 0
+    assert load("lowlight-demo.png").shape[0] < 427
+    assert lowlight("demo lowlight-demo.png").status == 2
+
+
+def test_names_the_extra_that_has_the_photo(lowlight, monkeypatch):
+    monkeypatch.setitem(sys.modules, "skimage", None)
+    status, _, (error,) = lowlight("demo")
+    assert status == 2
+    assert "lowlight-torch[demo]" in error
