@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -38,6 +38,9 @@ class Item(Generic[T]):
         return self.arrays[0][0].size
 
 
+Results = list[tuple[Item[T], np.ndarray | Exception]]
+
+
 class Engine:
     """Applies a batched function to items, and halves a batch that runs out of memory."""
 
@@ -50,6 +53,7 @@ class Engine:
         compile: bool = False,
     ) -> None:
         self._function = torch.compile(function, dynamic=False) if compile else function
+        self.is_eager_on_cpu = device.type == "cpu" and not compile
         self._device = device
         self._batch_size = batch_size
         self._pixels_that_fit = _pixels_that_fit(device)
@@ -61,23 +65,20 @@ class Engine:
         size = self._batch_size or min(budget // item.pixels, _MOST_IMAGES)
         return max(1, min(size, self._pixels_that_fit // item.pixels))
 
-    def run(self, items: Sequence[Item[T]]) -> Iterator[tuple[Item[T], np.ndarray | Exception]]:
+    def run(self, items: Sequence[Item[T]]) -> Results[T]:
         """Each of these items of one kind, with its result or with why it has none."""
-        while items:
-            batch = items[: self.batch_size(items[0])]
-            results: Sequence[np.ndarray | Exception]
+        results: Results[T] = []
+        while batch := items[len(results) :][: self.batch_size(items[0])]:
             try:
-                results = list(self._call(batch))
+                results += zip(batch, self._call(batch), strict=True)
             except Exception as error:  # whatever it is, other files may still succeed
-                if _is_out_of_memory(error) and len(batch) > 1:
+                if not _is_out_of_memory(error):
+                    results += [(item, error) for item in batch]
+                elif len(batch) == 1:
+                    results.append((batch[0], MemoryError()))
+                else:  # leaving this block frees the tensors that the traceback holds
                     self._pixels_that_fit = len(batch) // 2 * batch[0].pixels
-                    continue  # leaving this block frees the tensors that the traceback holds
-                results = [MemoryError() if _is_out_of_memory(error) else error] * len(batch)
-            yield from zip(batch, results, strict=True)
-            items = items[len(batch) :]
-
-    def run_one(self, item: Item[T]) -> np.ndarray | Exception:
-        return next(self.run([item]))[1]
+        return results
 
     def _call(self, batch: Sequence[Item[T]]) -> np.ndarray:
         rows = [item.arrays for item in batch]

@@ -49,7 +49,7 @@ def run(arguments: Namespace) -> int:
     dtype = np.result_type(*(picture.pixels for picture in pictures))
     exposures = tuple(convert(picture.pixels, dtype) for picture in pictures)
 
-    result = Engine(on_exposures(name, method), device).run_one(Item(output, exposures, None))
+    [(_, result)] = Engine(on_exposures(name, method), device).run([Item(output, exposures, None)])
     if isinstance(result, Exception):
         print(f"lowlight: {describe(result, output)}", file=sys.stderr)
         return FAILED

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import nn
@@ -37,7 +37,7 @@ def choose_device(name: str | None) -> torch.device:
 
 def build_method(name: str, settings: Iterable[tuple[str, str]], device: torch.device) -> nn.Module:
     """The module, without its check of values: the reader has made sure of those."""
-    method = METHODS[name].load()
+    method: Callable[..., nn.Module] = METHODS[name].load()
     defaults = _settings_of(method)
     values = {}
     for setting, text in settings:
@@ -51,7 +51,7 @@ def build_method(name: str, settings: Iterable[tuple[str, str]], device: torch.d
         raise UsageError(describe(error, name)) from None
 
 
-def _settings_of(method: type[nn.Module]) -> dict[str, Value]:
+def _settings_of(method: Callable[..., nn.Module]) -> dict[str, Value]:
     """The settings that can be typed, with their defaults."""
     return {
         name: parameter.default

@@ -4,12 +4,14 @@ import os
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
 from itertools import islice
 from typing import TypeVar
 
 import numpy as np
 
 from lowlight_torch.cli._engine import Engine, Item
+from lowlight_torch.cli._lanes import computed
 from lowlight_torch.cli._report import Report
 from lowlight_torch.cli._team import local_size
 
@@ -29,29 +31,36 @@ def process(
 ) -> None:
     """Load, compute and finish each task. `load` returns None for one that it reported as failed.
 
-    Compute stays in this thread; codecs release the GIL, so threads serve for the rest. An error
-    in `load` or `finish` ends the run, after the files that are being written are whole.
+    Codecs release the GIL, so threads serve. An error in `load` or `finish` ends the run, after
+    the files that are being written are whole.
     """
     threads = _thread_count()
     readers, batcher, writers = (ThreadPoolExecutor(count) for count in (threads, 1, threads))
     writing: deque[Future[None]] = deque()
+    batches = _one_ahead(_batched(_loaded(tasks, load, readers, threads), engine), batcher)
     try:
-        batches = _batched(_loaded(tasks, load, readers, threads), engine)
-        upcoming = batcher.submit(next, batches, None)
-        while batch := upcoming.result():
-            upcoming = batcher.submit(next, batches, None)
-            for item, result in engine.run(batch):
-                if isinstance(result, Exception):
-                    report.failed(result, item.path)
-                else:
-                    writing.append(writers.submit(finish, item, result))
-            while len(writing) > max(threads, len(batch)):
-                writing.popleft().result()
+        with closing(computed(batches, engine)) as computed_batches:
+            for results in computed_batches:
+                for item, result in results:
+                    if isinstance(result, Exception):
+                        report.failed(result, item.path)
+                    else:
+                        writing.append(writers.submit(finish, item, result))
+                while len(writing) > max(threads, len(results)):
+                    writing.popleft().result()
         while writing:
             writing.popleft().result()
     finally:
         for pool in (writers, readers, batcher):
             pool.shutdown(cancel_futures=True)
+
+
+def _one_ahead(batches: Iterator[list[T]], pool: ThreadPoolExecutor) -> Iterator[list[T]]:
+    """Gather the next batch while the caller works on this one."""
+    upcoming = pool.submit(next, batches, None)
+    while batch := upcoming.result():
+        upcoming = pool.submit(next, batches, None)
+        yield batch
 
 
 def _loaded(

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 
+from lowlight_torch._catalog import SINGLE_IMAGE_METHODS
 from lowlight_torch.cli import _files, _pipeline
 from tests.cli.folders import enhanced, listing, numbered
 from tests.io.samples import largest_difference, load, save, scene
@@ -16,6 +17,15 @@ def assert_all_inverted():
     assert listing("out") == listing("in")
     for name in listing("in"):
         np.testing.assert_array_equal(load(Path("out", name)), ~load(Path("in", name)))
+
+
+@pytest.fixture(autouse=True)
+def _one_thread():
+    """With more, batches are computed side by side, in no fixed order."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    yield
+    torch.set_num_threads(threads)
 
 
 @pytest.fixture
@@ -74,6 +84,34 @@ def test_decoding_and_encoding_overlap_with_compute(lowlight, use_method, monkey
     use_method(lambda batch: calls.append(1) or meet(len(calls) == 2) or ~batch)
     assert lowlight("enhance in -o out --batch-size 1").status == 0
     assert_all_inverted()
+
+
+def test_small_batches_share_out_the_cores_and_large_ones_get_them_all(lowlight, use_method):
+    numbered(5)
+    save(Path("in/large.bmp"), scene(1600, 1600))
+    meeting, threads = threading.Barrier(2, timeout=20), []
+
+    def invert(batch):
+        threads.append(torch.get_num_threads())
+        if threads[-1] == 1:
+            meeting.wait()
+        return ~batch
+
+    use_method(invert)
+    torch.set_num_threads(2)
+    assert lowlight("enhance in -o out --batch-size 1 --device cpu").status == 0
+    assert (threads, torch.get_num_threads()) == ([2, 1, 1, 1, 1, 2], 2)
+    assert_all_inverted()
+
+
+@pytest.mark.parametrize("name", SINGLE_IMAGE_METHODS)
+def test_batches_side_by_side_give_the_results_of_single_calls(lowlight, name):
+    sources = numbered(9)
+    torch.set_num_threads(2)
+    assert lowlight("enhance in -o out --batch-size 2 --method", name).status == 0
+    torch.set_num_threads(1)
+    for source in sources:
+        assert largest_difference(load(Path("out", source.name)), enhanced(load(source), name)) <= 1
 
 
 def exhaust_cpu():
