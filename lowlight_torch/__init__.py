@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from lowlight_torch import metrics as metrics
     from lowlight_torch import ops as ops
     from lowlight_torch import transforms as transforms
+    from lowlight_torch.methods.auto_enhance import AutoEnhance as AutoEnhance
     from lowlight_torch.methods.bimef import BIMEF as BIMEF
     from lowlight_torch.methods.brightening import Brightening as Brightening
     from lowlight_torch.methods.edge_aware_fusion import EdgeAwareFusion as EdgeAwareFusion

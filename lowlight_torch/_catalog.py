@@ -22,6 +22,7 @@ class Entry(NamedTuple):
 METHODS = {
     entry.name: entry
     for entry in (
+        Entry("auto_enhance", "AutoEnhance", "image"),
         Entry("bimef", "BIMEF", "image"),
         Entry("illumination_fusion", "IlluminationFusion", "image"),
         Entry("virtual_exposure", "VirtualExposure", "image"),

@@ -16,6 +16,7 @@ from lowlight_torch.ops.illumination import (
     solve_illumination,
 )
 from lowlight_torch.ops.morphology import closing
+from lowlight_torch.ops.noise import denoise, estimate_noise
 from lowlight_torch.ops.pyramid import (
     binomial_blur,
     collapse_pyramid,
@@ -45,7 +46,9 @@ __all__ = [
     "closing",
     "collapse_pyramid",
     "contrast",
+    "denoise",
     "estimate_illumination",
+    "estimate_noise",
     "full_depth",
     "gaussian_pyramid",
     "golden_section_search",

@@ -1,0 +1,223 @@
+"""AutoEnhance: add the exposure that a photo lacks, and remove the noise that this would amplify.
+
+This project's own method; docs/auto-enhance.md gives the reasons for its steps.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lowlight_torch import ops
+from lowlight_torch._settings import Real
+from lowlight_torch.methods._contract import Contract, per_image
+from lowlight_torch.methods._module import Method
+from lowlight_torch.ops._blocks import block_means
+from lowlight_torch.ops._pointwise import Setting, clip, image_mean
+
+_CONTRACT = Contract(
+    gain=Real(1, 256, optional=True),
+    noise=Real(0, 1, optional=True),
+    brightness=Real(0.05, 1),
+    shadows=Real(0, 4),
+    highlights=Real(0, 8),
+    denoise=Real(0, 4),
+    saturation=Real(0, 4),
+)
+
+_THUMBNAIL_SIDE = 64
+_BLACK, _SHADOW = 1 / 255, 0.2
+# Brings a dark photo's mean to about `brightness`, through the curve of `_pixel_gain`.
+_EXPOSURE_SCALE = 4.5
+_MOST_EXPOSURE = 160
+# The variance of the lightness, over its squared mean, from which a scene is taken for night.
+_NIGHT_VARIANCE = 2
+# Most good photos have less shadow than the first share; from the second on, it gets the full lift.
+_BACKLIT_SHARES = (0.1, 0.35)
+_BACKLIT_EXPOSURE = 2.2
+# By default, white regions get a quarter of the extra exposure that black ones get.
+_HIGHLIGHT_FALLOFF = 3
+# The colour gain levels off here: dark sRGB values exaggerate saturation, casts and colour noise.
+_MOST_COLOUR_GAIN = 10
+# Regions whose lightness differs by more than about twice the root of this get separate gains.
+_EDGE_VARIANCE = 0.05**2
+
+
+def auto_enhance(
+    image: Tensor,
+    *,
+    gain: Setting | None = None,
+    noise: Setting | None = None,
+    brightness: Setting = 0.5,
+    shadows: Setting = 1.0,
+    highlights: Setting = 1.0,
+    denoise: Setting = 1.0,
+    saturation: Setting = 1.0,
+    strength: Setting = 1.0,
+    validate_args: bool = True,
+) -> Tensor:
+    """Brighten and denoise dark or backlit photos, and leave well-exposed ones alone.
+
+    Args:
+        image: `(..., C, H, W)`, C = 3 or 1; floats in [0, 1], uint8 or uint16.
+        gain: The factor on the darkest tones, 1 (no change) to 256. By default it is estimated,
+            as `brightness` and `shadows` direct.
+        noise: The standard deviation of the noise in the input's luma, 0 to 1. By default it is
+            estimated.
+        brightness: The mean lightness from which a photo counts as well exposed, 0.05 to 1.
+            Darker photos are brought most of the way to it.
+        shadows: How much gain large dark regions call for, as in a backlit scene, 0 to 4.
+        highlights: How far bright regions are spared, 0 (one curve for the whole photo) to 8.
+        denoise: How much to smooth what is brightened, 0 (not at all) to 4.
+        saturation: How much colour the added light has, 0 (none) to 4.
+        strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it.
+        validate_args: Whether to check the pixel values, which waits for the device.
+
+    >>> night, day = torch.rand(3, 32, 32) / 10, 0.5 + torch.rand(3, 32, 32) / 2
+    >>> result = ll.functional.auto_enhance(torch.stack([night, day]))
+    >>> bool(result[0].mean() > 0.3), torch.allclose(result[1], day, atol=1e-3)
+    (True, True)
+    """
+    return _CONTRACT.run(
+        _enhance,
+        [image],
+        gain=gain,
+        noise=noise,
+        brightness=brightness,
+        shadows=shadows,
+        highlights=highlights,
+        denoise=denoise,
+        saturation=saturation,
+        strength=strength,
+        validate_args=validate_args,
+    )
+
+
+class AutoEnhance(Method):
+    """`auto_enhance` as a layer. Keywords in a call override the settings that it holds.
+
+    >>> layer, frames = ll.AutoEnhance(), torch.rand(4, 3, 32, 32) / 8
+    >>> layer(frames, **layer.estimate(frames[0])).shape  # one exposure for all frames
+    torch.Size([4, 3, 32, 32])
+    """
+
+    def __init__(
+        self,
+        *,
+        gain: Setting | None = None,
+        noise: Setting | None = None,
+        brightness: Setting = 0.5,
+        shadows: Setting = 1.0,
+        highlights: Setting = 1.0,
+        denoise: Setting = 1.0,
+        saturation: Setting = 1.0,
+        strength: Setting = 1.0,
+        validate_args: bool = True,
+    ) -> None:
+        super().__init__(
+            _CONTRACT,
+            gain=gain,
+            noise=noise,
+            brightness=brightness,
+            shadows=shadows,
+            highlights=highlights,
+            denoise=denoise,
+            saturation=saturation,
+            strength=strength,
+            validate_args=validate_args,
+        )
+
+    def forward(self, image: Tensor, **overrides: Any) -> Tensor:
+        return auto_enhance(image, **self._settings(overrides))
+
+    def estimate(self, image: Tensor, **overrides: Any) -> dict[str, Tensor]:
+        """The `gain` and `noise` that a call would use, one value of each per image."""
+        settings = self._settings(overrides, "gain", "noise", "brightness", "shadows")
+        return _CONTRACT.estimate(_estimate, [image], **settings)
+
+
+def _enhance(
+    image: Tensor,
+    *,
+    gain: Setting | None,
+    noise: Setting | None,
+    brightness: Setting,
+    shadows: Setting,
+    highlights: Setting,
+    denoise: Setting,
+    saturation: Setting,
+) -> Tensor:
+    if gain is None:
+        gain = _missing_gain(image, brightness, shadows)
+    clean = image
+    if isinstance(denoise, Tensor) or denoise > 0:
+        if noise is None:
+            noise = ops.estimate_noise(image)
+        clean = ops.denoise(image, noise * denoise)
+    factor = _pixel_gain(clip(clean.amax(-3, keepdim=True), 0, 1), gain, highlights)
+    # Where nothing is amplified, nothing is smoothed.
+    clean = clean.lerp(image, factor.square().reciprocal_())
+    rise = (factor - 1) / (factor + (_MOST_COLOUR_GAIN - 1))
+    colour_factor = (rise * (saturation * (_MOST_COLOUR_GAIN - 1))).add_(1)
+    return torch.addcmul(ops.luma(clean) * (factor - colour_factor), clean, colour_factor)
+
+
+def _estimate(
+    image: Tensor,
+    *,
+    gain: Setting | None,
+    noise: Setting | None,
+    brightness: Setting,
+    shadows: Setting,
+) -> dict[str, Tensor]:
+    if gain is None:
+        gain = _missing_gain(image, brightness, shadows)
+    if noise is None:
+        noise = ops.estimate_noise(image)
+    return {"gain": per_image(gain, image), "noise": per_image(noise, image)}
+
+
+def _missing_gain(image: Tensor, brightness: Setting, shadows: Setting) -> Tensor:
+    """1 plus, roughly, the larger of what the whole photo lacks and what its shadows lack."""
+    side = max(1, min(image.shape[-2:]) // _THUMBNAIL_SIDE)
+    lightness = block_means(image, side).amax(-3, keepdim=True)
+    squared = lightness.square()
+    # Pure black is a bar or a border, or at least nothing that a gain could bring back.
+    counts = squared / (squared + _BLACK**2)
+    share = counts / (image_mean(counts) + 1e-3)
+
+    mean = image_mean(lightness * share) + _BLACK / 2
+    shortfall = clip(1 - mean / brightness, low=0)
+    exposure = _EXPOSURE_SCALE * brightness / mean * shortfall.square()
+    # A few lights in the dark vary far more than a scene that is merely underexposed.
+    night = clip(image_mean(squared * share) / mean.square() - 1, low=0) / _NIGHT_VARIANCE
+    exposure = exposure * (1 + night.square() + (exposure / _MOST_EXPOSURE).square()).rsqrt()
+
+    in_shadow = image_mean(share / (1 + (squared / _SHADOW**2).square()))
+    low, high = _BACKLIT_SHARES
+    ramp = clip((in_shadow - low) / (high - low), 0, 1)
+    backlight = _BACKLIT_EXPOSURE * shadows * ramp.square() * (3 - 2 * ramp)
+    # The hypotenuse, rounded off at zero, where it has a corner.
+    return (exposure.square() + backlight.square() + 2**-8).sqrt() + (1 - 2**-4)
+
+
+def _pixel_gain(lightness: Tensor, gain: Setting, highlights: Setting) -> Tensor:
+    """Each pixel's factor: h / (1 + (h - 1) x), which takes no x under white to white.
+
+    The exposure h falls from `gain` as the pixel's region gets lighter. Within a region it is about
+    constant, so texture keeps its contrast.
+    """
+    extra = (gain - 1) / (_region_lightness(lightness) * (_HIGHLIGHT_FALLOFF * highlights)).add_(1)
+    return (extra + 1) / (extra * lightness).add_(1)
+
+
+def _region_lightness(lightness: Tensor) -> Tensor:
+    """A self-guided filter whose windows are a pyramid's, so its cost is that of a few steps."""
+    levels = max(2, ops.full_depth(lightness) - 4)
+    means = ops.gaussian_pyramid(lightness, levels)
+    square = ops.gaussian_pyramid(lightness.square(), levels)[-1]
+    flatness = _EDGE_VARIANCE / (square - means[-1].square() + _EDGE_VARIANCE)
+    slope, offset = 1 - flatness, flatness * means[-1]
+    for level in reversed(means[:-1]):
+        slope, offset = (ops.pyramid_up(x, level.shape[-2:]) for x in (slope, offset))
+    return torch.addcmul(offset, slope, lightness)
