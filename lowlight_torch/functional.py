@@ -1,5 +1,7 @@
 """Every method as a function. The modules of the same names hold settings and call these."""
 
+from lowlight_torch._darken import darken
+from lowlight_torch.methods.auto_enhance import auto_enhance
 from lowlight_torch.methods.bimef import bimef
 from lowlight_torch.methods.brightening import brightening
 from lowlight_torch.methods.edge_aware_fusion import edge_aware_fusion
@@ -11,8 +13,10 @@ from lowlight_torch.methods.two_exposure_fusion import two_exposure_fusion
 from lowlight_torch.methods.virtual_exposure import virtual_exposure
 
 __all__ = [
+    "auto_enhance",
     "bimef",
     "brightening",
+    "darken",
     "edge_aware_fusion",
     "illumination_fusion",
     "lab_fusion",

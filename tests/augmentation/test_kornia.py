@@ -1,0 +1,105 @@
+import copy
+import subprocess
+import sys
+
+import kornia.augmentation as K
+import pytest
+import torch
+
+from lowlight_torch.augmentation import RandomEnhance, RandomLowLight
+from tests.scenes import scene
+
+both = pytest.mark.parametrize("build", [RandomLowLight, RandomEnhance])
+
+
+@both
+def test_masks_boxes_and_keypoints_are_left_alone(build):
+    images, masks = scene(4, 3, 12, 16), torch.randint(5, (4, 1, 12, 16)).float()
+    boxes, points = torch.tensor([[[1.0, 2, 5, 6]]]).repeat(4, 1, 1), torch.rand(4, 2, 2) * 9
+    keys = ["input", "mask", "bbox_xyxy", "keypoints"]
+    result, *rest = K.AugmentationSequential(build(p=1), data_keys=keys)(
+        images, masks, boxes, points
+    )
+    assert (result != images).flatten(1).any(1).all()
+    torch.testing.assert_close(rest, [masks, boxes, points], atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("same_on_batch", [False, True])
+def test_a_new_pipeline_replays_exactly_without_drawing(same_on_batch):
+    def pipeline():
+        steps = K.RandomCrop((10, 12)), RandomLowLight(p=0.8), RandomEnhance(p=0.8)
+        return K.AugmentationSequential(*steps, same_on_batch=same_on_batch)
+
+    torch.manual_seed(0)
+    first, second, images = pipeline(), pipeline(), scene(8, 3, 12, 16)
+    result = first(images)
+    params = copy.deepcopy(first._params)
+    assert all(step.data["batch_prob"].any() for step in params)
+    assert not torch.equal(second(images), result)
+    state = torch.get_rng_state()
+    assert torch.equal(second(images, params=params), result)
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+@both
+def test_same_on_batch_treats_all_images_alike(build):
+    torch.manual_seed(0)
+    images = scene(1, 3, 12, 16).repeat(4, 1, 1, 1)
+    for augment in (
+        build(same_on_batch=True),
+        K.AugmentationSequential(build(), same_on_batch=True),
+    ):
+        results = torch.stack([augment(images) for _ in range(10)])
+        torch.testing.assert_close(results, results[:, :1].expand_as(results), atol=1e-4, rtol=0)
+        assert 2 < len(results[:, 0].unique(dim=0)) < 10
+
+
+@both
+def test_a_skipped_image_is_never_looked_at(build):
+    augment, images = build(), scene(2, 3, 12, 16)
+    images[0] = torch.nan
+    params = augment.forward_parameters(images.shape) | {"batch_prob": torch.tensor([0.0, 1.0])}
+    augment(images.requires_grad_(), params=params).sum().backward()
+    assert images.grad.isfinite().all()
+
+
+@both
+def test_gradients_are_those_of_the_replayed_call(build):
+    torch.manual_seed(0)
+    augment = build(["oagc", "brightening"]) if build is RandomEnhance else build(stops=(1, 2))
+    images = scene(6, 3, 5, 6, dtype=torch.float64).requires_grad_()
+    params = augment.forward_parameters(images.shape)
+    assert 0 < params["batch_prob"].sum() < 6
+    assert torch.autograd.gradcheck(lambda x: augment(x, params=params), images, fast_mode=True)
+
+
+def test_video_frames_share_the_light_but_not_the_noise():
+    torch.manual_seed(0)
+    result = K.VideoSequential(RandomLowLight(p=1))(torch.ones(4, 2, 3, 32, 32))
+    brightness = result.mean((2, 3, 4))
+    assert brightness.std(1).max() < 0.001
+    assert brightness.std(0).min() > 0.01
+    assert not torch.equal(result[:, 0], result[:, 1])
+
+
+@both
+def test_keepdim_and_autocast(build):
+    image = scene(3, 12, 16)
+    assert build(p=1)(image).shape == (1, 3, 12, 16)
+    augment = build(p=1, keepdim=True)
+    expected = augment(image)
+    assert expected.shape == image.shape
+    with torch.autocast("cpu"):
+        assert torch.equal(augment(image, params=augment._params), expected)
+
+
+@both
+def test_parameters_for_another_batch_size_are_refused(build):
+    augment = build(p=1)
+    with pytest.raises(ValueError, match="one draw for each of 3 images, got 2"):
+        augment(scene(3, 3, 4, 4), params=augment.forward_parameters((2, 3, 4, 4)))
+
+
+def test_torchvision_is_not_imported():
+    code = "import sys, lowlight_torch.augmentation; sys.exit('torchvision' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
