@@ -13,7 +13,7 @@ from lowlight_torch._settings import Real
 from lowlight_torch.methods._contract import Contract, per_image
 from lowlight_torch.methods._module import Method
 from lowlight_torch.ops._blocks import block_means
-from lowlight_torch.ops._pointwise import Setting, clip, image_mean
+from lowlight_torch.ops._pointwise import Setting, add_product_, clip, image_mean
 
 _CONTRACT = Contract(
     gain=Real(1, 256, optional=True),
@@ -29,9 +29,9 @@ _THUMBNAIL_SIDE = 64
 _BLACK, _SHADOW = 1 / 255, 0.2
 # Brings a dark photo's mean to about `brightness`, through the curve of `_pixel_gain`.
 _EXPOSURE_SCALE = 4.5
-_MOST_EXPOSURE = 160
+_MOST_EXPOSURE, _NIGHT_EXPOSURE = 160, 4
 # The variance of the lightness, over its squared mean, from which a scene is taken for night.
-_NIGHT_VARIANCE = 2
+_NIGHT_VARIANCE = 0.8
 # Most good photos have less shadow than the first share; from the second on, it gets the full lift.
 _BACKLIT_SHARES = (0.1, 0.35)
 _BACKLIT_EXPOSURE = 2.2
@@ -39,6 +39,7 @@ _BACKLIT_EXPOSURE = 2.2
 _HIGHLIGHT_FALLOFF = 3
 # The colour gain levels off here: dark sRGB values exaggerate saturation, casts and colour noise.
 _MOST_COLOUR_GAIN = 10
+_REGIONS = 24  # along the longer side
 # Regions whose lightness differs by more than about twice the root of this get separate gains.
 _EDGE_VARIANCE = 0.05**2
 
@@ -149,14 +150,22 @@ def _enhance(
 ) -> Tensor:
     if gain is None:
         gain = _missing_gain(image, brightness, shadows)
+    smooths = isinstance(denoise, Tensor) or denoise > 0
     clean = image
-    if isinstance(denoise, Tensor) or denoise > 0:
+    if smooths:
         if noise is None:
             noise = ops.estimate_noise(image)
         clean = ops.denoise(image, noise * denoise)
-    factor = _pixel_gain(clip(clean.amax(-3, keepdim=True), 0, 1), gain, highlights)
-    # Where nothing is amplified, nothing is smoothed.
-    clean = clean.lerp(image, factor.square().reciprocal_())
+
+    lightness = _lightness(clean)
+    # About constant within a region, so that texture keeps its contrast.
+    extra = (gain - 1) / (_region_lightness(lightness) * (_HIGHLIGHT_FALLOFF * highlights)).add_(1)
+    factor = _pixel_gain(lightness, extra)
+    if smooths:
+        # Where nothing is amplified, nothing is smoothed.
+        clean = clean.lerp(image, factor.square().reciprocal_())
+        factor = _pixel_gain(_lightness(clean), extra)
+
     rise = (factor - 1) / (factor + (_MOST_COLOUR_GAIN - 1))
     colour_factor = (rise * (saturation * (_MOST_COLOUR_GAIN - 1))).add_(1)
     return torch.addcmul(ops.luma(clean) * (factor - colour_factor), clean, colour_factor)
@@ -190,8 +199,9 @@ def _missing_gain(image: Tensor, brightness: Setting, shadows: Setting) -> Tenso
     shortfall = clip(1 - mean / brightness, low=0)
     exposure = _EXPOSURE_SCALE * brightness / mean * shortfall.square()
     # A few lights in the dark vary far more than a scene that is merely underexposed.
-    night = clip(image_mean(squared * share) / mean.square() - 1, low=0) / _NIGHT_VARIANCE
-    exposure = exposure * (1 + night.square() + (exposure / _MOST_EXPOSURE).square()).rsqrt()
+    spread = clip(image_mean(squared * share) / mean.square() - 1, low=0) / _NIGHT_VARIANCE
+    limit = _NIGHT_EXPOSURE + _MOST_EXPOSURE / (1 + spread.square().square())
+    exposure = exposure * (1 + (exposure / limit).square()).rsqrt()
 
     in_shadow = image_mean(share / (1 + (squared / _SHADOW**2).square()))
     low, high = _BACKLIT_SHARES
@@ -201,23 +211,33 @@ def _missing_gain(image: Tensor, brightness: Setting, shadows: Setting) -> Tenso
     return (exposure.square() + backlight.square() + 2**-8).sqrt() + (1 - 2**-4)
 
 
-def _pixel_gain(lightness: Tensor, gain: Setting, highlights: Setting) -> Tensor:
-    """Each pixel's factor: h / (1 + (h - 1) x), which takes no x under white to white.
+def _lightness(image: Tensor) -> Tensor:
+    return clip(image.amax(-3, keepdim=True), 0, 1)
 
-    The exposure h falls from `gain` as the pixel's region gets lighter. Within a region it is about
-    constant, so texture keeps its contrast.
-    """
-    extra = (gain - 1) / (_region_lightness(lightness) * (_HIGHLIGHT_FALLOFF * highlights)).add_(1)
+
+def _pixel_gain(lightness: Tensor, extra: Tensor) -> Tensor:
+    """1 + `extra` at black, falling to 1 at white in such a way that nothing clips."""
     return (extra + 1) / (extra * lightness).add_(1)
 
 
 def _region_lightness(lightness: Tensor) -> Tensor:
-    """A self-guided filter whose windows are a pyramid's, so its cost is that of a few steps."""
-    levels = max(2, ops.full_depth(lightness) - 4)
-    means = ops.gaussian_pyramid(lightness, levels)
-    square = ops.gaussian_pyramid(lightness.square(), levels)[-1]
-    flatness = _EDGE_VARIANCE / (square - means[-1].square() + _EDGE_VARIANCE)
-    slope, offset = 1 - flatness, flatness * means[-1]
-    for level in reversed(means[:-1]):
-        slope, offset = (ops.pyramid_up(x, level.shape[-2:]) for x in (slope, offset))
-    return torch.addcmul(offset, slope, lightness)
+    """A self-guided filter with its models on a coarse grid, so that no radius costs more."""
+    spacing = max(1, max(lightness.shape[-2:]) / _REGIONS)
+    rows, columns = (_windows(size, spacing, lightness) for size in lightness.shape[-2:])
+    area = rows.sum(-1, keepdim=True) * columns.sum(-1)
+    mean, square = (rows @ x @ columns.T / area for x in (lightness, lightness.square()))
+    flatness = _EDGE_VARIANCE / (square - mean.square() + _EDGE_VARIANCE)
+
+    rows, columns = rows / rows.sum(0), columns / columns.sum(0)
+    slope, offset = (rows.T @ (x @ columns) for x in (1 - flatness, flatness * mean))
+    return add_product_(offset, slope, lightness)
+
+
+def _windows(size: int, spacing: float, like: Tensor) -> Tensor:
+    """Overlapping bell-shaped windows along one axis, one a row."""
+    count = max(1, round(size / spacing))
+    centres, pixels = (
+        torch.arange(n, dtype=like.dtype, device=like.device).add_(0.5).mul_(count / n)
+        for n in (count, size)
+    )
+    return (1 - (pixels - centres[:, None]).square() / 4).relu().square().square()

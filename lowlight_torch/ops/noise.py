@@ -1,21 +1,31 @@
 """Measuring and removing sensor noise, on `(..., C, H, W)` with C = 3 or 1."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from lowlight_torch.ops._blocks import block_means
-from lowlight_torch.ops._pointwise import Setting, add_product_, image_mean
-from lowlight_torch.ops.color import luma
+from lowlight_torch.ops._pointwise import Setting, add_product_, image_mean, weighted_sum
+from lowlight_torch.ops.color import _LUMA, luma
 from lowlight_torch.ops.pyramid import pyramid_down, pyramid_up
 
 _BLOCK = 8
+# Demosaicing and JPEG make neighbours share their noise, so differences skip a pixel.
+_LAG = 2
+# Below this level much of the noise is clipped at black, and the rest of the image has more.
+_CRUSHED = 5 / 255
 # What the quiet blocks of pure Gaussian noise measure, as a share of its standard deviation.
-_QUIET_BIAS = 0.905
+_QUIET_BIAS = 0.915
 # A variance well under that of rounding to 8 bits: a block this flat is a bar, or clipped.
 _FLAT = (0.15 / 255) ** 2
-# At each level, finest first: the contrast of luma and of colour, in units of the noise, at which
-# half of the detail goes. Colour noise is the stronger and the coarser, and colour has less detail.
-_THRESHOLDS = ((2.0, 8.0), (0.4, 1.2), (0.3, 1.2))
+
+# The difference that counts as an edge, in units of the noise, at each distance. It falls because
+# each round leaves less noise for the next.
+_LUMA_EDGES = (5.5, 1.1, 0.6)
+_COLOUR_EDGES = (2.0, 1.2, 1.0, 0.8)
+_FINE_COLOUR_EDGE = 40.0
+# The share of a difference that one round moves; above 1/2 it would overshoot.
+_RATE = 0.3
 
 
 def estimate_noise(image: Tensor) -> Tensor:
@@ -28,31 +38,33 @@ def estimate_noise(image: Tensor) -> Tensor:
     >>> round(ll.ops.estimate_noise(noisy).item(), 2)
     0.03
     """
-    residual = luma(image)
-    if min(image.shape[-2:]) < 3:
-        return image_mean(residual) * 0
+    plane = luma(image)
+    if min(image.shape[-2:]) <= 2 * _LAG:
+        return image_mean(plane) * 0
     # Second differences along both axes cancel shading and straight edges (Immerkaer, 1996).
+    residual = plane
     for dim in (-2, -2, -1, -1):
-        length = residual.shape[dim] - 1
-        residual = residual.narrow(dim, 1, length) - residual.narrow(dim, 0, length)
+        residual = _difference(residual, dim, _LAG)
     variance = block_means(residual.square(), _BLOCK) / 36 + _FLAT / 1000
-    counts = variance.square() / (variance.square() + _FLAT**2)
+    live = variance.square() / (variance.square() + _FLAT**2)
+    lit = (block_means(plane[..., _LAG:-_LAG, _LAG:-_LAG], _BLOCK) / _CRUSHED).square().square()
+    counts = live * (lit + 1e-3) / (lit + 1)
 
     # Texture only ever adds to the noise, so walk from the typical block down to the quiet ones.
     level = _weighted_mean(variance.log2(), counts).exp2()
     for _ in range(4):
         level = _weighted_mean(variance, counts / (1 + (variance / level).square()).square())
     # A few busy blocks in a flat image are corners, not noise.
-    evidence = image_mean(counts).square()
+    evidence = image_mean(live).square()
     return level.sqrt() * evidence / (evidence + 0.03**2) / _QUIET_BIAS
 
 
 def denoise(image: Tensor, noise: Setting | None = None) -> Tensor:
     """Remove noise, colour noise most, and keep edges. The result is not clamped.
 
-    From coarse to fine, each level of a pyramid keeps its detail where that stands out from the
-    noise. `noise` is the standard deviation in the luma, a float or `(..., 1, 1, 1)`; by default
-    `estimate_noise(image)`. More smooths more, and zero changes nothing.
+    Pixels are averaged with ever more distant neighbours, unless they differ by more than noise
+    would explain. `noise` is the standard deviation in the luma, a float or `(..., 1, 1, 1)`; by
+    default `estimate_noise(image)`. More smooths more, and zero changes nothing.
 
     >>> noisy = 0.5 + 0.03 * torch.randn(3, 64, 64)
     >>> bool(ll.ops.denoise(noisy).std() < noisy.std() / 2)
@@ -60,40 +72,50 @@ def denoise(image: Tensor, noise: Setting | None = None) -> Tensor:
     """
     if noise is None:
         noise = estimate_noise(image)
-    return _denoise(image, noise * noise, _THRESHOLDS)
+    variance = noise * noise
+    noisy_luma = luma(image)
+    clean_luma = _diffuse(noisy_luma, variance, _LUMA_EDGES)
+    if image.shape[-3] == 1:
+        return clean_luma
+
+    # Red and blue, less the luma. Colour has little fine detail, so half the size serves.
+    colour = image[..., ::2, :, :] - noisy_luma
+    smooth = pyramid_up(_diffuse(pyramid_down(colour), variance, _COLOUR_EDGES), image.shape[-2:])
+    change = smooth - colour
+    colour = torch.addcmul(colour, change, _likeness(change, variance * _FINE_COLOUR_EDGE**2))
+    red, blue = colour.split(1, -3)
+    green = weighted_sum((red, blue), (-_LUMA[0] / _LUMA[1], -_LUMA[2] / _LUMA[1]))
+    return torch.cat([red, green, blue], -3).add_(clean_luma)
 
 
-def _denoise(
-    image: Tensor, variance: Setting, thresholds: tuple[tuple[float, float], ...]
-) -> Tensor:
-    if not thresholds:
-        return image
-    size = image.shape[-2:]
-    detail = image - pyramid_up(_denoise(pyramid_down(image), variance, thresholds[1:]), size)
-    brightness = luma(detail)
-    luma_share, colour_share = (
-        pyramid_up(_noise_share(pyramid_down(energy), variance * threshold**2), size)
-        for energy, threshold in zip(
-            (brightness.square(), _mean_square(detail)), thresholds[0], strict=True
-        )
-    )
-    # Take `colour_share` off all of the detail, then correct the luma's part of it.
-    result = torch.addcmul(image, detail, colour_share, value=-1)
-    return add_product_(result, brightness, colour_share - luma_share)
+def _diffuse(planes: Tensor, variance: Setting, edges: tuple[float, ...]) -> Tensor:
+    """Perona and Malik's diffusion between pixels 1, 2, 4... apart, one axis at a time.
+
+    What one pixel gains its neighbour loses, so the mean stays, and the border needs no rule.
+    """
+    for octave, edge in enumerate(edges):
+        gap, tolerance = 2**octave, variance * edge**2
+        for dim in (-2, -1):
+            if planes.shape[dim] > gap:
+                difference = _difference(planes, dim, gap)
+                flow = difference * _likeness(difference, tolerance)
+                flow = F.pad(flow, (gap, gap) if dim == -1 else (0, 0, gap, gap))
+                planes = planes.add(_difference(flow, dim, gap), alpha=_RATE)
+    return planes
 
 
-def _noise_share(energy: Tensor, threshold: Setting) -> Tensor:
-    """Like a Wiener filter's, but squared, so that flat regions come out clean."""
-    ratio = (threshold / (energy + 1e-10)).square()
-    return ratio / (ratio + 1)
+def _difference(x: Tensor, dim: int, gap: int) -> Tensor:
+    length = x.shape[dim] - gap
+    return x.narrow(dim, gap, length) - x.narrow(dim, 0, length)
 
 
-def _mean_square(image: Tensor) -> Tensor:
-    first, *others = image.split(1, -3)
-    total = first.square()
-    for channel in others:
-        total = add_product_(total, channel, channel)
-    return total.div_(image.shape[-3])
+def _likeness(difference: Tensor, tolerance: Setting) -> Tensor:
+    """1 for no difference, 1/4 where its square over all planes is `tolerance`, and soon 0."""
+    first, *others = difference.split(1, -3)
+    total = first * first + (tolerance + 1e-12)
+    for plane in others:
+        total = add_product_(total, plane, plane)
+    return (tolerance / total).square()
 
 
 def _weighted_mean(x: Tensor, weight: Tensor) -> Tensor:
