@@ -12,8 +12,8 @@ from lowlight_torch import ops
 from lowlight_torch._settings import Real
 from lowlight_torch.methods._contract import Contract, per_image
 from lowlight_torch.methods._module import Method
-from lowlight_torch.ops._blocks import block_means
-from lowlight_torch.ops._pointwise import Setting, add_product_, clip, image_mean
+from lowlight_torch.ops._blocks import block_means, regrid
+from lowlight_torch.ops._pointwise import Setting, clip, image_mean
 
 _CONTRACT = Contract(
     gain=Real(1, 256, optional=True),
@@ -28,14 +28,14 @@ _CONTRACT = Contract(
 _THUMBNAIL_SIDE = 64
 _BLACK, _SHADOW = 1 / 255, 0.2
 # Brings a dark photo's mean to about `brightness`, through the curve of `_pixel_gain`.
-_EXPOSURE_SCALE = 4.5
+_EXPOSURE_SCALE = 4.1
 _MOST_EXPOSURE, _NIGHT_EXPOSURE = 160, 4
 # The variance of the lightness, over its squared mean, from which a scene is taken for night.
 _NIGHT_VARIANCE = 0.8
 # Most good photos have less shadow than the first share; from the second on, it gets the full lift.
 _BACKLIT_SHARES = (0.1, 0.35)
 _BACKLIT_EXPOSURE = 2.2
-# By default, white regions get a quarter of the extra exposure that black ones get.
+# By default, regions at a third of white get half the extra exposure that black ones get.
 _HIGHLIGHT_FALLOFF = 3
 # The colour gain levels off here: dark sRGB values exaggerate saturation, casts and colour noise.
 _MOST_COLOUR_GAIN = 10
@@ -155,11 +155,10 @@ def _enhance(
     if smooths:
         if noise is None:
             noise = ops.estimate_noise(image)
-        clean = ops.denoise(image, noise * denoise)
+        clean = ops.denoise(image, noise * denoise * (1 - 1 / gain))
 
     lightness = _lightness(clean)
-    # About constant within a region, so that texture keeps its contrast.
-    extra = (gain - 1) / (_region_lightness(lightness) * (_HIGHLIGHT_FALLOFF * highlights)).add_(1)
+    extra = _extra_exposure(lightness, gain, highlights)
     factor = _pixel_gain(lightness, extra)
     if smooths:
         # Where nothing is amplified, nothing is smoothed.
@@ -196,8 +195,9 @@ def _missing_gain(image: Tensor, brightness: Setting, shadows: Setting) -> Tenso
     share = counts / (image_mean(counts) + 1e-3)
 
     mean = image_mean(lightness * share) + _BLACK / 2
-    shortfall = clip(1 - mean / brightness, low=0)
-    exposure = _EXPOSURE_SCALE * brightness / mean * shortfall.square()
+    reached = clip(mean / brightness, high=1)
+    # Inversely proportional to the light in a dark photo, and easing to zero in a well-exposed one.
+    exposure = _EXPOSURE_SCALE * (1 / reached - 1) * (1 - reached.square())
     # A few lights in the dark vary far more than a scene that is merely underexposed.
     spread = clip(image_mean(squared * share) / mean.square() - 1, low=0) / _NIGHT_VARIANCE
     limit = _NIGHT_EXPOSURE + _MOST_EXPOSURE / (1 + spread.square().square())
@@ -215,6 +215,13 @@ def _lightness(image: Tensor) -> Tensor:
     return clip(image.amax(-3, keepdim=True), 0, 1)
 
 
+def _extra_exposure(lightness: Tensor, gain: Setting, highlights: Setting) -> Tensor:
+    """`gain` - 1 in black regions and less in lighter ones, but even enough to keep texture."""
+    falloff = (_region_lightness(lightness) * (_HIGHLIGHT_FALLOFF * highlights)).add_(1)
+    # Fading out at white keeps the last few levels apart, which rounding would otherwise merge.
+    return (1 - lightness.square().square()).mul_(gain - 1) / falloff
+
+
 def _pixel_gain(lightness: Tensor, extra: Tensor) -> Tensor:
     """1 + `extra` at black, falling to 1 at white in such a way that nothing clips."""
     return (extra + 1) / (extra * lightness).add_(1)
@@ -222,22 +229,9 @@ def _pixel_gain(lightness: Tensor, extra: Tensor) -> Tensor:
 
 def _region_lightness(lightness: Tensor) -> Tensor:
     """A self-guided filter with its models on a coarse grid, so that no radius costs more."""
-    spacing = max(1, max(lightness.shape[-2:]) / _REGIONS)
-    rows, columns = (_windows(size, spacing, lightness) for size in lightness.shape[-2:])
-    area = rows.sum(-1, keepdim=True) * columns.sum(-1)
-    mean, square = (rows @ x @ columns.T / area for x in (lightness, lightness.square()))
+    size = lightness.shape[-2:]
+    grid = [max(1, side * _REGIONS // max(*size, _REGIONS)) for side in size]
+    mean, square = (regrid(x, grid) for x in (lightness, lightness.square()))
     flatness = _EDGE_VARIANCE / (square - mean.square() + _EDGE_VARIANCE)
-
-    rows, columns = rows / rows.sum(0), columns / columns.sum(0)
-    slope, offset = (rows.T @ (x @ columns) for x in (1 - flatness, flatness * mean))
-    return add_product_(offset, slope, lightness)
-
-
-def _windows(size: int, spacing: float, like: Tensor) -> Tensor:
-    """Overlapping bell-shaped windows along one axis, one a row."""
-    count = max(1, round(size / spacing))
-    centres, pixels = (
-        torch.arange(n, dtype=like.dtype, device=like.device).add_(0.5).mul_(count / n)
-        for n in (count, size)
-    )
-    return (1 - (pixels - centres[:, None]).square() / 4).relu().square().square()
+    slope, offset = (regrid(x, size) for x in (1 - flatness, flatness * mean))
+    return torch.addcmul(offset, slope, lightness)

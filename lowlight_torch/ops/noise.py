@@ -1,12 +1,12 @@
 """Measuring and removing sensor noise, on `(..., C, H, W)` with C = 3 or 1."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from lowlight_torch.ops._blocks import block_means
 from lowlight_torch.ops._pointwise import Setting, add_product_, image_mean, weighted_sum
 from lowlight_torch.ops.color import _LUMA, luma
+from lowlight_torch.ops.filters import box_filter
 from lowlight_torch.ops.pyramid import pyramid_down, pyramid_up
 
 _BLOCK = 8
@@ -23,7 +23,7 @@ _FLAT = (0.15 / 255) ** 2
 # each round leaves less noise for the next.
 _LUMA_EDGES = (5.5, 1.1, 0.6)
 _COLOUR_EDGES = (2.0, 1.2, 1.0, 0.8)
-_FINE_COLOUR_EDGE = 40.0
+_FINE_COLOUR_EDGE = 22.0
 # The share of a difference that one round moves; above 1/2 it would overshoot.
 _RATE = 0.3
 
@@ -47,6 +47,8 @@ def estimate_noise(image: Tensor) -> Tensor:
         residual = _difference(residual, dim, _LAG)
     variance = block_means(residual.square(), _BLOCK) / 36 + _FLAT / 1000
     live = variance.square() / (variance.square() + _FLAT**2)
+    # A block on the rim of a flat region is partly flat itself.
+    live = live * box_filter(live, 1).square().square() + 1e-9
     lit = (block_means(plane[..., _LAG:-_LAG, _LAG:-_LAG], _BLOCK) / _CRUSHED).square().square()
     counts = live * (lit + 1e-3) / (lit + 1)
 
@@ -72,35 +74,37 @@ def denoise(image: Tensor, noise: Setting | None = None) -> Tensor:
     """
     if noise is None:
         noise = estimate_noise(image)
-    variance = noise * noise
-    noisy_luma = luma(image)
-    clean_luma = _diffuse(noisy_luma, variance, _LUMA_EDGES)
+    variance = noise.square() if isinstance(noise, Tensor) else image.new_full((), noise**2)
+    plane = luma(image)
     if image.shape[-3] == 1:
-        return clean_luma
-
-    # Red and blue, less the luma. Colour has little fine detail, so half the size serves.
-    colour = image[..., ::2, :, :] - noisy_luma
-    smooth = pyramid_up(_diffuse(pyramid_down(colour), variance, _COLOUR_EDGES), image.shape[-2:])
-    change = smooth - colour
-    colour = torch.addcmul(colour, change, _likeness(change, variance * _FINE_COLOUR_EDGE**2))
-    red, blue = colour.split(1, -3)
+        return _diffuse(plane, variance, _LUMA_EDGES)
+    red, blue = _denoise_colour(image[..., ::2, :, :] - plane, variance).split(1, -3)
     green = weighted_sum((red, blue), (-_LUMA[0] / _LUMA[1], -_LUMA[2] / _LUMA[1]))
-    return torch.cat([red, green, blue], -3).add_(clean_luma)
+    return torch.cat([red, green, blue], -3).add_(_diffuse(plane, variance, _LUMA_EDGES))
 
 
-def _diffuse(planes: Tensor, variance: Setting, edges: tuple[float, ...]) -> Tensor:
+def _denoise_colour(colour: Tensor, variance: Tensor) -> Tensor:
+    """Smooth red and blue, less the luma, at half size; of finer detail keep only the strongest."""
+    half = _diffuse(pyramid_down(colour), variance, _COLOUR_EDGES)
+    change = pyramid_up(half, colour.shape[-2:]) - colour
+    return add_product_(colour, change, _likeness(change, variance * _FINE_COLOUR_EDGE**2))
+
+
+def _diffuse(planes: Tensor, variance: Tensor, edges: tuple[float, ...]) -> Tensor:
     """Perona and Malik's diffusion between pixels 1, 2, 4... apart, one axis at a time.
 
     What one pixel gains its neighbour loses, so the mean stays, and the border needs no rule.
     """
+    planes = planes + torch.zeros_like(variance)  # A copy, shaped to be overwritten.
     for octave, edge in enumerate(edges):
         gap, tolerance = 2**octave, variance * edge**2
         for dim in (-2, -1):
-            if planes.shape[dim] > gap:
+            length = planes.shape[dim] - gap
+            if length > 0:
                 difference = _difference(planes, dim, gap)
                 flow = difference * _likeness(difference, tolerance)
-                flow = F.pad(flow, (gap, gap) if dim == -1 else (0, 0, gap, gap))
-                planes = planes.add(_difference(flow, dim, gap), alpha=_RATE)
+                planes.narrow(dim, 0, length).add_(flow, alpha=_RATE)
+                planes.narrow(dim, gap, length).sub_(flow, alpha=_RATE)
     return planes
 
 
@@ -109,10 +113,10 @@ def _difference(x: Tensor, dim: int, gap: int) -> Tensor:
     return x.narrow(dim, gap, length) - x.narrow(dim, 0, length)
 
 
-def _likeness(difference: Tensor, tolerance: Setting) -> Tensor:
+def _likeness(difference: Tensor, tolerance: Tensor) -> Tensor:
     """1 for no difference, 1/4 where its square over all planes is `tolerance`, and soon 0."""
     first, *others = difference.split(1, -3)
-    total = first * first + (tolerance + 1e-12)
+    total = torch.addcmul(tolerance + 1e-12, first, first)
     for plane in others:
         total = add_product_(total, plane, plane)
     return (tolerance / total).square()

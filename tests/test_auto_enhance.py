@@ -1,0 +1,149 @@
+"""What AutoEnhance promises beyond the contract that all methods share."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+from skimage.color import rgb2hsv
+from torch.testing import assert_close
+
+import lowlight_torch as ll
+from tests.scenes import decibels, photo, read, scene
+
+enhance, estimate = ll.functional.auto_enhance, ll.AutoEnhance().estimate
+
+
+def underexposed(image, stops):
+    """A shorter exposure on a sensor with shot and read noise, saved with 8 bits."""
+    generator = torch.Generator().manual_seed(0)
+    electrons = torch.poisson(ll.ops.srgb_to_linear(image).relu() * 4000 / 2**stops, generator)
+    electrons += 2 * torch.randn(image.shape, generator=generator)
+    return (ll.ops.linear_to_srgb((electrons / 4000).clamp(0, 1)) * 255).round() / 255
+
+
+def backlit():
+    """A dark wall on the left, a bright sky on the right."""
+    image = torch.full((3, 96, 192), 0.8)
+    image[..., :96] = 0.08
+    return image
+
+
+@pytest.mark.parametrize("name", ["chelsea", "coffee", "immunohistochemistry"])
+def test_daylight_is_left_alone(name):
+    day = photo(name, 2)
+    assert decibels(enhance(day), day) > 40
+
+
+@pytest.mark.parametrize("stops", [2, 4, 6])
+def test_underexposure_is_undone(stops):
+    day = photo("chelsea", 2)
+    dark = underexposed(day, stops)
+    result = enhance(dark)
+    assert result.amax(0).mean().item() == pytest.approx(0.5, abs=0.07)
+    assert decibels(result, day) > decibels(dark, day) + 5
+
+
+def test_denoising_helps_and_can_be_turned_off():
+    day = photo("astronaut", 2)
+    dark = underexposed(day, 6)
+    noisy = enhance(dark, denoise=0)
+    assert ll.metrics.ssim(enhance(dark), day) > ll.metrics.ssim(noisy, day) + 0.1
+    assert_close(enhance(dark, denoise=torch.tensor(0.0)), noisy, atol=1e-4, rtol=0)
+    assert_close(enhance(dark, noise=0.0), noisy, atol=1e-4, rtol=0)
+
+
+def test_only_what_is_amplified_is_smoothed():
+    grain = 0.01 * torch.randn(1, 96, 192, generator=torch.Generator().manual_seed(0))
+    result = enhance(backlit() + grain)
+    assert result[..., :80].std() < 0.01
+    assert result[..., 112:].std() > 0.007
+
+
+def test_backlight_is_lifted_without_halos():
+    row = enhance(backlit())[0, 48]
+    wall, sky = row[:96], row[96:]
+    assert wall.min() > 2 * 0.08
+    assert sky.max() < 0.88
+    assert wall.max() - wall.min() < 2 / 255
+    assert sky.max() - sky.min() < 2 / 255
+
+
+def test_night_stays_night():
+    dim = torch.full((3, 128, 128), 0.02)
+    night = dim.clone()
+    night[:, 60:68, 20:40] = 0.9
+    assert enhance(dim).mean() > 0.35
+    assert 0.04 < enhance(night).median() < 0.15
+
+
+@pytest.mark.parametrize("gain", [2.0, 10.0, 50.0])
+@pytest.mark.parametrize("highlights", [0.0, 1.0])
+def test_a_ramp_keeps_its_order_and_its_ends(gain, highlights):
+    ramp = torch.arange(256, dtype=torch.uint8).expand(3, 8, -1)
+    row = enhance(ramp, gain=gain, highlights=highlights)[0, 4].int()
+    assert row.diff().min() >= 0
+    assert row[0] == 0
+    assert row[-2] < row[-1] == 255
+
+
+def test_gain_is_the_factor_on_the_darkest_tones():
+    faint = torch.full((3, 8, 8), 1e-4)
+    assert_close(enhance(faint, gain=7.0), 7 * faint, rtol=0.01, atol=0)
+    image = scene(3, 20, 20)
+    assert_close(enhance(image, gain=1.0), image)
+
+
+def test_hue_is_kept():
+    dark = scene(3, 32, 32, dtype=torch.float64) / 4
+    before, after = (rgb2hsv(x.permute(1, 2, 0))[..., 0] for x in (dark, enhance(dark, denoise=0)))
+    assert abs(after - before).max() < 1e-6
+
+
+def test_bars_do_not_change_the_estimates():
+    for image in (photo("chelsea", 2), underexposed(photo("chelsea", 2), 4)):
+        assert_close(estimate(F.pad(image, (0, 0, 38, 38))), estimate(image), rtol=0.08, atol=0)
+
+
+def test_given_estimates_leave_nothing_that_depends_on_the_whole_frame():
+    """So that video does not flicker when something bright comes into view."""
+    frame = underexposed(photo("coffee", 2), 4)
+    lit = frame.clone()
+    lit[..., :40] = 1
+    shared = estimate(frame)
+    assert_close(enhance(lit, **shared)[..., 150:], enhance(frame, **shared)[..., 150:])
+
+
+@pytest.mark.parametrize(
+    ("setting", "image", "measure"),
+    [
+        ("brightness", scene(3, 32, 32) / 4, torch.mean),
+        ("shadows", backlit(), torch.min),
+        ("highlights", backlit(), lambda x: -x.max()),
+        ("saturation", scene(3, 32, 32) / 4, lambda x: x.std(0).mean()),
+        ("denoise", scene(3, 32, 32) / 4, lambda x: -x.diff().abs().mean()),
+    ],
+)
+def test_settings_do_what_they_say(setting, image, measure):
+    less, usual, more = (measure(enhance(image, **{setting: value})) for value in (0.2, 0.5, 1.0))
+    assert less < usual < more
+
+
+def test_real_short_exposures(data):
+    psnr, ssim = [], []
+    for path in sorted((data / "lol-eval/low").iterdir()):
+        result, reference = enhance(read(path)), read(data / "lol-eval/high" / path.name)
+        psnr.append(decibels(result, reference))
+        ssim.append(ll.metrics.ssim(result, reference).item())
+    assert sum(psnr) / len(psnr) > 18.5
+    assert sum(ssim) / len(ssim) > 0.77
+
+
+@pytest.mark.parametrize("name", ["dicm/27.jpg", "dicm/36.jpg", "lime/9.bmp", "mef/Cave.png"])
+def test_real_night_and_backlit_photos(data, name):
+    image = (read(data / name) / 255).requires_grad_()
+    result = enhance(image)
+    before, after = image.amax(0), result.amax(0)
+    assert after[before < 0.2].mean() > 1.8 * before[before < 0.2].mean()
+    assert ((after > 254.5 / 255) & (before < 1)).float().mean() < 0.001
+    weights = torch.randn(result.shape, generator=torch.Generator().manual_seed(0))
+    (gradient,) = torch.autograd.grad(result, image, weights)
+    assert gradient.abs().max() < 10 * estimate(image)["gain"]
