@@ -4,6 +4,7 @@ The folder holds `lol-eval/low`, `lol-eval/high`, `imagenet`, `dicm`, `lime` and
 rounded to 8 bits, and none is matched in brightness to its reference.
 """
 
+import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -38,7 +39,8 @@ def daylight_change(folder: Path) -> str:
         for photo in photos(folder)
         if ll.ops.luma(photo / 255).mean() >= DAYLIGHT_LUMA
     ]
-    shares = (f"{mean(value >= bar for value in psnr):.0%} over {bar} dB" for bar in (40, 30))
+    shares = [f"{mean(value == math.inf for value in psnr):.0%} unchanged"]
+    shares += [f"{mean(value >= bar for value in psnr):.0%} over {bar} dB" for bar in (40, 30)]
     return f"median {median(psnr):.1f} dB of {len(psnr)} photos; {', '.join(shares)}"
 
 

@@ -1,10 +1,12 @@
 """Measuring and removing sensor noise, on `(..., C, H, W)` with C = 3 or 1."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from lowlight_torch.ops._blocks import block_means
 from lowlight_torch.ops._pointwise import Setting, add_product_, image_mean, weighted_sum
+from lowlight_torch.ops._primitive import linear_primitive
 from lowlight_torch.ops.color import _LUMA, luma
 from lowlight_torch.ops.filters import box_filter
 from lowlight_torch.ops.pyramid import pyramid_down, pyramid_up
@@ -44,7 +46,7 @@ def estimate_noise(image: Tensor) -> Tensor:
     # Second differences along both axes cancel shading and straight edges (Immerkaer, 1996).
     residual = plane
     for dim in (-2, -2, -1, -1):
-        residual = _difference(residual, dim, _LAG)
+        residual = _difference_step(residual, [dim, _LAG])
     variance = block_means(residual.square(), _BLOCK) / 36 + _FLAT / 1000
     live = variance.square() / (variance.square() + _FLAT**2)
     # A block on the rim of a flat region is partly flat itself.
@@ -95,22 +97,14 @@ def _diffuse(planes: Tensor, variance: Tensor, edges: tuple[float, ...]) -> Tens
 
     What one pixel gains its neighbour loses, so the mean stays, and the border needs no rule.
     """
-    planes = planes + torch.zeros_like(variance)  # A copy, shaped to be overwritten.
     for octave, edge in enumerate(edges):
         gap, tolerance = 2**octave, variance * edge**2
         for dim in (-2, -1):
-            length = planes.shape[dim] - gap
-            if length > 0:
-                difference = _difference(planes, dim, gap)
+            if planes.shape[dim] > gap:
+                difference = _difference_step(planes, [dim, gap])
                 flow = difference * _likeness(difference, tolerance)
-                planes.narrow(dim, 0, length).add_(flow, alpha=_RATE)
-                planes.narrow(dim, gap, length).sub_(flow, alpha=_RATE)
+                planes = planes.sub(_outflow_step(flow, [dim, gap]), alpha=_RATE)
     return planes
-
-
-def _difference(x: Tensor, dim: int, gap: int) -> Tensor:
-    length = x.shape[dim] - gap
-    return x.narrow(dim, gap, length) - x.narrow(dim, 0, length)
 
 
 def _likeness(difference: Tensor, tolerance: Tensor) -> Tensor:
@@ -124,3 +118,28 @@ def _likeness(difference: Tensor, tolerance: Tensor) -> Tensor:
 
 def _weighted_mean(x: Tensor, weight: Tensor) -> Tensor:
     return image_mean(x * weight) / image_mean(weight)
+
+
+def _difference(x: Tensor, options: list[int]) -> Tensor:
+    """Along `dim`, the pixel `gap` further on less this one."""
+    dim, gap = options
+    length = x.shape[dim] - gap
+    return x.narrow(dim, gap, length) - x.narrow(dim, 0, length)
+
+
+def _outflow(flow: Tensor, options: list[int]) -> Tensor:
+    """The transpose of `_difference`: what each pixel loses if `flow` runs towards the start."""
+    dim, gap = options
+    flow = F.pad(flow, (gap, gap) if dim == -1 else (0, 0, gap, gap))
+    length = flow.shape[dim] - gap
+    return flow.narrow(dim, 0, length) - flow.narrow(dim, gap, length)
+
+
+def _grown(x: Tensor, dim: int, pixels: int) -> tuple[int, int]:
+    height, width = x.shape[-2:]
+    return (height, width + pixels) if dim == -1 else (height + pixels, width)
+
+
+# As primitives, they spare the compiler a chain of stencils that takes it minutes.
+_difference_step = linear_primitive(_difference, _outflow, lambda x, o: _grown(x, o[0], -o[1]))
+_outflow_step = linear_primitive(_outflow, _difference, lambda x, o: _grown(x, o[0], o[1]))
