@@ -66,11 +66,11 @@ def check_alike(images: Sequence[Tensor], what: str) -> None:
 
 
 def to_floats(images: Sequence[Tensor], validate: bool) -> list[Tensor]:
-    """Contiguous float32 or float64 images in [0, 1]. They may share memory with the inputs."""
+    """Float32 or float64 images in [0, 1]. They may share memory with the inputs."""
     dtype = images[0].dtype
     if dtype in _WHITE:
         return [image.contiguous().float().div_(_WHITE[dtype]) for image in images]
-    floats = [image.to(torch.promote_types(dtype, torch.float32)).contiguous() for image in images]
+    floats = [_planar(image.to(torch.promote_types(dtype, torch.float32))) for image in images]
     if validate and all(_has_values(image) for image in floats) and _check_values(floats):
         return floats
     return [image.clamp(0, 1) for image in floats]
@@ -90,6 +90,11 @@ def full_precision(device: torch.device) -> AbstractContextManager[object]:
     return nullcontext()
 
 
+def _planar(image: Tensor) -> Tensor:
+    """The maths is quick on contiguous rows; slices of a bracket have them without a copy."""
+    return image if image.stride(-1) == 1 else image.contiguous()
+
+
 def _has_values(image: Tensor) -> bool:
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False
@@ -104,7 +109,9 @@ def _has_values(image: Tensor) -> bool:
 
 def _check_values(images: Sequence[Tensor]) -> bool:
     """Raise on values that no image has; tell whether all lie in [0, 1]. The one read-back."""
-    ends = torch.stack([end for image in images for end in image.detach().aminmax()])
+    ends = torch.stack(
+        [end(image.detach()) for image in images for end in (Tensor.amin, Tensor.amax)]
+    )
     low, high = torch.stack(ends.aminmax()).tolist()
     if low >= _LOWEST and high <= _HIGHEST:
         return low >= 0 and high <= 1

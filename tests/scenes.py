@@ -8,7 +8,7 @@ from PIL import Image
 
 
 def scene(*shape, seed=0, dtype=torch.float32):
-    """Dim, textured `(..., C, H, W)` images, each of another brightness, with no two values equal."""
+    """Dim, textured `(..., C, H, W)` images, each of another brightness, with no equal values."""
     generator = torch.Generator().manual_seed(seed)
     *leading, channels, height, width = shape
 

@@ -127,6 +127,12 @@ def test_settings_do_what_they_say(setting, image, measure):
     assert less < usual < more
 
 
+def test_large_photos_have_no_seams():
+    """Without gradients they are computed in bands of rows, and with gradients whole."""
+    dark = underexposed(photo("coffee").repeat(1, 2, 2)[:, :701, :1001], 5)
+    assert_close(enhance(dark), enhance(dark.clone().requires_grad_()))
+
+
 def test_real_short_exposures(data):
     psnr, ssim = [], []
     for path in sorted((data / "lol-eval/low").iterdir()):

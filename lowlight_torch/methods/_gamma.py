@@ -26,7 +26,7 @@ FIDELITY = Real(0, 10)
 
 _LOW, _HIGH = math.log(0.2), math.log(5)
 _STARTS = 7
-_STEPS = 8
+_STEPS = 6
 _SIGMA = 0.2
 
 

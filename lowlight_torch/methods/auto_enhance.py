@@ -12,8 +12,9 @@ from lowlight_torch import ops
 from lowlight_torch._settings import Real
 from lowlight_torch.methods._contract import Contract, per_image
 from lowlight_torch.methods._module import Method
+from lowlight_torch.ops._bands import by_bands
 from lowlight_torch.ops._blocks import block_means, regrid
-from lowlight_torch.ops._pointwise import Setting, clip, image_mean
+from lowlight_torch.ops._pointwise import Setting, add_product_, clip, image_mean
 
 _CONTRACT = Contract(
     gain=Real(1, 256, optional=True),
@@ -157,17 +158,17 @@ def _enhance(
             noise = ops.estimate_noise(image)
         clean = ops.denoise(image, noise * denoise * (1 - 1 / gain))
 
-    lightness = _lightness(clean)
-    extra = _extra_exposure(lightness, gain, highlights)
-    factor = _pixel_gain(lightness, extra)
-    if smooths:
-        # Where nothing is amplified, nothing is smoothed.
-        clean = clean.lerp(image, factor.square().reciprocal_())
-        factor = _pixel_gain(_lightness(clean), extra)
+    def relight(clean: Tensor, noisy: Tensor, lightness: Tensor, region: Tensor) -> Tensor:
+        extra = _extra_exposure(lightness, region, gain, highlights)
+        factor = _pixel_gain(lightness, extra)
+        if smooths:
+            # Where nothing is amplified, nothing is smoothed.
+            clean = clean.lerp(noisy, factor.square().reciprocal_())
+            factor = _pixel_gain(_lightness(clean), extra)
+        return _amplify(clean, factor, saturation)
 
-    rise = (factor - 1) / (factor + (_MOST_COLOUR_GAIN - 1))
-    colour_factor = (rise * (saturation * (_MOST_COLOUR_GAIN - 1))).add_(1)
-    return torch.addcmul(ops.luma(clean) * (factor - colour_factor), clean, colour_factor)
+    lightness = by_bands(_lightness, clean)
+    return by_bands(relight, clean, image, lightness, _region_lightness(lightness))
 
 
 def _estimate(
@@ -215,9 +216,11 @@ def _lightness(image: Tensor) -> Tensor:
     return clip(image.amax(-3, keepdim=True), 0, 1)
 
 
-def _extra_exposure(lightness: Tensor, gain: Setting, highlights: Setting) -> Tensor:
+def _extra_exposure(
+    lightness: Tensor, region: Tensor, gain: Setting, highlights: Setting
+) -> Tensor:
     """`gain` - 1 in black regions and less in lighter ones, but even enough to keep texture."""
-    falloff = (_region_lightness(lightness) * (_HIGHLIGHT_FALLOFF * highlights)).add_(1)
+    falloff = (region * (_HIGHLIGHT_FALLOFF * highlights)).add_(1)
     # Fading out at white keeps the last few levels apart, which rounding would otherwise merge.
     return (1 - lightness.square().square()).mul_(gain - 1) / falloff
 
@@ -227,6 +230,13 @@ def _pixel_gain(lightness: Tensor, extra: Tensor) -> Tensor:
     return (extra + 1) / (extra * lightness).add_(1)
 
 
+def _amplify(image: Tensor, factor: Tensor, saturation: Setting) -> Tensor:
+    """Multiply the luma by `factor`, and the chroma by less. That keeps the hue."""
+    rise = (factor - 1) / (factor + (_MOST_COLOUR_GAIN - 1))
+    colour_factor = (rise * (saturation * (_MOST_COLOUR_GAIN - 1))).add_(1)
+    return torch.addcmul(ops.luma(image) * (factor - colour_factor), image, colour_factor)
+
+
 def _region_lightness(lightness: Tensor) -> Tensor:
     """A self-guided filter with its models on a coarse grid, so that no radius costs more."""
     size = lightness.shape[-2:]
@@ -234,4 +244,4 @@ def _region_lightness(lightness: Tensor) -> Tensor:
     mean, square = (regrid(x, grid) for x in (lightness, lightness.square()))
     flatness = _EDGE_VARIANCE / (square - mean.square() + _EDGE_VARIANCE)
     slope, offset = (regrid(x, size) for x in (1 - flatness, flatness * mean))
-    return torch.addcmul(offset, slope, lightness)
+    return add_product_(offset, slope, lightness)

@@ -4,6 +4,7 @@ Z. Ying, G. Li and W. Gao, "A Bio-Inspired Multi-Exposure Fusion Framework for L
 Enhancement", 2017.
 """
 
+import math
 from typing import Any
 
 import torch
@@ -13,14 +14,13 @@ from lowlight_torch import ops
 from lowlight_torch._settings import Count, Real
 from lowlight_torch.methods._contract import Contract, per_image
 from lowlight_torch.methods._module import Method
+from lowlight_torch.ops._bands import by_bands
 from lowlight_torch.ops._pointwise import (
     LOG2_E,
     Setting,
     clip,
 )
 from lowlight_torch.ops._primitive import primitive
-from lowlight_torch.ops.histogram import LEVELS as BINS
-from lowlight_torch.ops.histogram import count_shares, split_level
 from lowlight_torch.ops.tone import CAMERA_A, CAMERA_B
 
 _CONTRACT = Contract(
@@ -30,7 +30,6 @@ _CONTRACT = Contract(
     iterations=Count(1, optional=True),
 )
 _SEARCHED_RATIOS = (1.0, 7.0)
-_THUMBNAIL = (50, 50)
 
 
 def bimef(
@@ -51,7 +50,7 @@ def bimef(
             that gives the dark pixels the most entropy.
         mu: How far the enhancement reaches into well-lit regions, 0 (nowhere) to 4.
         smoothness: Of the illumination map, 0 to 10; the paper's lambda.
-        iterations: Of the solver; 8 by default, 32 in float64.
+        iterations: Of the solver; 11 by default, 32 in float64.
         strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it.
         validate_args: Whether to check the pixel values, which waits for the device.
 
@@ -119,9 +118,13 @@ def _enhance(
     illumination = ops.estimate_illumination(image, smoothness, iterations)
     if ratio is None:
         ratio = _best_ratio(image.detach(), illumination.detach())
-    # Eq. 5. The floor bounds the power's slope where the illumination is zero.
-    weight = (clip(illumination, low=1e-4).log2() * mu).exp2_()
-    return ops.camera_response(image, ratio).lerp(image, weight)  # Eq. 4
+
+    def fuse(image: Tensor, illumination: Tensor) -> Tensor:
+        # Eq. 5. The floor bounds the power's slope where the illumination is zero.
+        weight = (clip(illumination, low=1e-4).log2() * mu).exp2_()
+        return ops.camera_response(image, ratio).lerp(image, weight)  # Eq. 4
+
+    return by_bands(fuse, image, illumination)
 
 
 def _estimate(
@@ -133,25 +136,33 @@ def _estimate(
     return {"ratio": per_image(ratio, image)}
 
 
+def _thumbnail(image: Tensor) -> Tensor:
+    # Halving first is quicker, and keeps the resizing kernel within CUDA's shared memory.
+    while max(image.shape[-2:]) > 1024:
+        image = ops.pyramid_down(image)
+    return ops.resize(image, (50, 50))
+
+
 def _search_ratio(image: Tensor, illumination: Tensor) -> Tensor:
     """The ratio that maximises the entropy of the dark pixels (Eqs. 17 to 21), or 1 without any.
 
     It is piecewise constant in the image, so it has no gradient.
     """
-    dark = (ops.resize(illumination, _THUMBNAIL) < 0.5).flatten(-3).to(image.dtype)
+    dark = (_thumbnail(illumination) < 0.5).flatten(-3).to(image.dtype)
     count = dark.sum(-1, keepdim=True)
     share = dark / count.clamp_min(1)
     # In stops, the geometric mean of the channels is a mean and the camera response a line.
-    white = CAMERA_B * LOG2_E
-    channels = ops.resize(image, _THUMBNAIL).clamp(0, 1).flatten(-2)
-    below_white = channels.log2().mean(-2).sub_(white)
-    offset = torch.full_like(count, white)
+    brightness = _thumbnail(image).flatten(-2).nan_to_num_().clamp_(0, 1).log2_().mean(-2)
+    below_limit = brightness.sub_(CAMERA_B * LOG2_E)
+    limit = torch.full_like(count, CAMERA_B * LOG2_E + math.log2(255))
+    empty = share.new_full((*share.shape[:-1], 257), 1e-20)
 
     def negative_entropy(ratio: Tensor) -> Tensor:
-        exposed = torch.addcmul(offset, below_white, ratio**CAMERA_A).exp2_().clamp_max_(1)
-        level, fraction = split_level(exposed)
-        upper = fraction.mul_(share)
-        histogram = count_shares(level, share - upper, upper, BINS).clamp_min_(1e-20)
+        position = torch.addcmul(limit, below_limit, ratio**CAMERA_A).exp2_().clamp_max_(255)
+        # Each value is shared between its two nearest bins: hard bins make the entropy jagged.
+        level = position.long()
+        upper = position.frac_().mul_(share)
+        histogram = empty.scatter_add(-1, level, share - upper).scatter_add_(-1, level + 1, upper)
         return histogram.log2().mul_(histogram).sum(-1, keepdim=True)
 
     low, high = _SEARCHED_RATIOS

@@ -3,6 +3,7 @@
 Z. Li and J. Zheng, "Single Image Brightening via Exposure Fusion", 2016.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -13,11 +14,11 @@ from lowlight_torch._settings import LEVELS, Real
 from lowlight_torch.methods._contract import Contract, per_image
 from lowlight_torch.methods._module import Method
 from lowlight_torch.methods.lab_fusion import SIGMA, fuse_in_lab
+from lowlight_torch.ops._bands import mean_by_bands
 from lowlight_torch.ops._pointwise import (
     LOG2_E,
     Setting,
-    clip,
-    image_mean,
+    clip_,
 )
 
 _LEAST_GAIN = 1.6
@@ -104,22 +105,29 @@ class Brightening(Method):
 def _enhance(
     image: Tensor, *, gain: Setting | None, shadow_lift: Setting, sigma: Setting, levels: int | None
 ) -> Tensor:
-    luma = ops.luma(image)
     if gain is None:
-        gain = _adaptive_gain(luma)
-    # Eq. 1, less its printed factor Y, which would darken the shadows.
-    boost = 1 + shadow_lift * ops.power(luma, 1.6).mul_(-14 * LOG2_E).exp2_()
-    exposures = (clip(image * (boost * factor), high=1) for factor in (1, gain * 5 / 8, gain))
-    return fuse_in_lab(exposures, (1, 0, 0), (0, 0, 1), sigma, levels)
+        gain = _adaptive_gain(image)
+
+    def exposures(image: Tensor) -> Iterator[Tensor]:
+        # Eq. 1, less its printed factor Y, which would darken the shadows.
+        boost = 1 + shadow_lift * ops.power(ops.luma(image), 1.6).mul_(-14 * LOG2_E).exp2_()
+        return (clip_(image * (boost * factor), high=1) for factor in (1, gain * 5 / 8, gain))
+
+    return fuse_in_lab([image], exposures, (1, 0, 0), (0, 0, 1), sigma, levels)
 
 
 def _estimate(image: Tensor, *, gain: Setting | None) -> dict[str, Tensor]:
-    return {"gain": _adaptive_gain(ops.luma(image)) if gain is None else per_image(gain, image)}
+    return {"gain": _adaptive_gain(image) if gain is None else per_image(gain, image)}
 
 
-def _adaptive_gain(luma: Tensor) -> Tensor:
+def _adaptive_gain(image: Tensor) -> Tensor:
     """Eq. 3 with 64 in place of the printed 4, over the pixels that are not over-exposed."""
-    counted = (luma < 0.9).to(luma.dtype)
-    share = image_mean(counted)
-    gain = (256 - 255 * image_mean(luma * counted) / share.clamp_min(1e-12)) / 64
+
+    def counted(band: Tensor) -> Tensor:
+        luma = ops.luma(band)
+        counts = (0.9 - luma.detach()).sign_().relu_()
+        return torch.cat([counts, counts * luma], -3)
+
+    share, total = mean_by_bands(counted, image).split(1, -3)
+    gain = (256 - 255 * total / share.clamp_min(1e-12)) / 64
     return torch.where(share > 0, gain.clamp_min(_LEAST_GAIN), _LEAST_GAIN)

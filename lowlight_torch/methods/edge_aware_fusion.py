@@ -13,11 +13,12 @@ from lowlight_torch import ops
 from lowlight_torch._settings import EXPONENT, LEVELS
 from lowlight_torch.methods._contract import Bracket, Contract, exposures_of
 from lowlight_torch.methods._module import Method
+from lowlight_torch.ops._bands import by_bands
 from lowlight_torch.ops._pointwise import (
     Setting,
     image_mean,
 )
-from lowlight_torch.ops.fusion import blend_onto_first
+from lowlight_torch.ops.fusion import blend_onto_first, later_shares
 
 _CONTRACT = Contract(contrast=EXPONENT, saturation=EXPONENT, exposedness=EXPONENT, levels=LEVELS)
 
@@ -94,15 +95,16 @@ def fuse_along_edges(
 ) -> Tensor:
     if levels is None:
         levels = max(1, ops.full_depth(images[0]) - 3)
-    lumas = torch.stack([ops.luma(image) for image in images], -4)
-    weights = torch.stack(
-        [ops.mertens_weight(image, contrast, saturation, exposedness) for image in images], -4
-    )
-    weights = ops.normalize_weights(ops.normalize_weights(weights) * image_mean(lumas).square())
-    shares = [
-        ops.normalize_weights(ops.gradient_guided_filter(weight, guide).relu_())[..., 1:, :, :, :]
-        for weight, guide in zip(
-            ops.gaussian_pyramid(weights, levels), ops.gaussian_pyramid(lumas, levels), strict=True
-        )
-    ]
-    return blend_onto_first(images, shares)
+    brightness = ops.luma(torch.stack([image_mean(image) for image in images], -4)).square()
+
+    def weights_and_guides(*bands: Tensor) -> Tensor:
+        """Both in one tensor, so that one pyramid serves."""
+        weights = [ops.mertens_weight(band, contrast, saturation, exposedness) for band in bands]
+        shares = ops.normalize_weights(ops.normalize_weights(torch.stack(weights, -4)) * brightness)
+        return torch.stack([shares, torch.stack([ops.luma(band) for band in bands], -4)])
+
+    pyramid = ops.gaussian_pyramid(by_bands(weights_and_guides, *images, reach=1), levels)
+    for index in range(len(pyramid)):
+        filtered = ops.gradient_guided_filter(*pyramid[index].unbind())
+        pyramid[index] = by_bands(lambda band: later_shares(band.relu().unbind(-4)), filtered)
+    return blend_onto_first(images, pyramid)

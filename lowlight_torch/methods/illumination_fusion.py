@@ -8,18 +8,19 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from lowlight_torch import ops
 from lowlight_torch._settings import LEVELS, Flag, Hook, Real
 from lowlight_torch.methods._contract import Contract, per_image
 from lowlight_torch.methods._module import Method
+from lowlight_torch.ops._bands import by_bands
 from lowlight_torch.ops._pointwise import (
     Setting,
     clip,
     image_mean,
 )
+from lowlight_torch.ops.fusion import blend_onto_first, later_shares
 
 Denoiser = Callable[[Tensor], Tensor]
 
@@ -132,16 +133,25 @@ def _enhance(
     illumination = _illumination(image)
     if gain is None:
         gain = _adaptive_gain(illumination)
-    versions = [
-        illumination,
-        (illumination * gain).atan() * (2 / math.pi),  # Eq. 6
-        ops.clahe(illumination, 1 + 255 * clip_limit),
-    ]
-    # Eqs. 8 to 10. Eq. 9's colour factor is the same for all three, and cancels in Eq. 11.
-    weights = torch.stack([ops.well_exposedness(x, sigma * 3**0.5) * x for x in versions], -4)
-    relit = ops.blend(versions, weights, levels)
-    reflectance = clip(image * illumination.reciprocal(), high=1)
-    return (reflectance if denoiser is None else denoiser(reflectance)) * relit  # Eq. 15
+    brightened = by_bands(lambda band: (band * gain).atan() * (2 / math.pi), illumination)  # Eq. 6
+    versions = [illumination, brightened, ops.clahe(illumination, 1 + 255 * clip_limit)]
+
+    def shares(*bands: Tensor) -> Tensor:
+        # Eqs. 8 to 11, where Eq. 9's colour factor cancels. One channel counts as three.
+        return later_shares([ops.well_exposedness(band, sigma * 3**0.5) * band for band in bands])
+
+    relit = blend_onto_first(versions, ops.gaussian_pyramid(by_bands(shares, *versions), levels))
+    reflectance = by_bands(
+        lambda x, light: clip(x * light.reciprocal(), high=1), image, illumination
+    )
+    if denoiser is not None:
+        reflectance = denoiser(reflectance)
+        if reflectance.shape != image.shape:
+            raise ValueError(
+                f"the denoiser must return the shape it was given, {tuple(image.shape)}, "
+                f"got {tuple(reflectance.shape)}"
+            )
+    return reflectance * relit  # Eq. 15
 
 
 def _estimate(image: Tensor, *, gain: Setting | None, grey_world: bool) -> dict[str, Tensor]:

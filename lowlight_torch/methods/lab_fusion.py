@@ -3,7 +3,7 @@
 Z. Li and J. Zheng, "Single Image Brightening via Exposure Fusion", 2016, section 2.2.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ from lowlight_torch import ops
 from lowlight_torch._settings import LEVELS, Real
 from lowlight_torch.methods._contract import Bracket, Contract, exposures_of
 from lowlight_torch.methods._module import Method
+from lowlight_torch.ops._bands import all_by_bands, by_bands
 from lowlight_torch.ops._pointwise import (
     LOG2_E,
     Setting,
@@ -20,7 +21,7 @@ from lowlight_torch.ops._pointwise import (
     image_mean,
     weighted_sum,
 )
-from lowlight_torch.ops.fusion import blend_onto_first
+from lowlight_torch.ops.fusion import blend_onto_first, later_shares
 
 SIGMA = Real(0.1, 10)
 _CONTRACT = Contract(sigma=SIGMA, levels=LEVELS)
@@ -69,27 +70,32 @@ def _fuse(*images: Tensor, sigma: Setting, levels: int | None) -> Tensor:
     means = torch.stack([ops.luma(image_mean(image.detach())) for image in images])
     darkest = (means == means.amin(0)).to(means.dtype).unbind()
     brightest = (means == means.amax(0)).to(means.dtype).unbind()
-    return fuse_in_lab(images, darkest, brightest, sigma, levels)
+    return fuse_in_lab(images, lambda *bands: bands, darkest, brightest, sigma, levels)
 
 
 def fuse_in_lab(
-    images: Iterable[Tensor],
+    sources: Sequence[Tensor],
+    exposures: Callable[..., Iterable[Tensor]],
     darkest: Sequence[Setting],
     brightest: Sequence[Setting],
     sigma: Setting,
     levels: int | None,
 ) -> Tensor:
-    """Fuse exposures; `darkest` and `brightest` hold 1 for those that are, 0 for the others."""
-    lightness, red, blue = zip(*(_to_lab(image) for image in images), strict=True)
-    ranked = zip(lightness, darkest, brightest, strict=True)
-    weights = torch.stack([_weight(*exposure, sigma) for exposure in ranked], -4)
-    shares = ops.normalize_weights(weights)[..., 1:, :, :, :]
-    del weights
-    return _from_lab(
-        blend_onto_first(lightness, ops.gaussian_pyramid(shares, levels)),  # Eq. 7
-        blend_onto_first(red, [shares]),  # Eq. 8
-        blend_onto_first(blue, [shares]),
-    )
+    """Fuse `exposures(*sources)`, which are pointwise.
+
+    `darkest` and `brightest` hold 1 for the exposures that are, and 0 for the others.
+    """
+
+    def at_one_scale(*bands: Tensor) -> tuple[Tensor, ...]:
+        lightness, red, blue = zip(*(_to_lab(image) for image in exposures(*bands)), strict=True)
+        ranked = zip(lightness, darkest, brightest, strict=True)
+        shares = later_shares([_weight(*exposure, sigma) for exposure in ranked])
+        chroma = (blend_onto_first(planes, [shares]) for planes in (red, blue))  # Eq. 8
+        return shares, *chroma, *lightness
+
+    shares, red, blue, *lightness = all_by_bands(at_one_scale, *sources)
+    fused = blend_onto_first(lightness, ops.gaussian_pyramid(shares, levels))  # Eq. 7
+    return by_bands(_from_lab, fused, red, blue)
 
 
 def _weight(lightness: Tensor, darkest: Setting, brightest: Setting, sigma: Setting) -> Tensor:

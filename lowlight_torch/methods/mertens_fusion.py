@@ -6,16 +6,17 @@ Dynamic Range Photography", Computer Graphics Forum 28, 2009.
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from lowlight_torch import ops
 from lowlight_torch._settings import EXPONENT, LEVELS
 from lowlight_torch.methods._contract import Bracket, Contract, exposures_of
 from lowlight_torch.methods._module import Method
+from lowlight_torch.ops._bands import by_bands
 from lowlight_torch.ops._pointwise import (
     Setting,
 )
+from lowlight_torch.ops.fusion import blend_onto_first, later_shares
 
 _CONTRACT = Contract(contrast=EXPONENT, saturation=EXPONENT, exposedness=EXPONENT, levels=LEVELS)
 
@@ -90,5 +91,11 @@ def _fuse(
     exposedness: Setting,
     levels: int | None,
 ) -> Tensor:
-    weights = (ops.mertens_weight(image, contrast, saturation, exposedness) for image in images)
-    return ops.blend(images, torch.stack(list(weights), -4), levels)
+    def shares(*bands: Tensor) -> Tensor:
+        return later_shares(
+            [ops.mertens_weight(band, contrast, saturation, exposedness) for band in bands]
+        )
+
+    return blend_onto_first(
+        images, ops.gaussian_pyramid(by_bands(shares, *images, reach=1), levels)
+    )

@@ -14,6 +14,7 @@ from lowlight_torch.methods._contract import Contract, per_image
 from lowlight_torch.methods._gamma import FIDELITY, GAMMA, optimal_gamma
 from lowlight_torch.methods._module import Method
 from lowlight_torch.methods.edge_aware_fusion import fuse_along_edges
+from lowlight_torch.ops._bands import by_bands
 from lowlight_torch.ops._pointwise import (
     Setting,
 )
@@ -95,7 +96,9 @@ def _enhance(
     image: Tensor, *, gamma: Setting | None, fidelity: Setting, levels: int | None
 ) -> Tensor:
     gamma = _estimate(image, gamma=gamma, fidelity=fidelity)["gamma"]
-    return fuse_along_edges(image, ops.power(image, gamma), levels=levels)
+    return fuse_along_edges(
+        image, by_bands(lambda band: ops.power(band, gamma), image), levels=levels
+    )
 
 
 def _estimate(image: Tensor, *, gamma: Setting | None, fidelity: Setting) -> dict[str, Tensor]:

@@ -6,7 +6,6 @@ Correction", Sensors 22, 24, 2022, section 3.
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from lowlight_torch import ops
@@ -15,11 +14,13 @@ from lowlight_torch.methods._contract import Contract, per_image
 from lowlight_torch.methods._gamma import FIDELITY, GAMMA, optimal_gamma
 from lowlight_torch.methods._module import Method
 from lowlight_torch.methods.edge_aware_fusion import fuse_along_edges
+from lowlight_torch.ops._bands import by_bands
 from lowlight_torch.ops._pointwise import (
     Setting,
     clip,
     image_mean,
 )
+from lowlight_torch.ops.histogram import match_both_ways
 from lowlight_torch.ops.tone import TOE
 
 _CONTRACT = Contract(gamma=GAMMA, fidelity=FIDELITY, levels=LEVELS)
@@ -94,7 +95,7 @@ def _fuse(
     virtual = _virtual_image(first, second)
     if gamma is None:
         gamma = optimal_gamma(virtual, fidelity)
-    virtual = ops.power(virtual, gamma)
+    virtual = by_bands(lambda band: ops.power(band, gamma), virtual)
     return fuse_along_edges(virtual, first, second, levels=levels)
 
 
@@ -108,18 +109,25 @@ def _estimate(
 
 def _virtual_image(first: Tensor, second: Tensor) -> Tensor:
     """Carry both exposures to the one midway (Eq. 10), and average them where each is reliable."""
-    in_order = ops.luma(image_mean(first)) <= ops.luma(image_mean(second))
-    dark, bright = torch.where(in_order, first, second), torch.where(in_order, second, first)
-    from_dark, from_bright = (
-        ops.power(image * ops.match_histogram(image, other), 0.5, toe=TOE**2)
-        for image, other in ((dark, bright), (bright, dark))
-    )
-    # The floor bounds the gradient where neither exposure is reliable.
-    dark_weight = _smoothstep(dark, 10 / 255, 55 / 255) + 1e-5
-    bright_weight = _smoothstep(bright, 250 / 255, 200 / 255) + 1e-5
-    return from_bright.lerp(from_dark, dark_weight / (dark_weight + bright_weight))
+    is_dark = (ops.luma(image_mean(first)) <= ops.luma(image_mean(second))).to(first.dtype)
+
+    def average(first: Tensor, second: Tensor, as_second: Tensor, as_first: Tensor) -> Tensor:
+        from_first = ops.power(first * as_second, 0.5, toe=TOE**2)
+        from_second = ops.power(second * as_first, 0.5, toe=TOE**2)
+        first_weight, second_weight = (
+            _reliability(first, is_dark),
+            _reliability(second, 1 - is_dark),
+        )
+        return from_second.lerp(from_first, first_weight / (first_weight + second_weight))
+
+    return by_bands(average, first, second, *match_both_ways(first, second))
 
 
-def _smoothstep(x: Tensor, start: float, end: float) -> Tensor:
-    t = clip((x - start).div_(end - start), 0, 1)
-    return t * t * (3 - 2 * t)
+def _reliability(image: Tensor, is_dark: Tensor) -> Tensor:
+    """A smooth step: up from level 10 to 55 in the dark exposure, down from 200 to 250 otherwise.
+
+    Its floor bounds the gradient where neither exposure is reliable.
+    """
+    zero, width = (250 - 240 * is_dark) / 255, (95 * is_dark - 50) / 255
+    t = clip((image - zero).div_(width), 0, 1)
+    return (t * t * (3 - 2 * t)).add_(1e-5)

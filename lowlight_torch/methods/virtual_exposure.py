@@ -14,11 +14,13 @@ from lowlight_torch import ops
 from lowlight_torch._settings import EXPONENT, LEVELS, Count, Real
 from lowlight_torch.methods._contract import Contract, per_image
 from lowlight_torch.methods._module import Method
+from lowlight_torch.ops._bands import by_bands, mean_by_bands
 from lowlight_torch.ops._pointwise import (
     Setting,
-    clip,
+    clip_,
     image_mean,
 )
+from lowlight_torch.ops.fusion import add_blend, later_shares
 from lowlight_torch.ops.quality import floored
 
 _CONTRACT = Contract(
@@ -137,19 +139,34 @@ def _enhance(
 ) -> Tensor:
     if exposure is None:
         exposure = _best_exposure(image, target)
-    lift = _lift(image)
+    exposures = [
+        per_image(exposure * (step / copies), image) for step in range(1, copies + 1)
+    ]  # Eq. 9
 
-    # Generated twice, because holding all the copies would take more memory than all the rest.
-    def ladder() -> Iterator[Tensor]:
+    def increases(image: Tensor) -> Iterator[Tensor]:
+        headroom = 1 - image
+        return (_increase(image, headroom, k) for k in exposures)
+
+    def ladder(image: Tensor) -> Iterator[Tensor]:
         yield image
-        for step in range(1, copies + 1):
-            yield _expose(image, lift, per_image(exposure * (step / copies), image))  # Eq. 9
+        yield from (increase.add_(image) for increase in increases(image))
 
-    def weight(copy: Tensor) -> Tensor:  # Eq. 15
-        product = floored(ops.saliency(copy), saliency) * floored(ops.contrast(copy), contrast)
-        return product * floored(ops.saturation(copy), saturation)
+    # Saliency is a blurred measure, so half the size serves, at a quarter of the cost.
+    half = ops.pyramid_down(image)
+    saliencies = [floored(ops.saliency(copy, blur=False), saliency) for copy in ladder(half)]
 
-    return ops.blend(ladder(), torch.stack([weight(copy) for copy in ladder()], -4), levels)
+    def shares(image: Tensor, *saliencies: Tensor) -> Tensor:  # Eqs. 15 and 16
+        return later_shares(
+            [
+                ops.pyramid_up(salient, image.shape[-2:])
+                * floored(ops.contrast(copy), contrast)
+                * floored(ops.saturation(copy), saturation)
+                for copy, salient in zip(ladder(image), saliencies, strict=True)
+            ]
+        )
+
+    pyramid = ops.gaussian_pyramid(by_bands(shares, image, *saliencies, reach=2), levels)
+    return add_blend([image], increases, pyramid)
 
 
 def _estimate(image: Tensor, *, exposure: Setting | None, target: Setting) -> dict[str, Tensor]:
@@ -160,13 +177,9 @@ def _estimate(image: Tensor, *, exposure: Setting | None, target: Setting) -> di
     }
 
 
-def _lift(image: Tensor) -> Tensor:
-    return torch.addcmul(image, image, image, value=-1)
-
-
-def _expose(image: Tensor, lift: Tensor, exposure: Tensor) -> Tensor:
-    """Eq. 7."""
-    return clip(torch.addcmul(image, lift, exposure), high=1)
+def _increase(image: Tensor, headroom: Tensor, exposure: Tensor) -> Tensor:
+    """Eq. 7, less the image: min(x + k x (1 - x), 1) - x."""
+    return headroom * clip_(image * exposure, high=1)
 
 
 def _best_exposure(image: Tensor, target: Setting) -> Tensor:
@@ -177,14 +190,17 @@ def _best_exposure(image: Tensor, target: Setting) -> Tensor:
     only the last step needs to be recorded.
     """
 
-    def newton_step(exposure: Tensor, image: Tensor, lift: Tensor, target: Setting) -> Tensor:
-        exposed = _expose(image, lift, exposure)
-        shortfall = target - ops.luma(image_mean(exposed))
-        unsaturated = (1 - exposed.detach()).sign_()
-        slope = ops.luma(image_mean(unsaturated * lift)).clamp_min(1e-4)
-        return (exposure + shortfall / slope).clamp(*_SEARCHED_EXPOSURES)
+    def newton_step(exposure: Tensor, image: Tensor) -> Tensor:
+        def mean_and_slope(band: Tensor) -> Tensor:
+            headroom = 1 - band
+            saturated = (band.detach() * exposure).clamp_max_(1).floor_()
+            return torch.stack([headroom * saturated, band * headroom * (1 - saturated)])
 
-    lift, exposure = _lift(image), per_image(_SEARCHED_EXPOSURES[0], image)
+        topped_up, slope = ops.luma(mean_by_bands(mean_and_slope, image))
+        shortfall = target - ops.luma(image_mean(image)) - topped_up - exposure * slope
+        return (exposure + shortfall / slope.clamp_min(1e-4)).clamp(*_SEARCHED_EXPOSURES)
+
+    exposure = per_image(_SEARCHED_EXPOSURES[0], image)
     for _ in range(_NEWTON_STEPS - 1):
-        exposure = newton_step(exposure, image.detach(), lift.detach(), target).detach()
-    return newton_step(exposure, image, lift, target)
+        exposure = newton_step(exposure, image.detach()).detach()
+    return newton_step(exposure, image)

@@ -1,17 +1,11 @@
-"""Slices and borders along one axis. Unlike reflection padding, these work at any size, and their
-backward pass is deterministic on CUDA."""
+"""Borders along one axis. Unlike reflection padding, these work at any size, and their backward
+pass is deterministic on CUDA."""
 
 import torch
 from torch import Tensor
 
 # Which pixels are copied before the first and after the last.
 Border = tuple[list[int], list[int]]
-
-
-def every(x: Tensor, dim: int, start: int, count: int, step: int = 1) -> Tensor:
-    """A view of `count` rows (`dim` -2) or columns (-1), `step` apart."""
-    span = slice(start, start + (count - 1) * step + 1, step)
-    return x[..., span] if dim == -1 else x[..., span, :]
 
 
 def mirror(size: int, width: int) -> Border:

@@ -2,11 +2,10 @@
 
 import math
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch.ops._primitive import under_func_transform
+from lowlight_torch.ops._primitive import needs_gradient, under_func_transform
 
 Setting = float | Tensor
 
@@ -19,9 +18,22 @@ def clip(x: Tensor, low: float = -math.inf, high: float = math.inf) -> Tensor:
     return F.hardtanh(x, low, high)
 
 
+def clip_(x: Tensor, low: float = -math.inf, high: float = math.inf) -> Tensor:
+    """`clip`, overwriting `x` unless the backward pass needs it."""
+    return F.hardtanh(x, low, high, inplace=not needs_gradient(x))
+
+
 def add_product_(total: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    """`total + a * b`, overwriting `total` except under vmap, which has no rule for that."""
-    return torch.addcmul(total, a, b) if under_func_transform() else total.addcmul_(a, b)
+    """`total + a * b`, overwriting `total`."""
+    # addcmul_ has no vmap rule, and its backward pass takes twice the kernels of a product's.
+    if under_func_transform():
+        return total + a * b
+    return total.add_(a * b) if needs_gradient(a, b) else total.addcmul_(a, b)
+
+
+def clamp_to_unit_(x: Tensor) -> Tensor:
+    """`x.clamp(0, 1)`, overwriting `x` unless the backward pass needs it."""
+    return x.clamp(0, 1) if needs_gradient(x) else x.clamp_(0, 1)
 
 
 def weighted_sum(terms: tuple[Tensor, ...], factors: tuple[float, ...]) -> Tensor:

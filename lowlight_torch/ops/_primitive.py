@@ -61,7 +61,7 @@ def primitive(
         return run(*(mapped_first(a, dim) if isinstance(a, Tensor) else a for a, dim in pairs)), 0
 
     rules = {
-        "forward": lambda *args: kernel(*args),  # type: ignore[call-arg]
+        "forward": lambda *args: kernel(*args).detach(),  # type: ignore[call-arg]
         "setup_context": save,
         "backward": backward,
         "vmap": vmap,
@@ -83,7 +83,9 @@ def primitive(
 
 
 def linear_primitive(
-    apply: Stencil, transpose: Stencil, plane: Callable[[Tensor, list[int]], tuple[int, int]]
+    apply: Stencil,
+    transpose: Stencil,
+    plane: Callable[[Tensor, list[int]], tuple[int, int]] = lambda x, _: (x.shape[-2], x.shape[-1]),
 ) -> Stencil:
     """Wrap a linear map on planes. Its gradient is its transpose, so backward saves nothing.
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from lowlight_torch.ops._bands import by_bands
 from lowlight_torch.ops._border import extend, mirror
 from lowlight_torch.ops._pointwise import Setting
 from lowlight_torch.ops.histogram import LEVELS, count_shares, split_level
@@ -36,8 +37,12 @@ def _tile_histograms(image: Tensor, tiles: int) -> Tensor:
             image = extend(image, dim, ([], mirror(image.shape[dim], missing)[1]))
     height, width = image.shape[-2] // tiles, image.shape[-1] // tiles
     by_tile = image.unflatten(-1, (tiles, width)).unflatten(-3, (tiles, height)).transpose(-3, -2)
-    level, fraction = split_level(by_tile.flatten(-2).flatten(-3, -2))
-    return count_shares(level, 1 - fraction, fraction, LEVELS) / (height * width)
+
+    def count(values: Tensor) -> Tensor:
+        level, fraction = split_level(values)
+        return count_shares(level, 1 - fraction, fraction, LEVELS)
+
+    return by_bands(count, by_tile.flatten(-2).flatten(-3, -2)) / (height * width)
 
 
 def _look_up(image: Tensor, tables: Tensor) -> Tensor:
@@ -49,16 +54,20 @@ def _look_up(image: Tensor, tables: Tensor) -> Tensor:
 
     row, down = _place_among_tiles(image, image.shape[-2], tiles)
     column, right = _place_among_tiles(image, image.shape[-1], tiles)
-    level, fraction = split_level(image)
-    index = (level + row[:, None] * row_length).add_(column * LEVELS).flatten(-2)
 
-    def in_tile(offset: int) -> Tensor:
-        low, high = (flat[..., offset + step :].gather(-1, index) for step in (0, 1))
-        return low.view_as(image).lerp(high.view_as(image), fraction)
+    def look_up(band: Tensor, row: Tensor, down: Tensor) -> Tensor:
+        level, fraction = split_level(band)
+        index = level.add_(row * row_length).add_(column * LEVELS).flatten(-2)
 
-    top = in_tile(0).lerp(in_tile(LEVELS), right)
-    bottom = in_tile(row_length).lerp(in_tile(row_length + LEVELS), right)
-    return top.lerp(bottom, down[:, None])
+        def in_tile(offset: int) -> Tensor:
+            low, high = (flat[..., offset + step :].gather(-1, index) for step in (0, 1))
+            return low.view_as(band).lerp(high.view_as(band), fraction)
+
+        top = in_tile(0).lerp(in_tile(LEVELS), right)
+        bottom = in_tile(row_length).lerp(in_tile(row_length + LEVELS), right)
+        return top.lerp(bottom, down)
+
+    return by_bands(look_up, image, row[:, None], down[:, None])
 
 
 def _place_among_tiles(like: Tensor, size: int, tiles: int) -> tuple[Tensor, Tensor]:

@@ -6,7 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch.ops._pointwise import Setting, clip, image_mean
+from lowlight_torch.ops._bands import all_by_bands, by_bands
+from lowlight_torch.ops._pointwise import Setting, add_product_, clip, image_mean
 from lowlight_torch.ops._primitive import linear_primitive
 
 
@@ -16,9 +17,7 @@ def box_filter(image: Tensor, radius: int) -> Tensor:
     >>> ll.ops.box_filter(torch.tensor([[0.0, 3.0, 6.0]]), 1)
     tensor([[1.5000, 3.0000, 4.5000]])
     """
-    if radius < 0:
-        raise ValueError(f"radius must not be negative, got {radius}")
-    return _box_step(image, [radius])
+    return _Box(image, radius)(image)
 
 
 def guided_filter(image: Tensor, guide: Tensor, radius: int, eps: Setting) -> Tensor:
@@ -27,9 +26,14 @@ def guided_filter(image: Tensor, guide: Tensor, radius: int, eps: Setting) -> Te
     The two broadcast, and each plane is filtered alone. Edges whose variance is well above `eps`
     are kept.
     """
-    guide_mean, variance = _moments(guide, guide, guide_mean=None, radius=radius)
-    mean, covariance = _moments(image, guide, guide_mean, radius)
-    return _apply_models(covariance / (variance + eps), mean, guide, guide_mean, radius)
+
+    def apply(image: Tensor, guide: Tensor) -> Tensor:
+        box = _Box(guide, radius)
+        guide_mean, variance = box.mean_and_variance(guide)
+        mean, covariance = box.mean_and_covariance(image, guide, guide_mean)
+        return box.apply_models(covariance / (variance + eps), mean, guide, guide_mean)
+
+    return by_bands(apply, image, guide, reach=2 * radius)
 
 
 def gradient_guided_filter(
@@ -40,42 +44,65 @@ def gradient_guided_filter(
     Like `guided_filter`, but it regularises less at the guide's edges, and pulls the slope there
     towards one rather than zero.
     """
-    guide_mean, variance = _moments(guide, guide, guide_mean=None, radius=radius)
-    damping, edge = _edge_awareness(guide, variance, eps)
-    mean, covariance = _moments(image, guide, guide_mean, radius)
-    slope = torch.addcmul(covariance, edge, damping) / (variance + damping)
-    del variance, damping, edge, covariance  # This is the peak of the memory.
-    return _apply_models(slope, mean, guide, guide_mean, radius)
 
+    def measure(guide: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        mean, variance = _Box(guide, radius).mean_and_variance(guide)
+        fine_variance = _Box(guide, 1).mean_and_variance(guide)[1]
+        return mean, variance, clip(fine_variance.relu_() * variance, low=1e-16).sqrt_()
 
-def _edge_awareness(guide: Tensor, variance: Tensor, eps: Setting) -> tuple[Tensor, Tensor]:
-    """Per pixel, the regularisation (the paper's lambda / Gamma) and the slope it pulls to."""
-    fine_variance = _moments(guide, guide, guide_mean=None, radius=1)[1]
-    chi = clip(clip(fine_variance, low=0) * variance, low=1e-16).sqrt_()
-    flatness = (chi + 1e-6).reciprocal_()
+    guide_mean, variance, chi = all_by_bands(measure, guide, reach=max(radius, 1))
     typical = image_mean(chi)
-    spread = (typical - chi.amin((-2, -1), keepdim=True)).clamp_min(0) + 1e-12
-    return flatness * (eps / image_mean(flatness)), ((chi - typical) * (4 / spread)).sigmoid_()
+    steepness = 4 / (typical - chi.amin((-2, -1), keepdim=True)).clamp_min(1e-12)
+    scale = eps / image_mean((chi + 1e-6).reciprocal_())
+
+    def apply(
+        image: Tensor, guide: Tensor, guide_mean: Tensor, variance: Tensor, chi: Tensor
+    ) -> Tensor:
+        box = _Box(guide, radius)
+        mean, covariance = box.mean_and_covariance(image, guide, guide_mean)
+        damping = scale / (chi + 1e-6)  # The paper's lambda / Gamma.
+        edge = ((chi - typical) * steepness).sigmoid_()
+        slope = add_product_(covariance, edge, damping) / (variance + damping)
+        return box.apply_models(slope, mean, guide, guide_mean)
+
+    return by_bands(apply, image, guide, guide_mean, variance, chi, reach=2 * radius)
 
 
-def _moments(
-    image: Tensor, guide: Tensor, guide_mean: Tensor | None, radius: int
-) -> tuple[Tensor, Tensor]:
-    """The local mean of the image, and its covariance with the guide, by default itself."""
-    mean, product = _box_both(image, image * guide, radius)
-    return mean, torch.addcmul(product, mean, mean if guide_mean is None else guide_mean, value=-1)
+class _Box:
+    """Window means, and the guided filter's statistics, on planes of one size."""
 
+    def __init__(self, like: Tensor, radius: int) -> None:
+        if radius < 0:
+            raise ValueError(f"radius must not be negative, got {radius}")
+        width = 2 * radius + 1
+        rows, columns = (
+            F.avg_pool1d(like.new_full((1, 1, size), width), width, 1, radius)[0]
+            for size in like.shape[-2:]
+        )
+        self.radius, self.per_pixel = radius, (rows.T * columns).reciprocal_()
 
-def _apply_models(
-    slope: Tensor, mean: Tensor, guide: Tensor, guide_mean: Tensor, radius: int
-) -> Tensor:
-    """Average, at each pixel, the linear models of all the windows that cover it."""
-    slope, offset = _box_both(slope, torch.addcmul(mean, slope, guide_mean, value=-1), radius)
-    return torch.addcmul(offset, slope, guide)
+    def __call__(self, x: Tensor) -> Tensor:
+        return _window_step(x, [self.radius]).mul_(self.per_pixel)
 
+    def both(self, first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
+        return self(torch.stack(torch.broadcast_tensors(first, second))).unbind()
 
-def _box_both(first: Tensor, second: Tensor, radius: int) -> tuple[Tensor, ...]:
-    return box_filter(torch.stack(torch.broadcast_tensors(first, second)), radius).unbind()
+    def mean_and_variance(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        mean, square = self.both(x, x * x)
+        return mean, torch.addcmul(square, mean, mean, value=-1)
+
+    def mean_and_covariance(
+        self, x: Tensor, guide: Tensor, guide_mean: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        mean, product = self.both(x, x * guide)
+        return mean, torch.addcmul(product, mean, guide_mean, value=-1)
+
+    def apply_models(
+        self, slope: Tensor, mean: Tensor, guide: Tensor, guide_mean: Tensor
+    ) -> Tensor:
+        """Average, at each pixel, the linear models of all the windows that cover it."""
+        slope, offset = self.both(slope, torch.addcmul(mean, slope, guide_mean, value=-1))
+        return torch.addcmul(offset, slope, guide)
 
 
 def _sum_of_shifts(terms: list[tuple[Tensor, int]], dim: int, size: int) -> Tensor:
@@ -86,8 +113,9 @@ def _sum_of_shifts(terms: list[tuple[Tensor, int]], dim: int, size: int) -> Tens
     return total
 
 
-def _window_sums(x: Tensor, radius: int) -> Tensor:
+def _window_sums(x: Tensor, options: list[int]) -> Tensor:
     """Sums of runs of runs: 2 sqrt(width) additions, without a running sum's rounding error."""
+    (radius,) = options
     width = 2 * radius + 1
     run = math.isqrt(width)
     x = F.pad(x, (radius,) * 4)
@@ -102,20 +130,4 @@ def _window_sums(x: Tensor, radius: int) -> Tensor:
     return x
 
 
-def _window_areas(x: Tensor, radius: int) -> Tensor:
-    width = 2 * radius + 1
-    rows, columns = (
-        F.avg_pool1d(x.new_full((1, 1, size), width), width, 1, radius)[0] for size in x.shape[-2:]
-    )
-    return rows.T * columns
-
-
-def _box(x: Tensor, options: list[int]) -> Tensor:
-    return _window_sums(x, *options).div_(_window_areas(x, *options))
-
-
-def _box_transposed(x: Tensor, options: list[int]) -> Tensor:
-    return _window_sums(x / _window_areas(x, *options), *options)
-
-
-_box_step = linear_primitive(_box, _box_transposed, lambda x, _: (x.shape[-2], x.shape[-1]))
+_window_step = linear_primitive(_window_sums, _window_sums)

@@ -1,32 +1,30 @@
 """Blending exposures band by band, after Mertens, Kautz and Van Reeth (2009)."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
 
+from lowlight_torch.ops._bands import all_by_bands, by_bands
+from lowlight_torch.ops._fusable import finest_steps
 from lowlight_torch.ops._pointwise import add_product_
-from lowlight_torch.ops.pyramid import (
-    collapse_pyramid,
-    gaussian_pyramid,
-    laplacian_pyramid,
-    pyramid_down,
-    pyramid_up,
-)
+from lowlight_torch.ops.pyramid import gaussian_pyramid, pyramid_down, pyramid_up
+
+_LEAST_WEIGHT = 1e-12
 
 
 def normalize_weights(weights: Tensor) -> Tensor:
     """Scale `(..., N, 1, H, W)` weights to sum to one over N; zeros become equal shares."""
-    weights = weights + 1e-12
-    return weights.div_(weights.sum(-4, keepdim=True))
+    _check_stacked(weights)
+    weights = weights + _LEAST_WEIGHT
+    return weights * weights.sum(-4, keepdim=True).reciprocal_()
 
 
-def blend(images: Tensor | Iterable[Tensor], weights: Tensor, levels: int | None = None) -> Tensor:
+def blend(images: Tensor | Sequence[Tensor], weights: Tensor, levels: int | None = None) -> Tensor:
     """Laplacian pyramids of the images times Gaussian pyramids of the weights, summed, collapsed.
 
     Args:
-        images: `(..., N, C, H, W)`, or N images `(..., C, H, W)`. A generator saves memory: only
-            two of its images are held at a time.
+        images: `(..., N, C, H, W)`, or a sequence of N images.
         weights: `(..., N, 1, H, W)`, not negative. They are normalised here.
         levels: Depth of the pyramids; full depth at most and by default.
 
@@ -37,31 +35,85 @@ def blend(images: Tensor | Iterable[Tensor], weights: Tensor, levels: int | None
     >>> ll.ops.blend(bracket, ll.ops.well_exposedness(bracket)).shape
     torch.Size([3, 32, 32])
     """
-    weights = normalize_weights(weights)[..., 1:, :, :, :]
-    return blend_onto_first(images, gaussian_pyramid(weights, levels))
+    images = images.unbind(-4) if isinstance(images, Tensor) else images
+    _check_stacked(weights)
+    if len(images) != weights.shape[-4]:
+        raise ValueError(f"got {len(images)} images, but {weights.shape[-4]} weights")
+    shares = by_bands(lambda band: later_shares(band.unbind(-4)), weights)
+    return blend_onto_first(images, gaussian_pyramid(shares, levels))
 
 
-def blend_onto_first(images: Tensor | Iterable[Tensor], shares: Sequence[Tensor]) -> Tensor:
-    """Blend by a pyramid of the normalised weights of every image but the first.
+def later_shares(weights: Sequence[Tensor]) -> Tensor:
+    """The normalised weights of every image but the first, stacked."""
+    first, *others = weights
+    if not others:
+        return first.unsqueeze(-4).narrow(-4, 0, 0)
+    total = first + len(weights) * _LEAST_WEIGHT
+    for weight in others:
+        total.add_(weight)
+    scale = total.reciprocal_()
+    return torch.stack([(weight + _LEAST_WEIGHT).mul_(scale) for weight in others], -4)
+
+
+def blend_onto_first(images: Sequence[Tensor], shares: Sequence[Tensor]) -> Tensor:
+    """Blend by a pyramid of `later_shares`.
 
     The blend is linear and the weights sum to one, so it equals the first image plus the blend of
     the others' differences from it. That spares one image's pyramids, and returns copies exactly.
     """
-    remaining = iter(images.unbind(-4) if isinstance(images, Tensor) else images)
-    first = next(remaining)
-    size = first.shape[-2:]
+    return add_blend(images, lambda first, *others: (x - first for x in others), shares)
 
-    # The finest level holds three quarters of the pixels, so it takes one image at a time.
-    fused, halves = first, []
-    for image, share in zip(remaining, shares[0].unbind(-4), strict=True):
-        detail = image - first
-        if len(shares) > 1:
-            halves.append(pyramid_down(detail))
-            detail.sub_(pyramid_up(halves[-1], size))
-        fused = (torch.addcmul if fused is first else add_product_)(fused, share, detail)
-    if not halves:
+
+def add_blend(
+    sources: Sequence[Tensor],
+    changes: Callable[..., Iterable[Tensor]],
+    shares: Sequence[Tensor],
+) -> Tensor:
+    """`sources[0]` plus the blend of `changes(*sources)`, which are fresh and pointwise.
+
+    The finest level holds three quarters of the pixels, so it takes one change at a time, and no
+    change is ever held whole.
+    """
+    if shares[0].shape[-4] == 0:
+        return sources[0].clone()
+
+    def finest(share: Tensor, *bands: Tensor) -> tuple[Tensor, ...]:
+        fused, halves = bands[0], []
+        for change, weight in zip(changes(*bands), share.unbind(-4), strict=True):
+            if len(shares) > 1:
+                down, up = finest_steps(change)
+                halves.append(down(change))
+                change.sub_(up(halves[-1], change.shape[-2:]))
+            fused = (torch.addcmul if fused is bands[0] else add_product_)(fused, weight, change)
+        return (fused, torch.stack(halves, -4)) if halves else (fused,)
+
+    fused, *coarser = all_by_bands(finest, shares[0], *sources, reach=4)
+    if not coarser:
         return fused
+    rest = _blend_stack(coarser.pop(), shares[1:])
+    return _add_coarser(fused, rest, finest_steps(fused, rest)[1])
 
-    bands = laplacian_pyramid(torch.stack(halves, -4), len(shares) - 1)
-    bands = [(band * share).sum(-4) for band, share in zip(bands, shares[1:], strict=True)]
-    return fused.add_(pyramid_up(collapse_pyramid(bands), size))
+
+def _check_stacked(weights: Tensor) -> None:
+    if weights.ndim < 4:
+        raise ValueError(f"expected weights shaped (..., N, 1, H, W), got {tuple(weights.shape)}")
+
+
+def _blend_stack(stack: Tensor, shares: Sequence[Tensor]) -> Tensor:
+    """The coarser levels take all the changes at once, which launches fewer kernels."""
+    if len(shares) == 1:
+        return (stack * shares[0]).sum(-4)
+
+    def level(stack: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+        half = pyramid_down(stack)
+        return (stack - pyramid_up(half, stack.shape[-2:])).mul_(share).sum(-4), half
+
+    fused, stack = all_by_bands(level, stack, shares[0], reach=4)
+    return _add_coarser(fused, _blend_stack(stack, shares[1:]), pyramid_up)
+
+
+def _add_coarser(fused: Tensor, coarser: Tensor, up: Callable[..., Tensor]) -> Tensor:
+    def add(fused: Tensor, coarser: Tensor) -> Tensor:
+        return fused + up(coarser, fused.shape[-2:])
+
+    return by_bands(add, fused, coarser, reach=2, out=fused)

@@ -2,6 +2,8 @@
 
 from torch import Tensor
 
+from lowlight_torch.ops._bands import by_bands
+
 LEVELS = 256
 
 
@@ -9,7 +11,7 @@ def split_level(x: Tensor) -> tuple[Tensor, Tensor]:
     """The 8-bit level at or below each value, and the fraction of the way to the next."""
     position = x * (LEVELS - 1)
     # Clamped as integers, so that not even a NaN can index out of bounds.
-    level = position.detach().long().clamp(0, LEVELS - 2)
+    level = position.detach().long().clamp_min_(0).clamp_max_(LEVELS - 2)
     return level, position.sub_(level)
 
 
@@ -30,18 +32,37 @@ def match_histogram(image: Tensor, reference: Tensor) -> Tensor:
     >>> ll.ops.match_histogram(dark, torch.tensor([[1.0, 0.6, 0.2]]))
     tensor([[0.2000, 0.6000, 1.0000]])
     """
-    level, fraction = split_level(image.flatten(-2))
-    source = _cumulative_shares(level, fraction)
-    target = _cumulative_shares(*split_level(reference.flatten(-2)))
+    source, target = _cumulative_counts(image), _cumulative_counts(reference)
+    if reference.shape[-2:] != image.shape[-2:]:
+        target = target * (source[..., -1:] / target[..., -1:])
+    return _remap(image, source, target)
+
+
+def match_both_ways(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    """Each image with the other's histogram, counting each only once."""
+    counts = _cumulative_counts(first), _cumulative_counts(second)
+    return _remap(first, counts[0], counts[1]), _remap(second, counts[1], counts[0])
+
+
+def _remap(image: Tensor, source: Tensor, target: Tensor) -> Tensor:
     nearest = (source.unsqueeze(-1) - target.unsqueeze(-2)).abs_().argmin(-1)
     table = nearest.to(image.dtype) / (LEVELS - 1)
-    matched = table.gather(-1, level).lerp(table[..., 1:].gather(-1, level), fraction)
-    return matched.view_as(image)
+
+    def look_up(band: Tensor) -> Tensor:
+        level, fraction = split_level(band.flatten(-2))
+        below, above = table.gather(-1, level), table[..., 1:].gather(-1, level)
+        return below.lerp(above, fraction).view_as(band)
+
+    return by_bands(look_up, image)
 
 
-def _cumulative_shares(level: Tensor, fraction: Tensor) -> Tensor:
+def _cumulative_counts(image: Tensor) -> Tensor:
     # Integer counts keep empty levels exactly empty, so that ties fall alike on every device.
     whole = 4096
-    upper = (fraction.detach() * whole).round_().long()
-    cumulative = count_shares(level, whole - upper, upper, LEVELS).cumsum(-1)
-    return cumulative.to(fraction.dtype) / (whole * level.shape[-1])
+
+    def count_rows(band: Tensor) -> Tensor:
+        level, fraction = split_level(band)
+        upper = fraction.mul_(whole).round_().long()
+        return count_shares(level, whole - upper, upper, LEVELS)
+
+    return by_bands(count_rows, image.detach()).sum(-2).cumsum(-1)

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lowlight_torch.ops._multigrid import conjugate_gradients
-from lowlight_torch.ops._pointwise import Setting
+from lowlight_torch.ops._pointwise import Setting, clamp_to_unit_
 from lowlight_torch.ops._primitive import primitive
 from lowlight_torch.ops.resampling import resize
 
@@ -29,7 +29,7 @@ def estimate_illumination(
     lightness = resize(image.amax(-3, keepdim=True), ((height + 1) // 2, (width + 1) // 2))
     horizontal, vertical = (smoothness * links for links in illumination_links(lightness))
     solved = solve_illumination(lightness, horizontal, vertical, iterations)
-    return resize(solved, (height, width)).clamp(0, 1)
+    return clamp_to_unit_(resize(solved, (height, width)))
 
 
 def illumination_links(lightness: Tensor) -> tuple[Tensor, Tensor]:
@@ -62,7 +62,7 @@ def solve_illumination(
         target: `(..., H, W)`.
         horizontal: `(..., H, W - 1)` links, not negative.
         vertical: `(..., H - 1, W)` links, not negative.
-        iterations: A fixed count, so nothing is read back from the device. By default 8, which is
+        iterations: A fixed count, so nothing is read back from the device. By default 11, which is
             exact to 8 bits, or 32 in float64. `illumination_residual` tells how far it got.
     """
     height, width = target.shape[-2:]
@@ -73,12 +73,12 @@ def solve_illumination(
             f"{tuple(vertical.shape[-2:])}"
         )
     if iterations is None:
-        iterations = 32 if target.dtype == torch.float64 else 8
+        iterations = 32 if target.dtype == torch.float64 else 11
     if iterations < 1:
         raise ValueError(f"iterations must be at least 1, got {iterations}")
     planes = torch.broadcast_shapes(*(x.shape[:-2] for x in (target, horizontal, vertical)))
     b, across, down = (x.expand(*planes, -1, -1) for x in (target, horizontal, vertical))
-    return _solve(b, across, down, iterations)
+    return _solve(b, across, down, iterations, True)
 
 
 def illumination_residual(
@@ -98,7 +98,7 @@ def _difference(x: Tensor, dim: int) -> Tensor:
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    _, horizontal, vertical, ctx.iterations = inputs
+    _, horizontal, vertical, ctx.iterations, _ = inputs
     ctx.save_for_backward(output, horizontal, vertical)
 
 
@@ -107,13 +107,14 @@ def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     and each link gets -(D u)(D t). Every step is differentiable, so higher derivatives hold too.
     """
     solution, horizontal, vertical = ctx.saved_tensors
-    u = _solve(grad, horizontal, vertical, ctx.iterations)
-    return u, *(-_difference(u, dim) * _difference(solution, dim) for dim in (-1, -2)), None
+    # An image is close to its own solution, but a gradient is not: start from zero.
+    u = _solve(grad, horizontal, vertical, ctx.iterations, False)
+    return u, *(-_difference(u, dim) * _difference(solution, dim) for dim in (-1, -2)), None, None
 
 
 _solve = primitive(
     conjugate_gradients,
-    shape=lambda b, horizontal, vertical, iterations: tuple(b.shape),
+    shape=lambda b, *_: tuple(b.shape),
     save=_save,
     backward=_backward,
 )

@@ -1,9 +1,12 @@
 """Measuring and removing sensor noise, on `(..., C, H, W)` with C = 3 or 1."""
 
+from functools import partial
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lowlight_torch.ops._bands import by_bands
 from lowlight_torch.ops._blocks import block_means
 from lowlight_torch.ops._pointwise import Setting, add_product_, image_mean, weighted_sum
 from lowlight_torch.ops._primitive import linear_primitive
@@ -25,6 +28,7 @@ _FLAT = (0.15 / 255) ** 2
 # each round leaves less noise for the next.
 _LUMA_EDGES = (5.5, 1.1, 0.6)
 _COLOUR_EDGES = (2.0, 1.2, 1.0, 0.8)
+# Colour detail too fine for the half size is kept only if it is about this strong.
 _FINE_COLOUR_EDGE = 22.0
 # The share of a difference that one round moves; above 1/2 it would overshoot.
 _RATE = 0.3
@@ -77,19 +81,35 @@ def denoise(image: Tensor, noise: Setting | None = None) -> Tensor:
     if noise is None:
         noise = estimate_noise(image)
     variance = noise.square() if isinstance(noise, Tensor) else image.new_full((), noise**2)
-    plane = luma(image)
+    smooth_luma = partial(_diffuse, variance=variance, edges=_LUMA_EDGES)
     if image.shape[-3] == 1:
-        return _diffuse(plane, variance, _LUMA_EDGES)
-    red, blue = _denoise_colour(image[..., ::2, :, :] - plane, variance).split(1, -3)
+        return by_bands(smooth_luma, image, reach=2 ** len(_LUMA_EDGES))
+
+    # Colour has little fine detail, so it is smoothed at half size.
+    half = by_bands(lambda band: pyramid_down(_split(band)[1]), image, reach=2)
+    smooth_colour = partial(_diffuse, variance=variance, edges=_COLOUR_EDGES)
+    half = by_bands(smooth_colour, half, reach=2 ** len(_COLOUR_EDGES))
+
+    def finish(image: Tensor, half: Tensor) -> Tensor:
+        plane, colour = _split(image)
+        change = pyramid_up(half, colour.shape[-2:]) - colour
+        colour = add_product_(colour, change, _likeness(change, variance * _FINE_COLOUR_EDGE**2))
+        return _join(smooth_luma(plane), colour)
+
+    return by_bands(finish, image, half, reach=2 ** len(_LUMA_EDGES))
+
+
+def _split(image: Tensor) -> tuple[Tensor, Tensor]:
+    """The luma, and red and blue less the luma."""
+    plane = luma(image)
+    return plane, image[..., ::2, :, :] - plane
+
+
+def _join(plane: Tensor, colour: Tensor) -> Tensor:
+    """The inverse of `_split`."""
+    red, blue = colour.split(1, -3)
     green = weighted_sum((red, blue), (-_LUMA[0] / _LUMA[1], -_LUMA[2] / _LUMA[1]))
-    return torch.cat([red, green, blue], -3).add_(_diffuse(plane, variance, _LUMA_EDGES))
-
-
-def _denoise_colour(colour: Tensor, variance: Tensor) -> Tensor:
-    """Smooth red and blue, less the luma, at half size; of finer detail keep only the strongest."""
-    half = _diffuse(pyramid_down(colour), variance, _COLOUR_EDGES)
-    change = pyramid_up(half, colour.shape[-2:]) - colour
-    return add_product_(colour, change, _likeness(change, variance * _FINE_COLOUR_EDGE**2))
+    return torch.cat([red, green, blue], -3).add_(plane)
 
 
 def _diffuse(planes: Tensor, variance: Tensor, edges: tuple[float, ...]) -> Tensor:

@@ -5,13 +5,15 @@ of slices: on planar images that is several times as fast as a depthwise convolu
 on CUDA it cannot fall to TF32.
 """
 
+import math
 from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch.ops._border import Border, every, extend, fold_, mirror
+from lowlight_torch.ops._bands import by_bands
+from lowlight_torch.ops._border import extend, fold_, mirror
 from lowlight_torch.ops._primitive import linear_primitive
 
 
@@ -30,7 +32,7 @@ def binomial_blur(image: Tensor) -> Tensor:
 
 def pyramid_down(image: Tensor) -> Tensor:
     """Blur `(..., H, W)` and keep every second pixel, giving ceil(H / 2) by ceil(W / 2)."""
-    return _down_step(image, list(image.shape[-2:]))
+    return by_bands(lambda band: _down_step(band, list(band.shape[-2:])), image, reach=2)
 
 
 def pyramid_up(image: Tensor, size: Sequence[int]) -> Tensor:
@@ -82,71 +84,75 @@ def _halved(size: Sequence[int]) -> tuple[int, int]:
     return (size[0] + 1) // 2, (size[1] + 1) // 2
 
 
-def _filter(x: Tensor, dim: int, step: int) -> Tensor:
-    """The five taps at every `step`-th place where they fit."""
-    count = (x.shape[dim] - 5) // step + 1
-    a, b, c, d, e = (every(x, dim, tap, count, step) for tap in range(5))
-    # A running mean needs no final scaling, and keeps flat regions exactly flat.
-    return a.lerp(e, 1 / 2).lerp_(c, 6 / 8).lerp_(b, 4 / 12).lerp_(d, 4 / 16)
+def _mirrored(x: Tensor, width: int) -> Tensor:
+    if min(x.shape[-2:]) <= width:  # Too small for reflection padding.
+        return extend(extend(x, -2, mirror(x.shape[-2], width)), -1, mirror(x.shape[-1], width))
+    planes = F.pad(x.reshape(math.prod(x.shape[:-2]), 1, *x.shape[-2:]), (width,) * 4, "reflect")
+    return planes.view(*x.shape[:-2], *planes.shape[-2:])
 
 
-def _interpolate(x: Tensor, dim: int, size: int) -> Tensor:
-    """The first `size` values at and between the pixels that have both neighbours."""
-    before, centre, after = (x.narrow(dim, tap, x.shape[dim] - 2) for tap in range(3))
-    even, odd = before.lerp(after, 1 / 2).lerp_(centre, 6 / 8), centre.lerp(after, 1 / 2)
-    return torch.stack([even, odd], dim).flatten(dim - 1, dim).narrow(dim, 0, size)
+def _filter(x: Tensor, step: int, scale: float) -> Tensor:
+    """The 5x5 taps, times `scale`, at every `step`-th place where they fit."""
+    rows, columns = (x.shape[-2] - 5) // step + 1, x.shape[-1] - 4
+    x = _weigh(*(x[..., tap : tap + (rows - 1) * step + 1 : step, :] for tap in range(5)))
+    # Strided columns are not vectorised: it is quicker to filter them all and drop half.
+    x = _weigh(*(x.narrow(-1, tap, columns) for tap in range(5)))
+    return x[..., ::step] * (scale / 256)
 
 
-def _zeros_around(x: Tensor, dim: int, before: int, after: int) -> Tensor:
-    return F.pad(x, (before, after) if dim == -1 else (0, 0, before, after))
+def _weigh(a: Tensor, b: Tensor, c: Tensor, d: Tensor, e: Tensor) -> Tensor:
+    return (a + e).add_(b, alpha=4).add_(d, alpha=4).add_(c, alpha=6)
 
 
-def _up_border(size: int) -> Border:
-    return [min(1, size - 1)], [size - 1]
+def _interpolate(x: Tensor, height: int, width: int) -> Tensor:
+    """The values at and between the pixels that have all their neighbours, cropped to size."""
+    for dim in (-1, -2):
+        before, centre, after = (x.narrow(dim, tap, x.shape[dim] - 2) for tap in range(3))
+        shape = list(centre.shape)
+        shape.insert(centre.ndim + dim + 1, 2)
+        doubled = x.new_empty(shape)
+        torch.lerp(before.lerp(after, 1 / 2), centre, 6 / 8, out=doubled.select(dim, 0))
+        torch.lerp(centre, after, 1 / 2, out=doubled.select(dim, 1))
+        x = doubled.flatten(dim - 1, dim)
+    return x[..., :height, :width]
 
 
-# Columns are strided, and so slow: each step filters them while there are the fewest rows.
+def _unmirror_(x: Tensor, size: Sequence[int]) -> Tensor:
+    return fold_(fold_(x, -2, mirror(size[-2], 2)), -1, mirror(size[-1], 2))
 
 
 def _down(x: Tensor, fine: list[int]) -> Tensor:
-    for dim in (-2, -1):
-        x = _filter(extend(x, dim, mirror(fine[dim], 2)), dim, 2)
-    return x
+    return _filter(_mirrored(x, 2), 2, 1)
 
 
 def _down_transposed(x: Tensor, fine: list[int]) -> Tensor:
-    x = x / 4
-    for dim in (-1, -2):
-        x = _interpolate(_zeros_around(x, dim, 2, 2), dim, fine[dim] + 4)
-        x = fold_(x, dim, mirror(fine[dim], 2))
-    return x
+    spread = _interpolate(F.pad(x, (2, 2, 2, 2)).mul_(1 / 4), fine[0] + 4, fine[1] + 4)
+    return _unmirror_(spread, fine)
 
 
 def _up(x: Tensor, fine: list[int]) -> Tensor:
-    for dim in (-1, -2):
-        x = _interpolate(extend(x, dim, _up_border(x.shape[dim])), dim, fine[dim])
-    return x
+    x = _mirrored(x, 1)
+    for dim in (-2, -1):  # As in OpenCV, the far border repeats instead.
+        x.select(dim, -1).copy_(x.select(dim, -2))
+    return _interpolate(x, *fine)
 
 
 def _up_transposed(x: Tensor, fine: list[int]) -> Tensor:
+    x = _filter(F.pad(x, (4, 3 + fine[1] % 2, 4, 3 + fine[0] % 2)), 2, 4)
     for dim in (-2, -1):
-        x = _filter(_zeros_around(x, dim, 4, 3 + fine[dim] % 2), dim, 2)
-        x = fold_(x, dim, _up_border(x.shape[dim] - 2))
-    return x * 4
+        last = x.shape[dim] - 3
+        x = fold_(x, dim, ([min(1, last)], [last]))
+    return x
 
 
 def _blur(x: Tensor, _: list[int]) -> Tensor:
-    for dim in (-2, -1):
-        x = _filter(extend(x, dim, mirror(x.shape[dim], 2)), dim, 1)
-    return x
+    return _filter(_mirrored(x, 2), 1, 1)
 
 
 def _blur_transposed(x: Tensor, _: list[int]) -> Tensor:
-    for dim in (-2, -1):
-        x = fold_(_filter(_zeros_around(x, dim, 4, 4), dim, 1), dim, mirror(x.shape[dim], 2))
-    return x
+    return _unmirror_(_filter(F.pad(x, (4, 4, 4, 4)), 1, 1), x.shape)
 
 
 _down_step = linear_primitive(_down, _down_transposed, lambda x, fine: _halved(fine))
 _up_step = linear_primitive(_up, _up_transposed, lambda x, fine: (fine[0], fine[1]))
-_blur_step = linear_primitive(_blur, _blur_transposed, lambda x, _: (x.shape[-2], x.shape[-1]))
+_blur_step = linear_primitive(_blur, _blur_transposed)

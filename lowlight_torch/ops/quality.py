@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from lowlight_torch.ops._border import extend, mirror
-from lowlight_torch.ops._pointwise import LOG2_E, Setting, add_product_, clip, image_mean
+from lowlight_torch.ops._pointwise import LOG2_E, Setting, add_product_, clip_, image_mean
 from lowlight_torch.ops.color import cielab_roots, luma
 from lowlight_torch.ops.pyramid import binomial_blur
 
@@ -20,7 +20,7 @@ def contrast(image: Tensor) -> Tensor:
     rows, columns = (extend(y, dim, mirror(y.shape[dim], 1)) for dim in (-2, -1))
     laplacian = rows[..., :-2, :] + rows[..., 2:, :]
     laplacian.add_(columns[..., :-2]).add_(columns[..., 2:]).sub_(y, alpha=4)
-    return clip(laplacian.abs_(), low=NEGLIGIBLE)
+    return clip_(laplacian.abs(), low=NEGLIGIBLE)
 
 
 def saturation(image: Tensor) -> Tensor:
@@ -38,10 +38,10 @@ def well_exposedness(image: Tensor, sigma: Setting = 0.2) -> Tensor:
     return (squares * (-LOG2_E / 2 * 3 / image.shape[-3] / sigma**2)).exp2_()
 
 
-def saliency(image: Tensor) -> Tensor:
+def saliency(image: Tensor, blur: bool = True) -> Tensor:
     """The CIELAB distance of the blurred image from its mean colour, over 100."""
     roots = cielab_roots(image)
-    x, y, z = binomial_blur(roots).sub_(image_mean(roots)).split(1, -3)
+    x, y, z = ((binomial_blur(roots) if blur else roots) - image_mean(roots)).split(1, -3)
     return _length(y * 1.16, (x - y).mul_(5), (y - z).mul_(2))
 
 
@@ -74,4 +74,4 @@ def _sum_of_squares(first: Tensor, *others: Tensor) -> Tensor:
 
 
 def _length(*coordinates: Tensor) -> Tensor:
-    return torch.sqrt_(clip(_sum_of_squares(*coordinates), low=NEGLIGIBLE**2))
+    return torch.sqrt_(clip_(_sum_of_squares(*coordinates), low=NEGLIGIBLE**2))

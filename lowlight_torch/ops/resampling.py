@@ -4,12 +4,10 @@ import math
 from collections.abc import Sequence
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch.ops._pointwise import add_product_
-
-# With more taps than this, one dense product is quicker than a pass for each tap.
-_MOST_TAPS = 12
+from lowlight_torch.ops._primitive import linear_primitive
 
 
 def resize(image: Tensor, size: Sequence[int]) -> Tensor:
@@ -23,37 +21,41 @@ def resize(image: Tensor, size: Sequence[int]) -> Tensor:
     height, width = size
     if height < 1 or width < 1:
         raise ValueError(f"size must be positive, got {tuple(size)}")
-    # Only whole rows are quick to gather, so transpose, and do it while the image is small.
-    if height <= image.shape[-2]:
-        return _resize_rows(_resize_rows(image, height).mT.contiguous(), width).mT.contiguous()
-    return _resize_rows(_resize_rows(image.mT.contiguous(), width).mT.contiguous(), height)
+    return _resize_step(image, [*image.shape[-2:], height, width])
 
 
-def _resize_rows(image: Tensor, count: int) -> Tensor:
-    rows = image.shape[-2]
-    stretch = max(rows / count, 1.0)
-    taps = math.ceil(4 * stretch)
-    dense = taps > _MOST_TAPS
+def _resize(x: Tensor, sizes: list[int]) -> Tensor:
+    planes = x.reshape(math.prod(x.shape[:-2]), 1, *x.shape[-2:])
+    resized = F.interpolate(planes, sizes[2:], mode="bicubic", antialias=True)
+    return resized.view(*x.shape[:-2], *sizes[2:])
+
+
+def _resize_transposed(x: Tensor, sizes: list[int]) -> Tensor:
+    return _spread_rows(_spread_rows(x.mT.contiguous(), sizes[1]).mT.contiguous(), sizes[0])
+
+
+def _spread_rows(x: Tensor, rows: int) -> Tensor:
+    """Hand each row back to the rows that it was interpolated from, by the same weights."""
+    scale = rows / x.shape[-2]
+    stretch = max(scale, 1.0)
 
     def steps(length: int) -> Tensor:
-        return torch.arange(length, dtype=image.dtype, device=image.device)
+        return torch.arange(length, dtype=x.dtype, device=x.device)
 
-    centres = steps(count).unsqueeze(-1).add_(0.5).mul_(rows / count).sub_(0.5)
-    sources = steps(rows) if dense else (centres + (1 - 2 * stretch)).floor_() + steps(taps)
+    centres = (steps(x.shape[-2]) + 0.5) * scale - 0.5
+    sources = (centres + 1 - 2 * stretch).floor() + steps(math.ceil(4 * stretch)).unsqueeze(-1)
     inside = sources.clamp(0, rows - 1)
-    weights = _cubic((sources - centres).abs_().div_(stretch)) * (sources == inside)
-    weights = weights / weights.sum(-1, keepdim=True)
-    if dense:
-        return weights @ image
-
-    index = inside.long()
-    result = image.index_select(-2, index[:, 0]) * weights[:, :1]
-    for tap in range(1, taps):
-        result = add_product_(result, image.index_select(-2, index[:, tap]), weights[:, tap, None])
-    return result
+    weights = _cubic((sources - centres).abs() / stretch) * (sources == inside)
+    spread = x.new_zeros(*x.shape[:-2], rows, x.shape[-1])
+    for index, weight in zip(inside.long(), weights / weights.sum(0), strict=True):
+        spread.index_add_(-2, index, x * weight.unsqueeze(-1))
+    return spread
 
 
 def _cubic(distance: Tensor) -> Tensor:
     """Keys's kernel with a = -1/2, as a sum of truncated powers."""
-    outer, inner = (2 - distance).relu_(), (1 - distance).relu_()
-    return add_product_(outer * outer * (0.5 - distance / 2), inner * inner, 2 * distance - 1)
+    near = 1 - distance
+    return (near + 1).relu().square() * near / 2 + near.relu().square() * (distance - near)
+
+
+_resize_step = linear_primitive(_resize, _resize_transposed, lambda x, sizes: (sizes[2], sizes[3]))

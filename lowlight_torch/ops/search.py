@@ -54,7 +54,8 @@ def secant_descent(
             if remaining:
                 previous, gradient = gradient, slope(moved)
                 secant = (moved - point) / (gradient - previous)
-                # Where the function is concave or the search has stopped, the old rate stands.
-                rate = torch.where(secant.nan_to_num(0, 0, 0) > 0, secant, rate)
+                # Where the function is concave the old rate stands. Once the search has converged
+                # the secant is rounding noise, so the rate may only grow so fast.
+                rate = torch.where(secant > 0, secant.minimum(8 * rate), rate)
             point = moved
         return point

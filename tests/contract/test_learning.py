@@ -1,0 +1,105 @@
+"""Settings are learned: directly, by a network, and across processes."""
+
+import sys
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.nn.functional as F
+from torch import nn
+from torch.testing import assert_close
+
+import lowlight_torch as ll
+from lowlight_torch._catalog import SINGLE_IMAGE_METHODS
+from tests.contract.subject import Subject
+from tests.scenes import scene
+
+
+def test_each_setting_is_recovered(method):
+    """Image i starts with setting i wrong, so all are fitted at once and none masks another."""
+    for estimated in {False, bool(method.estimated)}:
+        known = {
+            k: v for k, v in method.typical().items() if estimated or k not in method.estimated
+        }
+        wanted = [key for key in known if (key in method.estimated) == estimated]
+        images = (scene(1, 3, 16, 16) * 0.4).expand(len(wanted), -1, -1, -1)
+        target, own = method(images, **known), torch.eye(len(wanted))
+        factors = nn.Parameter(torch.full((len(wanted),), 1.1))
+        optimiser = torch.optim.Rprop([factors], lr=0.03)
+        for _ in range(25):
+            learned = {k: known[k] * (1 + own[i] * (factors - 1)) for i, k in enumerate(wanted)}
+            optimiser.zero_grad()
+            (method(images, **known | learned) - target).square().sum().backward()
+            optimiser.step()
+        assert dict(zip(wanted, factors.tolist(), strict=True)) == pytest.approx(
+            dict.fromkeys(wanted, 1), abs=0.01
+        )
+
+
+def test_a_parameter_in_a_module_is_trained(method):
+    key, value = next(iter(method.typical().items()))
+    arguments = method.arguments(scene(2, 3, 16, 16))
+    target = method.module(**{key: value})(*arguments)
+    module = method.module(**{key: nn.Parameter(torch.tensor(value * 1.2))})
+    optimiser = torch.optim.Rprop(module.parameters(), lr=value / 20)
+    for _ in range(20):
+        optimiser.zero_grad()
+        F.mse_loss(module(*arguments), target).backward()
+        optimiser.step()
+    assert getattr(module, key).item() == pytest.approx(value, rel=0.01)
+
+
+def test_a_network_predicts_a_setting_for_each_image():
+    torch.manual_seed(0)
+    network = nn.Sequential(nn.Linear(1, 8), nn.Tanh(), nn.Linear(8, 1))
+    optimiser = torch.optim.Adam(network.parameters(), lr=0.03)
+
+    def predicted(images):
+        return 3 + network(10 * images.mean((1, 2, 3))[:, None] - 2)[:, 0]
+
+    def wanted(images):
+        return 5 - 12 * images.mean((1, 2, 3))
+
+    for seed in range(80):
+        images = scene(8, 3, 8, 8, seed=seed)
+        results = (ll.functional.brightening(images, gain=f(images)) for f in (predicted, wanted))
+        optimiser.zero_grad()
+        F.mse_loss(*results).backward()
+        optimiser.step()
+    unseen = scene(16, 3, 8, 8, seed=999)
+    assert (predicted(unseen) - wanted(unseen)).abs().mean() < wanted(unseen).std() / 5
+
+
+class Ensemble(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layers = nn.ModuleList()
+        for method in map(Subject, SINGLE_IMAGE_METHODS):
+            settings = method.per_image(1, torch.float64, estimated=False)
+            self.layers.append(method.module(**{k: nn.Parameter(v) for k, v in settings.items()}))
+
+    def forward(self, images):
+        return sum(layer(images).square().mean() for layer in self.layers)
+
+
+def gradients_of(model, images):
+    model(images).backward()
+    return torch.cat([parameter.grad for parameter in model.parameters()])
+
+
+def train_one_rank(rank, images, folder):
+    dist.init_process_group(
+        "gloo", init_method=(folder / "store").as_uri(), rank=rank, world_size=2
+    )
+    model = nn.parallel.DistributedDataParallel(Ensemble())
+    torch.save(gradients_of(model, images.chunk(2)[rank]), folder / f"{rank}.pt")
+    dist.destroy_process_group()
+
+
+def test_two_processes_get_the_gradients_of_one(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    images = scene(4, 3, 16, 16, dtype=torch.float64)
+    torch.multiprocessing.spawn(train_one_rank, (images, tmp_path), nprocs=2)
+    expected = gradients_of(Ensemble(), images)
+    for rank in range(2):
+        assert_close(torch.load(tmp_path / f"{rank}.pt"), expected)

@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+import torch
+from torch.autograd import gradcheck, gradgradcheck
+
+from lowlight_torch import ops
+from tests import reference
+from tests.scenes import photo, scene
+
+
+def system(*shape, dtype=torch.float64):
+    target = scene(*shape, dtype=dtype)
+    return target, *(links / 2 for links in ops.illumination_links(target))
+
+
+@pytest.mark.parametrize("size", [(2, 2), (2, 9), (37, 50)])
+def test_the_solve_equals_a_direct_one(size):
+    problem = system(2, *size)
+    for solved, *planes in zip(ops.solve_illumination(*problem), *problem, strict=True):
+        np.testing.assert_allclose(solved, reference.solve(*(p.numpy() for p in planes)), atol=1e-8)
+
+
+def test_the_map_equals_the_reference():
+    x = photo("rocket", 5).double()
+    expected = reference.illumination(reference.to_array(x))
+    np.testing.assert_allclose(ops.estimate_illumination(x)[0], expected, atol=1e-5)
+
+
+def test_the_residual_is_per_plane_and_falls():
+    problem = system(3, 40, 40)
+    few, more, most = (
+        ops.illumination_residual(ops.solve_illumination(*problem, n), *problem) for n in (2, 8, 40)
+    )
+    assert few.shape == (3,)
+    assert (more < few / 10).all()
+    assert (most < 1e-9).all()
+    assert ops.illumination_residual(problem[0] * 0, *problem).tolist() == [1, 1, 1]
+
+
+@pytest.mark.parametrize("size", [(1, 1), (1, 7), (12, 9)])
+def test_the_solve_stays_put_long_after_converging(size):
+    target, *links = system(4, *size, dtype=torch.float32)
+    target[1], target[2], target[3] = 0, 0.5, target[3] * 1e-30
+    settled, late = (ops.solve_illumination(target, *links, n) for n in (30, 300))
+    torch.testing.assert_close(late, settled, atol=0, rtol=1e-4)
+    assert late[3].min() > 1e-33
+
+
+def test_implicit_derivatives():
+    problem = [x.requires_grad_() for x in system(1, 5, 6)]
+    assert gradcheck(ops.solve_illumination, problem, fast_mode=True)
+    assert gradgradcheck(ops.solve_illumination, problem, fast_mode=True)
+
+
+def test_backward_stores_no_iteration():
+    def saved(iterations):
+        sizes, problem = [], [x.requires_grad_() for x in system(1, 16, 16)]
+        with torch.autograd.graph.saved_tensors_hooks(lambda x: sizes.append(x.numel()), id):
+            ops.solve_illumination(*problem, iterations)
+        return sum(sizes)
+
+    assert saved(2) == saved(20) == 16 * 16 + 2 * 16 * 15
+
+
+def test_links_of_the_wrong_size_are_refused():
+    target, horizontal, vertical = system(1, 5, 6)
+    with pytest.raises(ValueError, match="5x5 horizontal"):
+        ops.solve_illumination(target, vertical, horizontal)

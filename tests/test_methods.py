@@ -1,0 +1,121 @@
+"""The methods against the float64 reference, on photos that ship with scikit-image."""
+
+import cv2
+import numpy as np
+import pytest
+import torch
+
+import lowlight_torch as ll
+from tests import reference
+from tests.reference import to_array, to_tensor
+from tests.scenes import decibels, photo, scene
+
+FUSIONS = [ll.MertensFusion(), ll.LabFusion(), ll.EdgeAwareFusion()]
+
+
+def exposed(image, factor):
+    return (image * factor).clamp(0, 1).mul(255).round() / 255
+
+
+@pytest.fixture(params=[("rocket", 0.6), ("astronaut", 0.15), ("coffee", 0.3)], ids=lambda p: p[0])
+def dark(request):
+    name, factor = request.param
+    return exposed(photo(name, 3), factor)
+
+
+def test_bimef(dark):
+    expected = to_tensor(reference.bimef(to_array(dark), 5.0))
+    assert decibels(ll.functional.bimef(dark, ratio=5.0), expected) > 55
+
+
+@pytest.mark.parametrize(
+    ("name", "least"), [("illumination_fusion", 35), ("virtual_exposure", 50), ("brightening", 85)]
+)
+def test_single_image_methods(dark, name, least):
+    """The reference has OpenCV's 8-bit CLAHE, and saliency at full size."""
+    dark = dark[:, :128, :160]
+    expected = to_tensor(getattr(reference, name)(to_array(dark)))
+    assert decibels(getattr(ll.functional, name)(dark), expected) > least
+
+
+def test_oagc(dark):
+    x = to_array(dark)
+    expected = to_tensor(reference.edge_aware_fusion([x, x**0.4]))
+    assert decibels(ll.functional.oagc(dark, gamma=0.4), expected) > 55
+
+
+@pytest.mark.parametrize("name", ["mertens_fusion", "lab_fusion", "edge_aware_fusion"])
+def test_fusions(dark, name):
+    bracket = [exposed(dark, factor) for factor in (1, 2.5, 4, 7)]
+    expected = to_tensor(getattr(reference, name)([to_array(x) for x in bracket]))
+    fused = getattr(ll.functional, name)([bracket[index] for index in (2, 0, 3, 1)])
+    assert decibels(fused, expected) > 60
+
+
+def test_two_exposure_fusion_in_either_order(dark):
+    bright = exposed(dark**0.8, 3)
+    expected = to_tensor(reference.two_exposure_fusion(to_array(dark), to_array(bright), 0.7))
+    for pair in ((dark, bright), (bright, dark)):
+        assert decibels(ll.functional.two_exposure_fusion(*pair, gamma=0.7), expected) > 55
+
+
+def test_mertens_agrees_with_opencv():
+    bracket = [exposed(photo("coffee"), factor) for factor in (0.4, 1, 2.5)]
+    arrays = [(to_array(x) * 255).round().astype(np.uint8) for x in bracket]
+    expected = to_tensor(cv2.createMergeMertens(1, 1, 1).process(arrays))
+    assert decibels(ll.functional.mertens_fusion(bracket), expected) > 38
+
+
+@pytest.mark.parametrize("fusion", [*FUSIONS, lambda x: ll.TwoExposureFusion(gamma=1)(*x[:2])])
+def test_fusing_copies_returns_the_image(fusion):
+    flat = [torch.full((3, 40, 33), value) for value in (0.0, 0.5, 1.0)]
+    for image in (*flat, photo("coffee", 9), photo("coffee", 9)[:1]):
+        torch.testing.assert_close(fusion([image] * 3), image, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("fusion", FUSIONS)
+def test_a_bracket_of_one_is_returned(fusion):
+    bracket = scene(2, 1, 3, 17, 20)
+    torch.testing.assert_close(fusion(bracket), bracket[:, 0])
+
+
+def test_the_ratio_has_the_entropy_of_a_grid_search(dark):
+    found = ll.BIMEF().estimate(dark)["ratio"].item()
+    *grid, ours = reference.dark_entropies(to_array(dark), [*np.linspace(1, 7, 121), found])
+    assert ours > max(grid) - 0.005
+
+
+def test_bimef_leaves_a_photo_without_dark_pixels_alone():
+    bright = 0.6 + scene(3, 20, 20) / 3
+    assert ll.BIMEF().estimate(bright)["ratio"] == 1
+    torch.testing.assert_close(ll.BIMEF()(bright), bright)
+
+
+@pytest.mark.parametrize("exponent", [0.4, 1, 2])
+def test_the_gamma_is_that_of_a_grid_search(exponent):
+    image = exposed(photo("chelsea", 2) ** exponent, 1)
+    grid = np.geomspace(0.2, 5, 401)
+    best = grid[np.argmin([reference.gamma_objective(to_array(image), gamma) for gamma in grid])]
+    assert ll.OAGC().estimate(image)["gamma"].item() == pytest.approx(best, rel=0.02)
+
+
+def test_the_exposure_meets_the_target():
+    image = photo("coffee", 4).double() * 0.17
+    k = ll.VirtualExposure().estimate(image)["exposure"]
+    assert 6 < k < 12
+    brightest = (image + k * image * (1 - image)).clamp(max=1)
+    assert reference.luma(to_array(brightest)).mean() == pytest.approx(0.5, abs=1e-9)
+
+
+def test_grey_world_option_removes_a_cast():
+    image = scene(3, 32, 32) * torch.tensor([1, 0.7, 0.4]).view(3, 1, 1)
+    plain, balanced = (ll.IlluminationFusion(grey_world=on)(image) for on in (False, True))
+    assert balanced.mean((1, 2)).std() < plain.mean((1, 2)).std() / 5
+
+
+def test_the_denoiser_works_on_the_reflectance():
+    image = scene(3, 32, 32)
+    halved = ll.IlluminationFusion(denoiser=lambda reflectance: reflectance / 2)(image)
+    torch.testing.assert_close(2 * halved, ll.IlluminationFusion()(image))
+    learned = ll.IlluminationFusion(denoiser=torch.nn.Conv2d(3, 3, 1))
+    assert list(learned.state_dict()) == ["denoiser.weight", "denoiser.bias"]
