@@ -8,6 +8,8 @@ from torch import Tensor
 from torch._C import _functorch
 from torch._subclasses.fake_tensor import is_fake
 
+from lowlight_torch.ops._pointwise import clamp
+
 _WHITE = {torch.uint8: 255, torch.uint16: 65535}
 _FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 # Resizing and added noise overshoot [0, 1]; anything further out is a mistake.
@@ -73,7 +75,7 @@ def to_floats(images: Sequence[Tensor], validate: bool) -> list[Tensor]:
     floats = [_planar(image.to(torch.promote_types(dtype, torch.float32))) for image in images]
     if validate and all(_has_values(image) for image in floats) and _check_values(floats):
         return floats
-    return [image.clamp(0, 1) for image in floats]
+    return [clamp(image) for image in floats]
 
 
 def from_float(image: Tensor, dtype: torch.dtype) -> Tensor:

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lowlight_torch.ops._pointwise import clamp
+
 
 @dataclass(frozen=True)
 class Real:
@@ -40,7 +42,7 @@ class Real:
                 f"{name} must hold one value, or one per image, shaped {tuple(leading)}; "
                 f"got shape {shape}"
             )
-        value = value.to(like.device, like.dtype).clamp(self.low, self.high)
+        value = clamp(value.to(like.device, like.dtype), self.low, self.high)
         return value.expand(leading).reshape(like.shape[0], 1, 1, 1)
 
 

@@ -1,7 +1,14 @@
 import os
+import warnings
 from pathlib import Path
 
 import pytest
+import torch
+
+if "PYTEST_XDIST_WORKER" in os.environ:
+    # The workers already fill the cores, and threads that wait for each other would crawl.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    torch.set_num_threads(1)
 
 
 @pytest.fixture(scope="session")
@@ -11,3 +18,17 @@ def data():
     if not folder:
         pytest.skip("needs real photos: set LOWLIGHT_DATA to their folder")
     return Path(folder)
+
+
+@pytest.fixture
+def quiet_tracers():
+    """Let pass the warnings that PyTorch's compiler and exporters raise about their own code."""
+    with warnings.catch_warnings():
+        for message in (
+            "`torch.jit.script_method` is",
+            r"`isinstance\(treespec, LeafSpec\)` is deprecated",
+            "# The axis name",
+            "The .grad attribute of a Tensor that is not a leaf",
+        ):
+            warnings.filterwarnings("ignore", message)
+        yield

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from lowlight_torch._images import check_alike, check_image, from_float, full_precision, to_floats
 from lowlight_torch._settings import STRENGTH, Flag, Kind, Real
-from lowlight_torch.ops._pointwise import clamp_to_unit_
+from lowlight_torch.ops._pointwise import clamp_
 from lowlight_torch.ops._primitive import under_func_transform
 
 Bracket = Tensor | Sequence[Tensor]
@@ -36,9 +36,9 @@ class Contract:
         batches, settings = self._prepare(images, settings)
         strength, like = settings.pop("strength", 1.0), images[0]
         with full_precision(like.device):
-            result = clamp_to_unit_(maths(*batches, **settings))
+            result = clamp_(maths(*batches, **settings))
             if isinstance(strength, Tensor) or strength != 1:
-                result = clamp_to_unit_(batches[0].lerp(result, strength))
+                result = clamp_(batches[0].lerp(result, strength))
         if like.shape[-3] == 1:
             result = result.mean(-3, keepdim=True)
         result = from_float(result, like.dtype).reshape(like.shape)

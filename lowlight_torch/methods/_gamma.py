@@ -16,7 +16,7 @@ from torch import Tensor
 from lowlight_torch import ops
 from lowlight_torch._settings import Real
 from lowlight_torch.methods._contract import per_image
-from lowlight_torch.ops._pointwise import LOG2_E, Setting, clip, image_mean
+from lowlight_torch.ops._pointwise import LOG2_E, Setting, clip, image_mean, multiply_
 from lowlight_torch.ops._primitive import needs_gradient, primitive
 from lowlight_torch.ops.quality import NEGLIGIBLE
 from lowlight_torch.ops.tone import TOE
@@ -26,7 +26,6 @@ FIDELITY = Real(0, 10)
 
 _LOW, _HIGH = math.log(0.2), math.log(5)
 _STARTS = 7
-_STEPS = 6
 _SIGMA = 0.2
 
 
@@ -43,7 +42,7 @@ def _stencils(image: Tensor) -> Tensor:
     """`(B, 5, 3, h, w)`: each lattice pixel, then its four neighbours, mirrored at the border."""
 
     def lattice(size: int) -> tuple[Tensor, Tensor, Tensor]:
-        count = min(size, 128, max(64, size // 3))
+        count = min(size, 128, max(64, size // 4))
         centre = torch.arange(size, 2 * count * size, 2 * size, device=image.device) // (2 * count)
         last = size - 1
         return (
@@ -70,7 +69,7 @@ class _Objective(NamedTuple):
     fidelity: Tensor
 
     def corrected(self, gamma: Tensor) -> Tensor:
-        return self.stencils * (self.stops * (gamma - 1).unsqueeze(-4)).exp2_()
+        return multiply_((self.stops * (gamma - 1).unsqueeze(-4)).exp2_(), self.stencils)
 
     def value(self, u: Tensor) -> Tensor:
         corrected = self.corrected(u.exp())
@@ -83,11 +82,8 @@ class _Objective(NamedTuple):
         change = _channel_sum((centre - self.stencils.select(-4, 0)).square())
         return image_mean(quality / 3 + self.fidelity * change)
 
-    def signs(self, u: Tensor) -> Tensor:
-        return _sign(_laplacian(self.corrected(u.exp())))
-
-    def slope(self, u: Tensor, signs: Tensor | None = None) -> Tensor:
-        """The derivative in u, up to a constant factor; `signs` holds each |Laplacian| on one side.
+    def slope(self, u: Tensor, signs: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The derivative in u, up to a factor, and the Laplacians' signs, which may be held fixed.
 
         With J = I^gamma and J' = J log I, its derivative in gamma, the terms' derivatives are
             C: 2/3 (L - 4 sign L) L',  L being the Laplacian of the luma of J,
@@ -99,7 +95,9 @@ class _Objective(NamedTuple):
         corrected = self.corrected(gamma)
         rate = corrected * self.stops
         laplacian, centre = _laplacian(corrected), corrected.select(-4, 0)
-        by_contrast = laplacian.sub(_sign(laplacian) if signs is None else signs, alpha=4)
+        if signs is None:
+            signs = laplacian.detach().sign()
+        by_contrast = laplacian.sub(signs, alpha=4)
 
         chroma, from_grey = centre - centre.mean(-3, keepdim=True), centre - 0.5
         saturation = clip(_channel_sum(chroma * chroma), low=3 * NEGLIGIBLE**2)
@@ -110,7 +108,7 @@ class _Objective(NamedTuple):
             from_grey, exposedness.addcmul(exposedness, exposedness, value=-1), value=_SIGMA**-2
         )
         total = _channel_sum(by_channel * rate.select(-4, 0)).addcmul(by_contrast, _laplacian(rate))
-        return image_mean(total) * gamma
+        return image_mean(total) * gamma, signs
 
 
 def _objective(stencils: Tensor, fidelity: Tensor) -> _Objective:
@@ -119,10 +117,6 @@ def _objective(stencils: Tensor, fidelity: Tensor) -> _Objective:
 
 def _laplacian(stencils: Tensor) -> Tensor:
     return ops.luma(stencils.sum(-4).sub_(stencils.select(-4, 0), alpha=5))
-
-
-def _sign(laplacian: Tensor) -> Tensor:
-    return laplacian.detach().sign()
 
 
 def _channel_sum(x: Tensor) -> Tensor:
@@ -135,7 +129,9 @@ def _search_log_gamma(stencils: Tensor, fidelity: Tensor) -> Tensor:
     sparse = _objective(stencils[..., ::2, ::2].contiguous(), fidelity)
     values = sparse.value(starts.view(-1, *(1,) * fidelity.ndim))
     start = values.argmin(0).to(stencils.dtype) * ((_HIGH - _LOW) / (_STARTS - 1)) + _LOW
-    return ops.secant_descent(_objective(stencils, fidelity).slope, start, _LOW, _HIGH, _STEPS)
+    objective = _objective(stencils, fidelity)
+    steps = 10 if stencils.dtype == torch.float64 else 5
+    return ops.secant_descent(lambda u: objective.slope(u)[0], start, _LOW, _HIGH, steps)
 
 
 _minimum = primitive(_search_log_gamma, shape=lambda stencils, fidelity: tuple(fidelity.shape))
@@ -151,12 +147,12 @@ def _with_implicit_gradient(u: Tensor, stencils: Tensor, fidelity: Tensor) -> Te
         _objective(stencils.detach(), fidelity.detach()),
         _objective(stencils, fidelity),
     )
-    signs, nudge = fixed.signs(u), torch.finfo(u.dtype).eps ** (1 / 3)
-    curvature = (fixed.slope(u + nudge, signs) - fixed.slope(u - nudge, signs)) / (2 * nudge)
+    nudge = torch.finfo(u.dtype).eps ** 0.5
+    slope, signs = tracked.slope(u)
+    curvature = (fixed.slope(u + nudge, signs)[0] - slope.detach()) / nudge
     # At the ends of the interval the minimum stays put, and on a plateau it has no derivative.
     free = (u > _LOW) & (u < _HIGH) & (curvature > 1e-3)
     rate = free / curvature.clamp_min(1e-3)
-    for _ in range(2):
-        slope = tracked.slope(u, signs)
-        u = u - rate * (slope - slope.detach())
-    return u
+    u = u - rate * (slope - slope.detach())
+    slope = tracked.slope(u, signs)[0]
+    return u - rate * (slope - slope.detach())

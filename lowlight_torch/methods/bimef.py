@@ -18,7 +18,9 @@ from lowlight_torch.ops._bands import by_bands
 from lowlight_torch.ops._pointwise import (
     LOG2_E,
     Setting,
+    add_product_,
     clip,
+    multiply_,
 )
 from lowlight_torch.ops._primitive import primitive
 from lowlight_torch.ops.tone import CAMERA_A, CAMERA_B
@@ -122,7 +124,8 @@ def _enhance(
     def fuse(image: Tensor, illumination: Tensor) -> Tensor:
         # Eq. 5. The floor bounds the power's slope where the illumination is zero.
         weight = (clip(illumination, low=1e-4).log2() * mu).exp2_()
-        return ops.camera_response(image, ratio).lerp(image, weight)  # Eq. 4
+        exposed = ops.camera_response(image, ratio)
+        return add_product_(multiply_(exposed, 1 - weight), image, weight)  # Eq. 4
 
     return by_bands(fuse, image, illumination)
 

@@ -18,7 +18,7 @@ from lowlight_torch.ops._pointwise import (
     Setting,
     image_mean,
 )
-from lowlight_torch.ops.fusion import blend_onto_first, later_shares
+from lowlight_torch.ops.fusion import blend_onto_first
 
 _CONTRACT = Contract(contrast=EXPONENT, saturation=EXPONENT, exposedness=EXPONENT, levels=LEVELS)
 
@@ -106,5 +106,6 @@ def fuse_along_edges(
     pyramid = ops.gaussian_pyramid(by_bands(weights_and_guides, *images, reach=1), levels)
     for index in range(len(pyramid)):
         filtered = ops.gradient_guided_filter(*pyramid[index].unbind())
-        pyramid[index] = by_bands(lambda band: later_shares(band.relu().unbind(-4)), filtered)
+        shares = by_bands(lambda band: ops.normalize_weights(band.relu()), filtered)
+        pyramid[index] = shares[..., 1:, :, :, :]
     return blend_onto_first(images, pyramid)

@@ -4,6 +4,7 @@ T. Mertens, J. Kautz and F. Van Reeth, "Exposure Fusion: A Simple and Practical 
 Dynamic Range Photography", Computer Graphics Forum 28, 2009.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor
@@ -12,11 +13,10 @@ from lowlight_torch import ops
 from lowlight_torch._settings import EXPONENT, LEVELS
 from lowlight_torch.methods._contract import Bracket, Contract, exposures_of
 from lowlight_torch.methods._module import Method
-from lowlight_torch.ops._bands import by_bands
 from lowlight_torch.ops._pointwise import (
     Setting,
 )
-from lowlight_torch.ops.fusion import blend_onto_first, later_shares
+from lowlight_torch.ops.fusion import blend_locally, differences, later_shares
 
 _CONTRACT = Contract(contrast=EXPONENT, saturation=EXPONENT, exposedness=EXPONENT, levels=LEVELS)
 
@@ -91,11 +91,8 @@ def _fuse(
     exposedness: Setting,
     levels: int | None,
 ) -> Tensor:
-    def shares(*bands: Tensor) -> Tensor:
-        return later_shares(
-            [ops.mertens_weight(band, contrast, saturation, exposedness) for band in bands]
-        )
+    def prepare(*bands: Tensor) -> tuple[Iterator[Tensor], Tensor]:
+        weights = [ops.mertens_weight(band, contrast, saturation, exposedness) for band in bands]
+        return differences(*bands), later_shares(weights)
 
-    return blend_onto_first(
-        images, ops.gaussian_pyramid(by_bands(shares, *images, reach=1), levels)
-    )
+    return blend_locally(images, prepare, levels, reach=1)

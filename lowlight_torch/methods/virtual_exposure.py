@@ -14,13 +14,14 @@ from lowlight_torch import ops
 from lowlight_torch._settings import EXPONENT, LEVELS, Count, Real
 from lowlight_torch.methods._contract import Contract, per_image
 from lowlight_torch.methods._module import Method
-from lowlight_torch.ops._bands import by_bands, mean_by_bands
+from lowlight_torch.ops._bands import by_bands
 from lowlight_torch.ops._pointwise import (
     Setting,
     clip_,
     image_mean,
+    multiply_,
 )
-from lowlight_torch.ops.fusion import add_blend, later_shares
+from lowlight_torch.ops.fusion import blend_locally, differences, later_shares
 from lowlight_torch.ops.quality import floored
 
 _CONTRACT = Contract(
@@ -33,7 +34,6 @@ _CONTRACT = Contract(
     levels=LEVELS,
 )
 _SEARCHED_EXPOSURES = (6.0, 12.0)
-_NEWTON_STEPS = 5
 
 
 def virtual_exposure(
@@ -139,34 +139,28 @@ def _enhance(
 ) -> Tensor:
     if exposure is None:
         exposure = _best_exposure(image, target)
-    exposures = [
-        per_image(exposure * (step / copies), image) for step in range(1, copies + 1)
-    ]  # Eq. 9
+    exposures = [per_image(exposure * (step / copies), image) for step in range(1, copies + 1)]
 
-    def increases(image: Tensor) -> Iterator[Tensor]:
-        headroom = 1 - image
-        return (_increase(image, headroom, k) for k in exposures)
-
-    def ladder(image: Tensor) -> Iterator[Tensor]:
-        yield image
-        yield from (increase.add_(image) for increase in increases(image))
+    def ladder(image: Tensor) -> list[Tensor]:  # Eqs. 7 and 9
+        lift = image * (1 - image)
+        return [image, *(clip_((lift * k).add_(image), high=1) for k in exposures)]
 
     # Saliency is a blurred measure, so half the size serves, at a quarter of the cost.
-    half = ops.pyramid_down(image)
-    saliencies = [floored(ops.saliency(copy, blur=False), saliency) for copy in ladder(half)]
+    def salience(copy: Tensor) -> Tensor:
+        return floored(ops.saliency(copy, blur=False), saliency)
 
-    def shares(image: Tensor, *saliencies: Tensor) -> Tensor:  # Eqs. 15 and 16
-        return later_shares(
-            [
-                ops.pyramid_up(salient, image.shape[-2:])
-                * floored(ops.contrast(copy), contrast)
-                * floored(ops.saturation(copy), saturation)
-                for copy, salient in zip(ladder(image), saliencies, strict=True)
-            ]
-        )
+    def prepare(band: Tensor, *saliences: Tensor) -> tuple[Iterator[Tensor], Tensor]:
+        images = ladder(band)
+        weights = [  # Eq. 15
+            floored(ops.contrast(copy), contrast)
+            * floored(ops.saturation(copy), saturation)
+            * ops.pyramid_up(salient, band.shape[-2:])
+            for copy, salient in zip(images, saliences, strict=True)
+        ]
+        return differences(*images), later_shares(weights)
 
-    pyramid = ops.gaussian_pyramid(by_bands(shares, image, *saliencies, reach=2), levels)
-    return add_blend([image], increases, pyramid)
+    saliences = [salience(copy) for copy in ladder(ops.pyramid_down(image))]
+    return blend_locally([image, *saliences], prepare, levels, reach=2)
 
 
 def _estimate(image: Tensor, *, exposure: Setting | None, target: Setting) -> dict[str, Tensor]:
@@ -177,30 +171,30 @@ def _estimate(image: Tensor, *, exposure: Setting | None, target: Setting) -> di
     }
 
 
-def _increase(image: Tensor, headroom: Tensor, exposure: Tensor) -> Tensor:
-    """Eq. 7, less the image: min(x + k x (1 - x), 1) - x."""
-    return headroom * clip_(image * exposure, high=1)
-
-
 def _best_exposure(image: Tensor, target: Setting) -> Tensor:
     """The exposure that brings the mean luma closest to `target` (Eq. 8).
 
-    The mean is concave and piecewise linear in the exposure, so Newton's method climbs to the root
-    without overshooting. A step on the root's own piece is exact, and so are its derivatives:
-    only the last step needs to be recorded.
+    The mean is concave and piecewise linear in the exposure, so Newton's method finds the root in a
+    few steps, most of them on a sample. A step on the root's own piece is exact, and so are its
+    derivatives: only the last step needs to be recorded.
     """
 
     def newton_step(exposure: Tensor, image: Tensor) -> Tensor:
-        def mean_and_slope(band: Tensor) -> Tensor:
-            headroom = 1 - band
-            saturated = (band.detach() * exposure).clamp_max_(1).floor_()
-            return torch.stack([headroom * saturated, band * headroom * (1 - saturated)])
+        def added_light(band: Tensor) -> Tensor:
+            """Per row: all that the exposure adds, and what it adds to unsaturated pixels."""
+            # Eq. 7 adds this share of the headroom.
+            share, headroom = clip_(band * exposure, high=1), 1 - band
+            added = (share * headroom, multiply_(share.frac(), headroom))
+            return torch.stack([part.mean(-1, keepdim=True) for part in added])
 
-        topped_up, slope = ops.luma(mean_by_bands(mean_and_slope, image))
-        shortfall = target - ops.luma(image_mean(image)) - topped_up - exposure * slope
-        return (exposure + shortfall / slope.clamp_min(1e-4)).clamp(*_SEARCHED_EXPOSURES)
+        added, unsaturated = ops.luma(image_mean(by_bands(added_light, image)))
+        shortfall = target - ops.luma(image_mean(image)) - added
+        slope = (unsaturated / exposure).clamp_min(1e-4)
+        return (exposure + shortfall / slope).clamp(*_SEARCHED_EXPOSURES)
 
+    stride = max(1, min(image.shape[-2:]) // 64)
+    sample = image.detach()[..., ::stride, ::stride].contiguous()
     exposure = per_image(_SEARCHED_EXPOSURES[0], image)
-    for _ in range(_NEWTON_STEPS - 1):
-        exposure = newton_step(exposure, image.detach()).detach()
+    for pixels in (sample, sample, sample, image.detach()):
+        exposure = newton_step(exposure, pixels).detach()
     return newton_step(exposure, image)

@@ -15,6 +15,10 @@ CPU_BAND_PIXELS = 2**18
 # Accelerators recycle memory anyway, and want fewer, larger kernels.
 DEVICE_BAND_PIXELS = 2**22
 
+# glibc recycles only blocks up to the largest that it has seen freed, 32 MB at most. Freeing one,
+# untouched, spares a young process the page faults that an older one is spared anyway.
+bytes(31 * 2**20)
+
 
 def by_bands(
     function: Callable[..., Tensor], *images: Tensor, reach: int = 0, out: Tensor | None = None

@@ -11,6 +11,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lowlight_torch.ops import _onnx
+
 # Chosen for the most accuracy per kernel launched, on photos.
 _GRIDS = 5
 _SMOOTHED_GRIDS = 3
@@ -34,8 +36,11 @@ class _Grid(NamedTuple):
         """`total` plus `scale` times the linked sum of each pixel's neighbours in `x`."""
         width, count = self.size[1], x.shape[-1]
         x = torch.cat([self.margin, x, self.margin], -1)
-        total = torch.addcmul(total, self.links[0], x.narrow(-1, width - 1, count), value=scale)
-        for link, start in zip(self.links[1:], (width + 1, 0, 2 * width), strict=True):
+        starts = (width - 1, width + 1, 0, 2 * width)
+        if _onnx.is_exporting():
+            return total + _onnx.weighted_shifts(x, starts, self.links) * scale
+        total = torch.addcmul(total, self.links[0], x.narrow(-1, starts[0], count), value=scale)
+        for link, start in zip(self.links[1:], starts[1:], strict=True):
             total.addcmul_(link, x.narrow(-1, start, count), value=scale)
         return total
 
@@ -55,7 +60,8 @@ def _grid(mass: Tensor, horizontal: Tensor, vertical: Tensor) -> _Grid:
 def _pair_sums(x: Tensor, dim: int) -> Tensor:
     if x.shape[dim] % 2:
         x = F.pad(x, (0, 1) if dim == -1 else (0, 0, 0, 1))
-    return torch.add(*x.unflatten(dim, (x.shape[dim] // 2, 2)).unbind(dim))
+    pairs = x.unflatten(dim, (x.shape[dim] // 2, 2))
+    return pairs.select(dim, 0) + pairs.select(dim, 1)
 
 
 def _restrict(x: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -14,7 +15,7 @@ LOG2_E = math.log2(math.e)
 
 
 def clip(x: Tensor, low: float = -math.inf, high: float = math.inf) -> Tensor:
-    """`clamp` with a one-kernel backward pass, and no gradient at the bounds themselves."""
+    """The quickest clamp to differentiate. Values at a bound get no gradient."""
     return F.hardtanh(x, low, high)
 
 
@@ -25,15 +26,24 @@ def clip_(x: Tensor, low: float = -math.inf, high: float = math.inf) -> Tensor:
 
 def add_product_(total: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """`total + a * b`, overwriting `total`."""
-    # addcmul_ has no vmap rule, and its backward pass takes twice the kernels of a product's.
-    if under_func_transform():
-        return total + a * b
-    return total.add_(a * b) if needs_gradient(a, b) else total.addcmul_(a, b)
+    # addcmul_ has no vmap rule.
+    return torch.addcmul(total, a, b) if under_func_transform() else total.addcmul_(a, b)
 
 
-def clamp_to_unit_(x: Tensor) -> Tensor:
-    """`x.clamp(0, 1)`, overwriting `x` unless the backward pass needs it."""
-    return x.clamp(0, 1) if needs_gradient(x) else x.clamp_(0, 1)
+def multiply_(x: Tensor, factor: Setting) -> Tensor:
+    """`x * factor`, overwriting `x` unless the backward pass needs it."""
+    return x * factor if needs_gradient(x, factor) else x.mul_(factor)
+
+
+def clamp(x: Tensor, low: float = 0, high: float = 1) -> Tensor:
+    """`x.clamp`, except that values at a bound keep their gradient, as black pixels must."""
+    clamped = x.detach().clamp(low, high)
+    return torch.where(clamped == x, x, clamped) if needs_gradient(x) else clamped
+
+
+def clamp_(x: Tensor) -> Tensor:
+    """`clamp` to [0, 1], overwriting `x` unless the backward pass needs it."""
+    return clamp(x) if needs_gradient(x) else x.clamp_(0, 1)
 
 
 def weighted_sum(terms: tuple[Tensor, ...], factors: tuple[float, ...]) -> Tensor:

@@ -11,6 +11,7 @@ from typing import Any, ParamSpec
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 P = ParamSpec("P")
 Stencil = Callable[[Tensor, list[int]], Tensor]
@@ -24,9 +25,13 @@ def under_func_transform() -> bool:
 def needs_gradient(*values: object) -> bool:
     """Whether autograd may record work on these values."""
     # Inside vmap, requires_grad reads False whatever the truth.
-    return under_func_transform() or (
-        torch.is_grad_enabled()
-        and any(isinstance(value, Tensor) and value.requires_grad for value in values)
+    return (
+        under_func_transform()
+        or forward_ad._current_level >= 0
+        or (
+            torch.is_grad_enabled()
+            and any(isinstance(value, Tensor) and value.requires_grad for value in values)
+        )
     )
 
 
@@ -43,9 +48,15 @@ def primitive(
     `setup_context` and `backward`; without them the kernel takes detached tensors only.
     """
     name = kernel.__name__.strip("_")
+
+    def untracked(*args: Any) -> Tensor:
+        # Autograd's bookkeeping of views is a third of the time that a small operator takes.
+        with torch._C._AutoDispatchBelowADInplaceOrView():
+            return kernel(*args)  # type: ignore[call-arg]
+
     operator = torch.library.custom_op(
         f"lowlight_torch::{name}",
-        lambda *args: kernel(*args).contiguous(),  # type: ignore[call-arg]
+        lambda *args: untracked(*args).contiguous(),
         mutates_args=(),
         schema=torch.library.infer_schema(kernel, mutates_args=()),
     )
@@ -61,7 +72,7 @@ def primitive(
         return run(*(mapped_first(a, dim) if isinstance(a, Tensor) else a for a, dim in pairs)), 0
 
     rules = {
-        "forward": lambda *args: kernel(*args).detach(),  # type: ignore[call-arg]
+        "forward": untracked,
         "setup_context": save,
         "backward": backward,
         "vmap": vmap,
@@ -77,7 +88,7 @@ def primitive(
             return kernel(*args, **kwargs)
         if torch.compiler.is_compiling():
             return operator(*args)
-        return node.apply(*args) if needs_gradient(*args) else kernel(*args, **kwargs)
+        return node.apply(*args) if needs_gradient(*args) else untracked(*args)
 
     return run
 

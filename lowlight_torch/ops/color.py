@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from lowlight_torch.ops._pointwise import clip, image_mean, weighted_sum
+from lowlight_torch.ops._pointwise import clamp, clip, image_mean, weighted_sum
 
 _LUMA = (0.299, 0.587, 0.114)
 # Linear sRGB to XYZ, each row divided by the D65 white.
@@ -56,4 +56,4 @@ def grey_world(image: Tensor) -> Tensor:
     A mean counts as at least 1/255, so that an empty channel gets a finite gain.
     """
     means = image_mean(image).clamp_min(1 / 255)
-    return (image * (means.mean(-3, keepdim=True) / means)).clamp(0, 1)
+    return clamp(image * (means.mean(-3, keepdim=True) / means))

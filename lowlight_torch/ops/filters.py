@@ -6,8 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lowlight_torch.ops import _onnx
 from lowlight_torch.ops._bands import all_by_bands, by_bands
-from lowlight_torch.ops._pointwise import Setting, add_product_, clip, image_mean
+from lowlight_torch.ops._pointwise import Setting, add_product_, clip_, image_mean
 from lowlight_torch.ops._primitive import linear_primitive
 
 
@@ -45,23 +46,31 @@ def gradient_guided_filter(
     towards one rather than zero.
     """
 
+    boxes: list[_Box] = []
+
+    def box_for(band: Tensor) -> _Box:
+        if not boxes or boxes[-1].per_pixel.shape != band.shape[-2:]:
+            boxes[:] = [_Box(band, radius)]
+        return boxes[-1]
+
     def measure(guide: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        mean, variance = _Box(guide, radius).mean_and_variance(guide)
+        mean, variance = box_for(guide).mean_and_variance(guide)
         fine_variance = _Box(guide, 1).mean_and_variance(guide)[1]
-        return mean, variance, clip(fine_variance.relu_() * variance, low=1e-16).sqrt_()
+        # The paper's chi, plus the epsilon of its Gamma, which cancels everywhere else.
+        return mean, variance, clip_(fine_variance.relu_() * variance, low=1e-16).sqrt_() + 1e-6
 
     guide_mean, variance, chi = all_by_bands(measure, guide, reach=max(radius, 1))
     typical = image_mean(chi)
-    steepness = 4 / (typical - chi.amin((-2, -1), keepdim=True)).clamp_min(1e-12)
-    scale = eps / image_mean((chi + 1e-6).reciprocal_())
+    spread = (typical - chi.amin((-2, -1), keepdim=True)).clamp_min(1e-12) / 4
+    scale = image_mean(chi.reciprocal()).reciprocal_() * eps
 
     def apply(
         image: Tensor, guide: Tensor, guide_mean: Tensor, variance: Tensor, chi: Tensor
     ) -> Tensor:
-        box = _Box(guide, radius)
+        box = box_for(guide)
         mean, covariance = box.mean_and_covariance(image, guide, guide_mean)
-        damping = scale / (chi + 1e-6)  # The paper's lambda / Gamma.
-        edge = ((chi - typical) * steepness).sigmoid_()
+        damping = scale / chi  # The paper's lambda / Gamma.
+        edge = ((chi - typical) / spread).sigmoid_()
         slope = add_product_(covariance, edge, damping) / (variance + damping)
         return box.apply_models(slope, mean, guide, guide_mean)
 
@@ -116,6 +125,8 @@ def _sum_of_shifts(terms: list[tuple[Tensor, int]], dim: int, size: int) -> Tens
 def _window_sums(x: Tensor, options: list[int]) -> Tensor:
     """Sums of runs of runs: 2 sqrt(width) additions, without a running sum's rounding error."""
     (radius,) = options
+    if _onnx.is_exporting():
+        return _onnx.window_sums(x, radius)
     width = 2 * radius + 1
     run = math.isqrt(width)
     x = F.pad(x, (radius,) * 4)

@@ -1,16 +1,18 @@
 """Blending exposures band by band, after Mertens, Kautz and Van Reeth (2009)."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from lowlight_torch.ops._bands import all_by_bands, by_bands
 from lowlight_torch.ops._fusable import finest_steps
-from lowlight_torch.ops._pointwise import add_product_
-from lowlight_torch.ops.pyramid import gaussian_pyramid, pyramid_down, pyramid_up
+from lowlight_torch.ops._pointwise import multiply_
+from lowlight_torch.ops.pyramid import count_levels, gaussian_pyramid, pyramid_down, pyramid_up
 
 _LEAST_WEIGHT = 1e-12
+# How many rows away a step down and up again looks.
+_REACH = 4
 
 
 def normalize_weights(weights: Tensor) -> Tensor:
@@ -52,45 +54,70 @@ def later_shares(weights: Sequence[Tensor]) -> Tensor:
     for weight in others:
         total.add_(weight)
     scale = total.reciprocal_()
-    return torch.stack([(weight + _LEAST_WEIGHT).mul_(scale) for weight in others], -4)
+    return torch.stack([multiply_(weight + _LEAST_WEIGHT, scale) for weight in others], -4)
+
+
+def differences(first: Tensor, *others: Tensor) -> Iterator[Tensor]:
+    """What the later images would change in the first.
+
+    The blend is linear and the weights sum to one, so it equals the first image plus the blend of
+    these changes. That spares one image's pyramids, and returns copies exactly.
+    """
+    return (other - first for other in others)
 
 
 def blend_onto_first(images: Sequence[Tensor], shares: Sequence[Tensor]) -> Tensor:
-    """Blend by a pyramid of `later_shares`.
-
-    The blend is linear and the weights sum to one, so it equals the first image plus the blend of
-    the others' differences from it. That spares one image's pyramids, and returns copies exactly.
-    """
-    return add_blend(images, lambda first, *others: (x - first for x in others), shares)
-
-
-def add_blend(
-    sources: Sequence[Tensor],
-    changes: Callable[..., Iterable[Tensor]],
-    shares: Sequence[Tensor],
-) -> Tensor:
-    """`sources[0]` plus the blend of `changes(*sources)`, which are fresh and pointwise.
-
-    The finest level holds three quarters of the pixels, so it takes one change at a time, and no
-    change is ever held whole.
-    """
-    if shares[0].shape[-4] == 0:
-        return sources[0].clone()
+    """Blend by a pyramid of `later_shares`."""
 
     def finest(share: Tensor, *bands: Tensor) -> tuple[Tensor, ...]:
-        fused, halves = bands[0], []
-        for change, weight in zip(changes(*bands), share.unbind(-4), strict=True):
-            if len(shares) > 1:
-                down, up = finest_steps(change)
-                halves.append(down(change))
-                change.sub_(up(halves[-1], change.shape[-2:]))
-            fused = (torch.addcmul if fused is bands[0] else add_product_)(fused, weight, change)
-        return (fused, torch.stack(halves, -4)) if halves else (fused,)
+        return _blend_finest(bands[0], differences(*bands), share, len(shares))
 
-    fused, *coarser = all_by_bands(finest, shares[0], *sources, reach=4)
-    if not coarser:
-        return fused
-    rest = _blend_stack(coarser.pop(), shares[1:])
+    fused, *halves = all_by_bands(finest, shares[0], *images, reach=_REACH)
+    return _finish(fused, halves.pop(), shares[1:]) if halves else fused
+
+
+def blend_locally(
+    sources: Sequence[Tensor],
+    prepare: Callable[..., tuple[Iterable[Tensor], Tensor]],
+    levels: int | None,
+    reach: int,
+) -> Tensor:
+    """Blend onto `sources[0]` without ever holding the exposures or their weights whole.
+
+    `prepare(*sources)` gives fresh changes and their `later_shares`, looking `reach` rows away.
+    """
+    levels = count_levels(sources[0], levels)
+
+    def finest(*bands: Tensor) -> tuple[Tensor, ...]:
+        changes, shares = prepare(*bands)
+        parts = _blend_finest(bands[0], changes, shares, levels)
+        return (*parts, pyramid_down(shares)) if len(parts) > 1 else parts
+
+    fused, *halves = all_by_bands(finest, *sources, reach=max(_REACH, reach + 2))
+    return _finish(fused, halves[0], gaussian_pyramid(halves[1], levels - 1)) if halves else fused
+
+
+def _blend_finest(
+    first: Tensor, changes: Iterable[Tensor], shares: Tensor, levels: int
+) -> tuple[Tensor, ...]:
+    """`first` plus the finest level of the blend; then the changes' next level, if there is one.
+
+    This level holds three quarters of the pixels, so it takes one change at a time.
+    """
+    fused, halves = None, []
+    for change, share in zip(changes, shares.unbind(-4), strict=True):
+        if levels > 1:
+            down, up = finest_steps(change)
+            halves.append(down(change))
+            change.sub_(up(halves[-1], change.shape[-2:]))
+        fused = multiply_(change, share).add_(first if fused is None else fused)
+    if fused is None:
+        return (first.clone(),)
+    return (fused, torch.stack(halves, -4)) if halves else (fused,)
+
+
+def _finish(fused: Tensor, halves: Tensor, shares: Sequence[Tensor]) -> Tensor:
+    rest = _blend_stack(halves, shares)
     return _add_coarser(fused, rest, finest_steps(fused, rest)[1])
 
 
@@ -106,9 +133,9 @@ def _blend_stack(stack: Tensor, shares: Sequence[Tensor]) -> Tensor:
 
     def level(stack: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
         half = pyramid_down(stack)
-        return (stack - pyramid_up(half, stack.shape[-2:])).mul_(share).sum(-4), half
+        return multiply_(stack + pyramid_up(-half, stack.shape[-2:]), share).sum(-4), half
 
-    fused, stack = all_by_bands(level, stack, shares[0], reach=4)
+    fused, stack = all_by_bands(level, stack, shares[0], reach=_REACH)
     return _add_coarser(fused, _blend_stack(stack, shares[1:]), pyramid_up)
 
 

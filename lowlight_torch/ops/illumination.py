@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lowlight_torch.ops._multigrid import conjugate_gradients
-from lowlight_torch.ops._pointwise import Setting, clamp_to_unit_
+from lowlight_torch.ops._pointwise import Setting, clamp_
 from lowlight_torch.ops._primitive import primitive
 from lowlight_torch.ops.resampling import resize
 
@@ -29,7 +29,7 @@ def estimate_illumination(
     lightness = resize(image.amax(-3, keepdim=True), ((height + 1) // 2, (width + 1) // 2))
     horizontal, vertical = (smoothness * links for links in illumination_links(lightness))
     solved = solve_illumination(lightness, horizontal, vertical, iterations)
-    return clamp_to_unit_(resize(solved, (height, width)))
+    return clamp_(resize(solved, (height, width)))
 
 
 def illumination_links(lightness: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,15 +5,16 @@ of slices: on planar images that is several times as fast as a depthwise convolu
 on CUDA it cannot fall to TF32.
 """
 
-import math
 from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lowlight_torch.ops import _onnx
 from lowlight_torch.ops._bands import by_bands
 from lowlight_torch.ops._border import extend, fold_, mirror
+from lowlight_torch.ops._planes import on_planes
 from lowlight_torch.ops._primitive import linear_primitive
 
 
@@ -23,6 +24,12 @@ def full_depth(image: Tensor) -> int:
     while min(image.shape[-2:]) >= 2**levels:
         levels += 1
     return levels
+
+
+def count_levels(image: Tensor, levels: int | None) -> int:
+    if levels is not None and levels < 1:
+        raise ValueError(f"levels must be at least 1, got {levels}")
+    return full_depth(image) if levels is None else min(levels, full_depth(image))
 
 
 def binomial_blur(image: Tensor) -> Tensor:
@@ -50,10 +57,8 @@ def gaussian_pyramid(image: Tensor, levels: int | None = None) -> list[Tensor]:
     >>> [tuple(level.shape) for level in ll.ops.gaussian_pyramid(torch.rand(3, 5, 8))]
     [(3, 5, 8), (3, 3, 4), (3, 2, 2)]
     """
-    if levels is not None and levels < 1:
-        raise ValueError(f"levels must be at least 1, got {levels}")
     pyramid = [image]
-    for _ in range(1, full_depth(image) if levels is None else min(levels, full_depth(image))):
+    for _ in range(1, count_levels(image, levels)):
         pyramid.append(pyramid_down(pyramid[-1]))
     return pyramid
 
@@ -87,12 +92,13 @@ def _halved(size: Sequence[int]) -> tuple[int, int]:
 def _mirrored(x: Tensor, width: int) -> Tensor:
     if min(x.shape[-2:]) <= width:  # Too small for reflection padding.
         return extend(extend(x, -2, mirror(x.shape[-2], width)), -1, mirror(x.shape[-1], width))
-    planes = F.pad(x.reshape(math.prod(x.shape[:-2]), 1, *x.shape[-2:]), (width,) * 4, "reflect")
-    return planes.view(*x.shape[:-2], *planes.shape[-2:])
+    return on_planes(x, lambda planes: F.pad(planes, (width,) * 4, "reflect"))
 
 
 def _filter(x: Tensor, step: int, scale: float) -> Tensor:
     """The 5x5 taps, times `scale`, at every `step`-th place where they fit."""
+    if _onnx.is_exporting():
+        return _onnx.binomial_filter(x, step, scale)
     rows, columns = (x.shape[-2] - 5) // step + 1, x.shape[-1] - 4
     x = _weigh(*(x[..., tap : tap + (rows - 1) * step + 1 : step, :] for tap in range(5)))
     # Strided columns are not vectorised: it is quicker to filter them all and drop half.
@@ -106,6 +112,8 @@ def _weigh(a: Tensor, b: Tensor, c: Tensor, d: Tensor, e: Tensor) -> Tensor:
 
 def _interpolate(x: Tensor, height: int, width: int) -> Tensor:
     """The values at and between the pixels that have all their neighbours, cropped to size."""
+    if _onnx.is_exporting():
+        return _onnx.binomial_interpolation(x)[..., :height, :width]
     for dim in (-1, -2):
         before, centre, after = (x.narrow(dim, tap, x.shape[dim] - 2) for tap in range(3))
         shape = list(centre.shape)
@@ -131,9 +139,9 @@ def _down_transposed(x: Tensor, fine: list[int]) -> Tensor:
 
 
 def _up(x: Tensor, fine: list[int]) -> Tensor:
-    x = _mirrored(x, 1)
-    for dim in (-2, -1):  # As in OpenCV, the far border repeats instead.
-        x.select(dim, -1).copy_(x.select(dim, -2))
+    x = on_planes(x, lambda planes: F.pad(planes, (1, 1, 1, 1), "replicate"))
+    for dim in (-2, -1):  # As in OpenCV, the far border repeats and the near one mirrors.
+        x.select(dim, 0).copy_(x.select(dim, 2))
     return _interpolate(x, *fine)
 
 

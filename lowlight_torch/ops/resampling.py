@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lowlight_torch.ops._planes import on_planes
 from lowlight_torch.ops._primitive import linear_primitive
 
 
@@ -25,9 +26,9 @@ def resize(image: Tensor, size: Sequence[int]) -> Tensor:
 
 
 def _resize(x: Tensor, sizes: list[int]) -> Tensor:
-    planes = x.reshape(math.prod(x.shape[:-2]), 1, *x.shape[-2:])
-    resized = F.interpolate(planes, sizes[2:], mode="bicubic", antialias=True)
-    return resized.view(*x.shape[:-2], *sizes[2:])
+    return on_planes(
+        x, lambda planes: F.interpolate(planes, sizes[2:], mode="bicubic", antialias=True)
+    )
 
 
 def _resize_transposed(x: Tensor, sizes: list[int]) -> Tensor:

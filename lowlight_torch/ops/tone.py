@@ -1,9 +1,8 @@
 """Tone curves whose slope stays bounded at black."""
 
-import torch
 from torch import Tensor
 
-from lowlight_torch.ops._pointwise import LOG2_E, Setting, clip
+from lowlight_torch.ops._pointwise import LOG2_E, Setting, clip, multiply_
 
 # Just under the first 8-bit level, so that 8-bit images get the exact power.
 TOE = 1 / 256
@@ -16,7 +15,7 @@ def power(x: Tensor, exponent: Setting, toe: float = TOE) -> Tensor:
     >>> ll.ops.power(torch.tensor([0.0, 0.25, 1.0]), 0.5)
     tensor([0.0000, 0.5000, 1.0000])
     """
-    return x * (clip(x, low=toe).log2() * (exponent - 1)).exp2_()
+    return multiply_((clip(x, low=toe).log2() * (exponent - 1)).exp2_(), x)
 
 
 def camera_response(
@@ -29,4 +28,4 @@ def camera_response(
     """
     gamma = ratio**a
     stops = (1 - gamma) * (b * LOG2_E)
-    return power(image, gamma) * (torch.exp2(stops) if isinstance(stops, Tensor) else 2**stops)
+    return multiply_(power(image, gamma), 2**stops)

@@ -10,12 +10,7 @@ from lowlight_torch._catalog import METHODS
 from tests.contract.subject import Subject, gradient, relative_error
 from tests.scenes import photo
 
-pytestmark = pytest.mark.filterwarnings(
-    # Raised by PyTorch's compiler and exporter about their own code.
-    "ignore:`torch.jit.script_method` is:",
-    "ignore:`isinstance.treespec, LeafSpec.` is deprecated:",
-    "ignore:# The axis name:UserWarning",
-)
+pytestmark = pytest.mark.usefixtures("quiet_tracers")
 
 
 def all_methods(*quick):
@@ -70,14 +65,14 @@ def test_compiled_for_changing_sizes(name):
 def test_export_and_onnx_with_a_dynamic_batch(name, tmp_path):
     method = Subject(name)
     traced, other, expected = method.arguments(TRACED), method.arguments(OTHER), method(OTHER)
-    batch = torch.export.Dim("batch")
-    program = torch.export.export(
-        method.module().eval(), traced, dynamic_shapes=[{0: batch}] * len(traced)
-    )
+    module, shapes = method.module().eval(), [{0: torch.export.Dim("batch")}] * len(traced)
+    program = torch.export.export(module, traced, dynamic_shapes=shapes)
     assert ll.__name__ not in {getattr(n.target, "namespace", None) for n in program.graph.nodes}
     assert_close(program.module()(*other), expected)
 
-    torch.onnx.export(program, f=tmp_path / "method.onnx", verbose=False)
+    torch.onnx.export(
+        module, traced, tmp_path / "method.onnx", dynamic_shapes=shapes, verbose=False
+    )
     session = onnxruntime.InferenceSession(tmp_path / "method.onnx")
     for count in (1, 3):
         feed = {i.name: x[:count].numpy() for i, x in zip(session.get_inputs(), other, strict=True)}

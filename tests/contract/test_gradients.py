@@ -74,7 +74,15 @@ def test_gradients_are_moderate_on_hard_images(method):
 def test_black_pixels_get_a_gradient(method):
     image = scene(3, 19, 22)
     image[:, 9, 9] = 0
-    assert gradient(method, image)[:, 9, 9].abs().min() > 0
+    checked = gradient(method, image)
+    assert checked[:, 9, 9].abs().min() > 0
+    assert torch.equal(gradient(lambda x: method(x, validate_args=False), image), checked)
+
+
+def test_a_setting_at_the_end_of_its_range_can_still_be_learned():
+    image, strength = scene(3, 19, 22), torch.zeros((), requires_grad=True)
+    ll.functional.bimef(image, strength=strength).sum().backward()
+    assert_close(strength.grad, (ll.functional.bimef(image) - image).sum())
 
 
 def test_the_result_does_not_depend_on_the_mode(method):
@@ -111,6 +119,15 @@ def test_func_transforms(method):
     assert_close(torch.func.grad(loss)(images), expected)
     assert_close(torch.vmap(torch.func.grad(loss))(images), expected)
     assert_close(torch.autograd.grad(torch.vmap(loss)(tracked).sum(), tracked)[0], expected)
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is:")
+def test_forward_mode_is_refused_and_not_silently_wrong():
+    image = scene(3, 19, 22)
+    with torch.autograd.forward_ad.dual_level():
+        dual = torch.autograd.forward_ad.make_dual(image, torch.ones_like(image))
+        with pytest.raises(NotImplementedError, match="forward mode"):
+            ll.functional.bimef(dual)
 
 
 def test_vmap_over_settings_alone(method):
