@@ -1,0 +1,98 @@
+"""The quality tables: `LOWLIGHT_DATA=photos python -m benchmarks.quality`.
+
+Results are rounded to 8 bits, and none is matched in brightness to its reference. This needs the
+`benchmark` extra.
+"""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from statistics import mean
+
+import cv2
+import piq
+import torch
+from brisque import BRISQUE
+from torch import Tensor
+
+import lowlight_torch as ll
+from benchmarks._common import data_folder, photos, print_table
+from lowlight_torch._catalog import SINGLE_IMAGE_METHODS
+
+Enhancer = Callable[[Tensor], Tensor]
+UNPAIRED_SETS = ("lime", "dicm", "mef")
+ENHANCERS: dict[str, Enhancer] = {
+    "none": lambda image: image,
+    "x^0.4": lambda image: ((image / 255) ** 0.4 * 255).round().byte(),
+    **{f"`{name}`": getattr(ll.functional, name) for name in SINGLE_IMAGE_METHODS},
+}
+
+
+def from_piq(name: str) -> Callable[[Tensor, Tensor], Tensor]:
+    return lambda image, reference: getattr(piq, name)(image[None] / 255, reference[None] / 255)
+
+
+def brisque(image: Tensor, _: Tensor) -> Tensor:
+    return torch.tensor(BRISQUE().score(image.permute(1, 2, 0).numpy()))
+
+
+PAIRED = {
+    "PSNR": (ll.metrics.psnr, ".2f"),
+    "SSIM": (ll.metrics.ssim, ".3f"),
+    "VIF": (from_piq("vif_p"), ".3f"),
+    "GMSD": (from_piq("gmsd"), ".3f"),
+}
+UNPAIRED = {
+    "LOE": (ll.metrics.lightness_order_error, ".0f"),
+    # As Ying et al. have it: the input is the degraded version of the result.
+    "VIF": (lambda image, original: from_piq("vif_p")(original, image), ".2f"),
+    "GMSD": (from_piq("gmsd"), ".3f"),
+    "BRISQUE": (brisque, ".1f"),
+    "entropy": (lambda image, original: ll.metrics.entropy(image), ".2f"),
+}
+
+
+def means(measures: dict, pairs: list[tuple[Tensor, Tensor]]) -> list[str]:
+    return [format(mean(f(*pair).item() for pair in pairs), form) for f, form in measures.values()]
+
+
+def rows(inputs: Path, references: Path, measures: dict) -> Iterator[list[str]]:
+    dark, truths = list(photos(inputs)), list(photos(references))
+    for name, enhance in ENHANCERS.items():
+        yield [name, *means(measures, list(zip(map(enhance, dark), truths, strict=True)))]
+
+
+def agreement(data: Path) -> Iterator[list[str]]:
+    def row(label: str, pairs: list[tuple[Tensor, Tensor]]) -> list[str]:
+        values = [ll.metrics.psnr(*pair).item() for pair in pairs]
+        return [label, str(len(values)), f"{min(values):.1f}", f"{mean(values):.1f}"]
+
+    ours = map(ll.functional.bimef, photos(data / "bimef-authors/input"))
+    theirs = photos(data / "bimef-authors/output")
+    yield row("`bimef`, its authors' results", list(zip(ours, theirs, strict=True)))
+
+    triples = [list(photos(folder)) for folder in sorted((data / "pairs").iterdir())]
+    fuse = ll.TwoExposureFusion(gamma=1)
+    pairs = [(fuse(over, under), yang) for over, under, yang in triples]
+    yield row("`two_exposure_fusion` with gamma 1, Yang et al.'s results", pairs)
+
+    pairs = []
+    for folder in sorted((data / "stacks").iterdir()):
+        bracket = torch.stack(list(photos(folder)))
+        merged = cv2.createMergeMertens(1, 1, 1).process(list(bracket.movedim(1, -1).numpy()))
+        merged = torch.from_numpy(merged).movedim(-1, 0).clamp(0, 1)
+        pairs.append((ll.functional.mertens_fusion(bracket / 255), merged))
+    yield row("`mertens_fusion`, OpenCV", pairs)
+
+
+def main() -> None:
+    data = data_folder()
+    lol = rows(data / "lol-eval/low", data / "lol-eval/high", PAIRED)
+    print_table("LOL's test pairs, against the long exposure", ["method", *PAIRED], lol)
+    for name in UNPAIRED_SETS:
+        table = rows(data / name, data / name, UNPAIRED)
+        print_table(f"{name.upper()}, against the input", ["method", *UNPAIRED], table)
+    print_table("Agreement, in dB", ["ours, against", "photos", "least", "mean"], agreement(data))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,82 @@
+"""Our BIMEF and Mertens fusion beside OpenCV's, which runs on the CPU whatever the device."""
+
+import subprocess
+import tempfile
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+import lowlight_torch as ll
+from benchmarks._common import arguments, dark_photo, print_table
+from benchmarks.speed.measure import Work, in_fresh_process, in_turns
+
+Peer = tuple[str, Work] | None
+
+
+def against_opencv(options: Namespace) -> None:
+    header = ["method", "size", "OpenCV", "ms", "eager, ms", "faster", "compiled, ms", "faster"]
+    names = [name for name in PEERS if name in options.methods]
+    sizes = [(400, 600), (1080, 1920)]
+    rows = (in_fresh_process(_row, name, size, options) for name in names for size in sizes)
+    print_table("Against OpenCV; three exposures for Mertens", header, rows)
+
+
+def _row(name: str, size: tuple[int, int], options: Namespace) -> list[str]:
+    (given,) = arguments(name, dark_photo(*size))
+    pixels, given = (given[0] * 255).round().byte(), given.to(options.device)
+    method = getattr(ll.functional, name)
+    ours = [method, torch.compile(method, fullgraph=True)] if options.compile else [method]
+    works: list[Work] = [lambda run=run: run(given) for run in ours]  # type: ignore[misc]
+    with PEERS[name](pixels, options) as peer:
+        rounds = 9 if size[0] < 1000 else 3
+        times = in_turns([*works, peer[1]] if peer else works, options.device, rounds, burst=3)
+    row = [f"`{name}`", f"{size[1]}x{size[0]}"]
+    row += [peer[0], f"{times[-1] * 1e3:.1f}"] if peer else ["missing", ""]
+    for time in times[: len(works)]:
+        row += [f"{time * 1e3:.1f}", f"{times[-1] / time:.2f}x" if peer else ""]
+    return row + [""] * (8 - len(row))
+
+
+@contextmanager
+def _mertens(bracket: Tensor, options: Namespace) -> Iterator[Peer]:
+    try:
+        import cv2
+    except ImportError:
+        yield None
+        return
+    cv2.setNumThreads(torch.get_num_threads())
+    arrays, merge = (
+        list(bracket.movedim(-3, -1).contiguous().numpy()),
+        cv2.createMergeMertens(1, 1, 1),
+    )
+    yield cv2.__version__, lambda: merge.process(arrays)
+
+
+@contextmanager
+def _bimef(photo: Tensor, options: Namespace) -> Iterator[Peer]:
+    if not Path(options.opencv_python).exists():
+        yield None
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        ll.io.write_image(path := Path(folder, "photo.png"), photo)
+        script, threads = Path(__file__).with_name("opencv_bimef.py"), str(torch.get_num_threads())
+        command = [options.opencv_python, "-I", script, path, threads]
+        pipe, quiet = subprocess.PIPE, subprocess.DEVNULL
+        with subprocess.Popen(command, bufsize=0, stdin=pipe, stdout=pipe, stderr=quiet) as process:
+
+            def run() -> str:
+                assert process.stdin is not None
+                assert process.stdout is not None
+                with suppress(BrokenPipeError):
+                    process.stdin.write(b"\n")
+                return process.stdout.readline().decode().strip()
+
+            version = run()
+            yield (version, run) if version else None
+
+
+PEERS = {"bimef": _bimef, "mertens_fusion": _mertens}
