@@ -5,8 +5,6 @@
 The bright photo of each pair in `lol-train` is darkened, and measured as its real dark twin is.
 """
 
-import os
-import sys
 from pathlib import Path
 
 import torch
@@ -14,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 import lowlight_torch as ll
+from benchmarks._common import data_folder, print_table
 
 
 def measure(dark: Tensor, bright: Tensor) -> dict[str, float]:
@@ -53,14 +52,14 @@ def compare(folder: Path, draws: int) -> dict[str, tuple[Tensor, Tensor]]:
 
 
 def main() -> None:
-    if "LOWLIGHT_DATA" not in os.environ:
-        sys.exit("set LOWLIGHT_DATA to the folder that holds lol-train")
+    def spread(values: Tensor) -> str:
+        quantiles = values.quantile(torch.tensor([0.5, 0.1, 0.9]))
+        return "{:.2f} ({:.2f} to {:.2f})".format(*quantiles.tolist())
+
     torch.manual_seed(0)
-    print("| median (10th to 90th percentile) | real | simulated |\n|---|---|---|")
-    for name, sides in compare(Path(os.environ["LOWLIGHT_DATA"]) / "lol-train", draws=5).items():
-        spreads = (side.quantile(torch.tensor([0.5, 0.1, 0.9])).tolist() for side in sides)
-        cells = ("{:.2f} ({:.2f} to {:.2f})".format(*spread) for spread in spreads)
-        print("|", " | ".join([name, *cells]), "|")
+    measures = compare(data_folder() / "lol-train", draws=5)
+    rows = ([name, *map(spread, sides)] for name, sides in measures.items())
+    print_table("Darkening", ["median (10th to 90th percentile)", "real", "simulated"], rows)
 
 
 if __name__ == "__main__":

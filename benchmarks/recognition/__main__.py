@@ -4,7 +4,6 @@ LOWLIGHT_DATA=FOLDER python -m benchmarks.recognition [--validate] [--keep FOLDE
 """
 
 import argparse
-import os
 import sys
 from pathlib import Path
 from typing import TypedDict
@@ -12,6 +11,7 @@ from typing import TypedDict
 import torch
 from torch import Tensor
 
+from benchmarks._common import data_folder, print_table
 from benchmarks.recognition.experiment import paired_difference, score, train
 from benchmarks.recognition.front_ends import BASELINES, FRONT_ENDS, Learned
 from benchmarks.recognition.task import LIGHTS, Classifier, Photos, load_photos, photograph, split
@@ -44,21 +44,25 @@ def report(results: dict[str, Result]) -> None:
         else baselines[0]
         for light, stops in LIGHTS.items()
     }
-    headings = [f'{light} | against "{name}"' for light, name in references.items()]
-    print("| front end |", " | ".join(headings), "|\n|---|" + "--:|---|" * len(LIGHTS))
+    header = ["front end"]
+    for light, reference in references.items():
+        header += [light, f'against "{reference}"']
+    rows = []
     for name, own in scores.items():
         cells = [name]
         for light, reference in references.items():
             ours, theirs = 100 * own[light], 100 * scores[reference][light]
             difference = "{:+.1f} ({:+.1f} to {:+.1f})".format(*paired_difference(ours, theirs))
             cells += [f"{ours.mean():.1f}", "" if name == reference else difference]
-        print("|", " | ".join(cells), "|")
+        rows.append(cells)
+    print_table("Top-1 in %, and paired differences with 95% intervals", header, rows)
 
-    print(f"\n| front end | setting | {' | '.join(LIGHTS)} |\n|---|---|" + "--:|" * len(LIGHTS))
-    for name, result in results.items():
-        for setting in result["settings"].get("daylight", ()):
-            values = (f"{result['settings'][light][setting]:.2f}" for light in LIGHTS)
-            print("|", " | ".join([name, setting, *values]), "|")
+    rows = [
+        [name, setting, *(f"{result['settings'][light][setting]:.2f}" for light in LIGHTS)]
+        for name, result in results.items()
+        for setting in result["settings"].get("daylight", ())
+    ]
+    print_table("Median learned settings", ["front end", "setting", *LIGHTS], rows)
 
 
 def positive(text: str) -> int:
@@ -77,10 +81,8 @@ def main() -> None:
     add("--device", type=torch.device, default="cpu")
     add("--keep", type=Path, metavar="FOLDER", help="save results here, and reuse those it holds")
     args = parser.parse_args()
-    if "LOWLIGHT_DATA" not in os.environ:
-        parser.error("set LOWLIGHT_DATA to the folder that holds imagenet")
 
-    photos = load_photos(Path(os.environ["LOWLIGHT_DATA"]) / "imagenet", args.device)
+    photos = load_photos(data_folder() / "imagenet", args.device)
     training, held_out = (photos.take(rows) for rows in split(len(photos.labels), args.validate))
     classifier = Classifier().to(args.device)
     part = "validation" if args.validate else "test"
@@ -95,7 +97,7 @@ def main() -> None:
         if kept:
             args.keep.mkdir(parents=True, exist_ok=True)
             torch.save(results[name], kept)
-    print(f"{len(training.labels)} training photos, {len(held_out.labels)} {part} photos\n")
+    print(f"{len(training.labels)} training photos, {len(held_out.labels)} {part} photos")
     report(results)
 
 
