@@ -9,6 +9,7 @@ from pathlib import Path
 from statistics import mean
 
 import cv2
+import numpy as np
 import piq
 import torch
 from brisque import BRISQUE
@@ -31,8 +32,14 @@ def from_piq(name: str) -> Callable[[Tensor, Tensor], Tensor]:
     return lambda image, reference: getattr(piq, name)(image[None] / 255, reference[None] / 255)
 
 
+class Brisque(BRISQUE):
+    def scale_features(self, features: list) -> object:
+        # Some arrive as arrays of one, which NumPy 2.4 no longer converts to floats.
+        return super().scale_features([np.asarray(feature).item() for feature in features])
+
+
 def brisque(image: Tensor, _: Tensor) -> Tensor:
-    return torch.tensor(BRISQUE().score(image.permute(1, 2, 0).numpy()))
+    return torch.tensor(Brisque().score(image.permute(1, 2, 0).numpy()))
 
 
 PAIRED = {

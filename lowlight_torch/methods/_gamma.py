@@ -31,7 +31,9 @@ _SIGMA = 0.2
 
 def optimal_gamma(image: Tensor, fidelity: Setting) -> Tensor:
     """One gamma in [0.2, 5] for each of `(B, 3, H, W)`, as `(B, 1, 1, 1)`."""
-    stencils, fidelity = _stencils(image), per_image(fidelity, image)
+    # Black is a kink, flat below and steep above. relu takes the flat side's gradient; otherwise
+    # the few black pixels on the lattice would carry most of the image's.
+    stencils, fidelity = _stencils(image).relu(), per_image(fidelity, image)
     u = _minimum(stencils.detach(), fidelity.detach())
     if needs_gradient(stencils, fidelity):
         u = _with_implicit_gradient(u, stencils, fidelity)

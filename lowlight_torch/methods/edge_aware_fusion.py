@@ -18,6 +18,7 @@ from lowlight_torch.ops._pointwise import (
     Setting,
     image_mean,
 )
+from lowlight_torch.ops._primitive import needs_gradient
 from lowlight_torch.ops.fusion import blend_onto_first
 
 _CONTRACT = Contract(contrast=EXPONENT, saturation=EXPONENT, exposedness=EXPONENT, levels=LEVELS)
@@ -99,13 +100,20 @@ def fuse_along_edges(
 
     def weights_and_guides(*bands: Tensor) -> Tensor:
         """Both in one tensor, so that one pyramid serves."""
-        weights = [ops.mertens_weight(band, contrast, saturation, exposedness) for band in bands]
+        # relu changes no value, but keeps a power's steep slope at black out of the gradient.
+        weights = [
+            ops.mertens_weight(
+                band.relu() if needs_gradient(band) else band, contrast, saturation, exposedness
+            )
+            for band in bands
+        ]
         shares = ops.normalize_weights(ops.normalize_weights(torch.stack(weights, -4)) * brightness)
         return torch.stack([shares, torch.stack([ops.luma(band) for band in bands], -4)])
 
     pyramid = ops.gaussian_pyramid(by_bands(weights_and_guides, *images, reach=1), levels)
     for index in range(len(pyramid)):
-        filtered = ops.gradient_guided_filter(*pyramid[index].unbind())
+        weights, guides = pyramid[index].unbind()
+        filtered = ops.gradient_guided_filter(weights, guides)
         shares = by_bands(lambda band: ops.normalize_weights(band.relu()), filtered)
         pyramid[index] = shares[..., 1:, :, :, :]
     return blend_onto_first(images, pyramid)

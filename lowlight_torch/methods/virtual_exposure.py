@@ -164,11 +164,9 @@ def _enhance(
 
 
 def _estimate(image: Tensor, *, exposure: Setting | None, target: Setting) -> dict[str, Tensor]:
-    return {
-        "exposure": _best_exposure(image, target)
-        if exposure is None
-        else per_image(exposure, image)
-    }
+    if exposure is None:
+        exposure = _best_exposure(image, target)
+    return {"exposure": per_image(exposure, image)}
 
 
 def _best_exposure(image: Tensor, target: Setting) -> Tensor:
@@ -182,8 +180,7 @@ def _best_exposure(image: Tensor, target: Setting) -> Tensor:
     def newton_step(exposure: Tensor, image: Tensor) -> Tensor:
         def added_light(band: Tensor) -> Tensor:
             """Per row: all that the exposure adds, and what it adds to unsaturated pixels."""
-            # Eq. 7 adds this share of the headroom.
-            share, headroom = clip_(band * exposure, high=1), 1 - band
+            share, headroom = clip_(band * exposure, high=1), 1 - band  # Eq. 7 adds their product.
             added = (share * headroom, multiply_(share.frac(), headroom))
             return torch.stack([part.mean(-1, keepdim=True) for part in added])
 

@@ -37,7 +37,7 @@ def multiply_(x: Tensor, factor: Setting) -> Tensor:
 
 def clamp(x: Tensor, low: float = 0, high: float = 1) -> Tensor:
     """`x.clamp`, except that values at a bound keep their gradient, as black pixels must."""
-    clamped = x.detach().clamp(low, high)
+    clamped = x.detach().clamp(float(low), float(high))  # ONNX export fails on mixed types.
     return torch.where(clamped == x, x, clamped) if needs_gradient(x) else clamped
 
 

@@ -71,7 +71,7 @@ def primitive(
         pairs = zip(args, dims, strict=True)
         return run(*(mapped_first(a, dim) if isinstance(a, Tensor) else a for a, dim in pairs)), 0
 
-    rules = {
+    rules: dict[str, Any] = {
         "forward": untracked,
         "setup_context": save,
         "backward": backward,

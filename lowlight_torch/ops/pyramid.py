@@ -116,11 +116,15 @@ def _interpolate(x: Tensor, height: int, width: int) -> Tensor:
         return _onnx.binomial_interpolation(x)[..., :height, :width]
     for dim in (-1, -2):
         before, centre, after = (x.narrow(dim, tap, x.shape[dim] - 2) for tap in range(3))
-        shape = list(centre.shape)
-        shape.insert(centre.ndim + dim + 1, 2)
-        doubled = x.new_empty(shape)
-        torch.lerp(before.lerp(after, 1 / 2), centre, 6 / 8, out=doubled.select(dim, 0))
-        torch.lerp(centre, after, 1 / 2, out=doubled.select(dim, 1))
+        ends = before.lerp(after, 1 / 2)
+        if torch.compiler.is_exporting():  # Exported graphs may meet autograd, which refuses out=.
+            doubled = torch.stack([ends.lerp(centre, 6 / 8), centre.lerp(after, 1 / 2)], dim)
+        else:
+            shape = list(centre.shape)
+            shape.insert(centre.ndim + dim + 1, 2)
+            doubled = x.new_empty(shape)
+            torch.lerp(ends, centre, 6 / 8, out=doubled.select(dim, 0))
+            torch.lerp(centre, after, 1 / 2, out=doubled.select(dim, 1))
         x = doubled.flatten(dim - 1, dim)
     return x[..., :height, :width]
 

@@ -37,7 +37,7 @@ def golden_section_search(
 
 
 def secant_descent(
-    slope: Callable[[Tensor], Tensor], start: Tensor, low: Setting, high: Setting, steps: int = 10
+    slope: Callable[[Tensor], Tensor], start: Tensor, low: float, high: float, steps: int = 10
 ) -> Tensor:
     """Minimise in [`low`, `high`] by gradient descent, with step lengths from the secant rule.
 
@@ -50,7 +50,7 @@ def secant_descent(
         point, gradient = start, slope(start)
         rate = reach / 2 / gradient.abs().clamp_min(1e-20)
         for remaining in reversed(range(steps)):
-            moved = (point - (rate * gradient).clamp(-reach, reach)).clamp_min(low).clamp_max(high)
+            moved = (point - (rate * gradient).clamp(-reach, reach)).clamp(low, high)
             if remaining:
                 previous, gradient = gradient, slope(moved)
                 secant = (moved - point) / (gradient - previous)

@@ -7,6 +7,7 @@ from torch.testing import assert_close
 
 import lowlight_torch as ll
 from lowlight_torch._catalog import METHODS
+from lowlight_torch.ops import _fusable
 from tests.contract.subject import Subject, gradient, relative_error
 from tests.scenes import photo
 
@@ -20,6 +21,12 @@ def all_methods(*quick):
 def photos(*names):
     dimmed = [photo(name, 6)[:, :45, :64] * (0.6 - 0.15 * i) for i, name in enumerate(names)]
     return (torch.stack(dimmed) * 255).round() / 255
+
+
+def run_onnx(path, arguments):
+    session = onnxruntime.InferenceSession(path)
+    feed = {i.name: x.numpy() for i, x in zip(session.get_inputs(), arguments, strict=True)}
+    return torch.from_numpy(session.run(None, feed)[0])
 
 
 TRACED, OTHER = photos("coffee", "chelsea"), photos("rocket", "astronaut", "coffee")
@@ -39,6 +46,14 @@ def test_all_compile_to_one_graph_in_one_process():
         assert_close(compiled(*arguments), module(*arguments))
 
 
+@pytest.mark.parametrize("size", [(3, 3), (4, 7), (21, 18)])
+def test_the_fusable_pyramid_steps_equal_the_eager_ones(size):
+    fine = OTHER[..., : size[0], : size[1]]
+    coarse = ll.ops.pyramid_down(fine)
+    assert_close(_fusable._down(fine), coarse)
+    assert_close(_fusable._up(coarse, size), ll.ops.pyramid_up(coarse, size))
+
+
 @pytest.mark.parametrize("name", all_methods("bimef", "mertens_fusion"))
 def test_compiled_forward_and_backward(name):
     method = Subject(name)
@@ -52,6 +67,17 @@ def test_compiled_forward_and_backward(name):
 
 
 @pytest.mark.parametrize("name", all_methods("brightening"))
+def test_a_trained_layer_exports(name, tmp_path):
+    method = Subject(name)
+    settings = method.per_image(1, estimated=False)
+    module = method.module(**{key: torch.nn.Parameter(x) for key, x in settings.items()}).eval()
+    traced, other = (method.arguments(x[:2, :, :7, :9]) for x in (TRACED, OTHER))
+    assert_close(torch.export.export(module, traced).module()(*other), module(*other))
+    torch.onnx.export(module, traced, tmp_path / "method.onnx", verbose=False)
+    assert_close(run_onnx(tmp_path / "method.onnx", other), module(*other), atol=2e-3, rtol=0)
+
+
+@pytest.mark.parametrize("name", all_methods("brightening"))
 def test_compiled_for_changing_sizes(name):
     method = Subject(name)
     compiled = torch.compile(method.function, fullgraph=True, backend="aot_eager")
@@ -60,7 +86,7 @@ def test_compiled_for_changing_sizes(name):
 
 
 @pytest.mark.parametrize(
-    "name", all_methods("auto_enhance", "bimef", "two_exposure_fusion", "mertens_fusion")
+    "name", all_methods("auto_enhance", "two_exposure_fusion", "mertens_fusion")
 )
 def test_export_and_onnx_with_a_dynamic_batch(name, tmp_path):
     method = Subject(name)
@@ -73,9 +99,6 @@ def test_export_and_onnx_with_a_dynamic_batch(name, tmp_path):
     torch.onnx.export(
         module, traced, tmp_path / "method.onnx", dynamic_shapes=shapes, verbose=False
     )
-    session = onnxruntime.InferenceSession(tmp_path / "method.onnx")
     for count in (1, 3):
-        feed = {i.name: x[:count].numpy() for i, x in zip(session.get_inputs(), other, strict=True)}
-        assert_close(
-            torch.from_numpy(session.run(None, feed)[0]), expected[:count], atol=2e-3, rtol=0
-        )
+        result = run_onnx(tmp_path / "method.onnx", [x[:count] for x in other])
+        assert_close(result, expected[:count], atol=2e-3, rtol=0)
