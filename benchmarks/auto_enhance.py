@@ -5,21 +5,14 @@ rounded to 8 bits, and none is matched in brightness to its reference.
 """
 
 import math
-import os
-from collections.abc import Iterator
 from pathlib import Path
 from statistics import mean, median
 
-from torch import Tensor
-
 import lowlight_torch as ll
+from benchmarks._common import data_folder, photos
 
 DAYLIGHT_LUMA = 0.4
 SHADOW_LEVEL = 0.2 * 255
-
-
-def photos(folder: Path) -> Iterator[Tensor]:
-    return (ll.io.read_image(path) for path in sorted(folder.iterdir()))
 
 
 def fidelity(folder: Path, **settings: float) -> str:
@@ -59,9 +52,7 @@ def shadows_and_highlights(folder: Path) -> str:
 
 
 def main() -> None:
-    if not os.environ.get("LOWLIGHT_DATA"):
-        raise SystemExit(__doc__)
-    data = Path(os.environ["LOWLIGHT_DATA"])
+    data = data_folder()
     print("| photos | measure | result |\n|---|---|---|")
     print(f"| `lol-eval` | PSNR / SSIM | {fidelity(data / 'lol-eval')} |")
     print(f"| `lol-eval` | the same with `denoise=0` | {fidelity(data / 'lol-eval', denoise=0)} |")

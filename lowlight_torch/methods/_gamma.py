@@ -11,6 +11,7 @@ import math
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from lowlight_torch import ops
@@ -98,7 +99,7 @@ class _Objective(NamedTuple):
         rate = corrected * self.stops
         laplacian, centre = _laplacian(corrected), corrected.select(-4, 0)
         if signs is None:
-            signs = laplacian.detach().sign()
+            signs = F.softshrink(laplacian.detach(), NEGLIGIBLE).sign_()
         by_contrast = laplacian.sub(signs, alpha=4)
 
         chroma, from_grey = centre - centre.mean(-3, keepdim=True), centre - 0.5

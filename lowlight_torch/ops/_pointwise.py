@@ -36,9 +36,16 @@ def multiply_(x: Tensor, factor: Setting) -> Tensor:
 
 
 def clamp(x: Tensor, low: float = 0, high: float = 1) -> Tensor:
-    """`x.clamp`, except that values at a bound keep their gradient, as black pixels must."""
-    clamped = x.detach().clamp(float(low), float(high))  # ONNX export fails on mixed types.
-    return torch.where(clamped == x, x, clamped) if needs_gradient(x) else clamped
+    """`x.clamp`, except that values at a bound keep their gradient, as black pixels must.
+
+    So do values that are past a bound by rounding alone.
+    """
+    low, high = float(low), float(high)  # ONNX export fails on mixed types.
+    if not needs_gradient(x):
+        return x.clamp(low, high)
+    margin = max(1e-6, torch.finfo(x.dtype).eps)
+    near = clip(x, low - margin * max(1, abs(low)), high + margin * max(1, abs(high)))
+    return near + (near.detach().clamp(low, high) - near.detach())
 
 
 def clamp_(x: Tensor) -> Tensor:

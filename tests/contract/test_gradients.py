@@ -71,6 +71,13 @@ def test_gradients_are_moderate_on_hard_images(method):
         assert part.abs().max() < 1e4
 
 
+def test_rounding_does_not_decide_the_gradient_of_a_photo(method):
+    """In 8-bit photos many Laplacians are zero but for rounding, whose sign must not count."""
+    levels = (photo("rocket", 6)[:, :45, :64] * 150).round()
+    single, double = (gradient(method, x / 255) for x in (levels, levels.double()))
+    assert relative_error(single, double) < 0.05
+
+
 def test_black_pixels_get_a_gradient(method):
     image = scene(3, 19, 22)
     image[:, 9, 9] = 0
