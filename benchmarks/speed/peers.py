@@ -32,8 +32,8 @@ def _row(name: str, size: tuple[int, int], options: Namespace) -> list[str]:
     ours = [method, torch.compile(method, fullgraph=True)] if options.compile else [method]
     works: list[Work] = [lambda run=run: run(given) for run in ours]  # type: ignore[misc]
     with PEERS[name](pixels, options) as peer:
-        rounds = 9 if size[0] < 1000 else 3
-        times = in_turns([*works, peer[1]] if peer else works, options.device, rounds, burst=3)
+        rounds, burst = (5, 9) if size[0] < 1000 else (3, 3)
+        times = in_turns([*works, peer[1]] if peer else works, options.device, rounds, burst)
     row = [f"`{name}`", f"{size[1]}x{size[0]}"]
     row += [peer[0], f"{times[-1] * 1e3:.1f}"] if peer else ["missing", ""]
     for time in times[: len(works)]:

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from lowlight_torch.ops._primitive import under_func_transform
 
-CPU_BAND_PIXELS = 2**18
+CPU_BAND_PIXELS = 400_000
 # Accelerators recycle memory anyway, and want fewer, larger kernels.
-DEVICE_BAND_PIXELS = 2**22
+DEVICE_BAND_PIXELS = 4_000_000
 
 # glibc recycles only blocks up to the largest that it has seen freed, 32 MB at most. Freeing one,
 # untouched, spares a young process the page faults that an older one is spared anyway.

@@ -17,7 +17,7 @@ from lowlight_torch.ops.pyramid import pyramid_down, pyramid_up
 def finest_steps(*tensors: Tensor) -> tuple[Callable[[Tensor], Tensor], Callable[..., Tensor]]:
     """The quickest steps down and up for work on these tensors.
 
-    Use them on the finest level only: nested, they take minutes to compile.
+    Use them on the two finest levels only: nested deeper, they take minutes to compile.
     """
     compiling = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
     if compiling and not needs_gradient(*tensors) and min(tensors[0].shape[-2:]) > 2:

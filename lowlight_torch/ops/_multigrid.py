@@ -30,22 +30,26 @@ class _Grid(NamedTuple):
     diagonal: Tensor
     links: tuple[Tensor, ...]
     relaxation: Tensor
-    margin: Tensor
+    # Views of one zero-padded buffer: its middle, and that shifted to each neighbour.
+    middle: Tensor
+    shifted: tuple[Tensor, ...]
 
     def add_neighbours(self, total: Tensor, x: Tensor, scale: float = 1) -> Tensor:
         """`total` plus `scale` times the linked sum of each pixel's neighbours in `x`."""
-        width, count = self.size[1], x.shape[-1]
-        x = torch.cat([self.margin, x, self.margin], -1)
-        starts = (width - 1, width + 1, 0, 2 * width)
         if _onnx.is_exporting():
-            return total + _onnx.weighted_shifts(x, starts, self.links) * scale
-        total = torch.addcmul(total, self.links[0], x.narrow(-1, starts[0], count), value=scale)
-        for link, start in zip(self.links[1:], starts[1:], strict=True):
-            total.addcmul_(link, x.narrow(-1, start, count), value=scale)
+            return total + _onnx.weighted_shifts(x, _shifts(self.size), self.links) * scale
+        self.middle.copy_(x)
+        total = torch.addcmul(total, self.links[0], self.shifted[0], value=scale)
+        for link, neighbour in zip(self.links[1:], self.shifted[1:], strict=True):
+            total.addcmul_(link, neighbour, value=scale)
         return total
 
     def multiply(self, x: Tensor) -> Tensor:
         return self.add_neighbours(self.diagonal * x, x, -1)
+
+
+def _shifts(size: torch.Size) -> tuple[int, ...]:
+    return -1, 1, -size[1], size[1]
 
 
 def _grid(mass: Tensor, horizontal: Tensor, vertical: Tensor) -> _Grid:
@@ -54,7 +58,10 @@ def _grid(mass: Tensor, horizontal: Tensor, vertical: Tensor) -> _Grid:
     down = F.pad(vertical, (0, 0, 1, 1)).flatten(-2)
     links = (across[..., :-1], across[..., 1:], down[..., : -size[1]], down[..., size[1] :])
     diagonal = (mass.flatten() + links[0]).add_(links[1]).add_(links[2]).add_(links[3])
-    return _Grid(size, diagonal, links, _DAMPING / diagonal, down[..., : size[1]])
+    count = diagonal.shape[-1]
+    buffer = diagonal.new_zeros(*diagonal.shape[:-1], count + 2 * size[1])
+    middle, *shifted = (buffer.narrow(-1, size[1] + shift, count) for shift in (0, *_shifts(size)))
+    return _Grid(size, diagonal, links, _DAMPING / diagonal, middle, tuple(shifted))
 
 
 def _pair_sums(x: Tensor, dim: int) -> Tensor:

@@ -34,10 +34,10 @@ def window_sums(x: Tensor, radius: int) -> Tensor:
     return on_planes(x, pool) * width**2
 
 
-def weighted_shifts(x: Tensor, starts: tuple[int, ...], weights: tuple[Tensor, ...]) -> Tensor:
-    """The sum of each weight times the stretch of `x` that begins at its start."""
+def weighted_shifts(x: Tensor, shifts: tuple[int, ...], weights: tuple[Tensor, ...]) -> Tensor:
+    """The sum of each weight times `x` shifted, the weights being zero past its ends."""
     steps = torch.arange(weights[0].shape[-1], device=x.device)
-    index = steps + steps.new_tensor([[start] for start in starts])
+    index = (steps + steps.new_tensor([[shift] for shift in shifts])).clamp(0, x.shape[-1] - 1)
     return (
         x.index_select(-1, index.flatten()).unflatten(-1, index.shape) * torch.stack(weights, -2)
     ).sum(-2)

@@ -91,7 +91,7 @@ def blend_locally(
     def finest(*bands: Tensor) -> tuple[Tensor, ...]:
         changes, shares = prepare(*bands)
         parts = _blend_finest(bands[0], changes, shares, levels)
-        return (*parts, pyramid_down(shares)) if len(parts) > 1 else parts
+        return (*parts, finest_steps(shares)[0](shares)) if len(parts) > 1 else parts
 
     fused, *halves = all_by_bands(finest, *sources, reach=max(_REACH, reach + 2))
     return _finish(fused, halves[0], gaussian_pyramid(halves[1], levels - 1)) if halves else fused
@@ -117,7 +117,7 @@ def _blend_finest(
 
 
 def _finish(fused: Tensor, halves: Tensor, shares: Sequence[Tensor]) -> Tensor:
-    rest = _blend_stack(halves, shares)
+    rest = _blend_stack(halves, shares, *finest_steps(halves))
     return _add_coarser(fused, rest, finest_steps(fused, rest)[1])
 
 
@@ -126,17 +126,24 @@ def _check_stacked(weights: Tensor) -> None:
         raise ValueError(f"expected weights shaped (..., N, 1, H, W), got {tuple(weights.shape)}")
 
 
-def _blend_stack(stack: Tensor, shares: Sequence[Tensor]) -> Tensor:
+def _blend_stack(
+    stack: Tensor,
+    shares: Sequence[Tensor],
+    down: Callable[[Tensor], Tensor],
+    up: Callable[..., Tensor],
+) -> Tensor:
     """The coarser levels take all the changes at once, which launches fewer kernels."""
     if len(shares) == 1:
         return (stack * shares[0]).sum(-4)
 
     def level(stack: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
-        half = pyramid_down(stack)
-        return multiply_(stack + pyramid_up(-half, stack.shape[-2:]), share).sum(-4), half
+        half = down(stack)
+        return multiply_(stack + up(-half, stack.shape[-2:]), share).sum(-4), half
 
     fused, stack = all_by_bands(level, stack, shares[0], reach=_REACH)
-    return _add_coarser(fused, _blend_stack(stack, shares[1:]), pyramid_up)
+    return _add_coarser(
+        fused, _blend_stack(stack, shares[1:], pyramid_down, pyramid_up), pyramid_up
+    )
 
 
 def _add_coarser(fused: Tensor, coarser: Tensor, up: Callable[..., Tensor]) -> Tensor:

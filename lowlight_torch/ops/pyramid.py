@@ -99,11 +99,10 @@ def _filter(x: Tensor, step: int, scale: float) -> Tensor:
     """The 5x5 taps, times `scale`, at every `step`-th place where they fit."""
     if _onnx.is_exporting():
         return _onnx.binomial_filter(x, step, scale)
-    rows, columns = (x.shape[-2] - 5) // step + 1, x.shape[-1] - 4
-    x = _weigh(*(x[..., tap : tap + (rows - 1) * step + 1 : step, :] for tap in range(5)))
-    # Strided columns are not vectorised: it is quicker to filter them all and drop half.
-    x = _weigh(*(x.narrow(-1, tap, columns) for tap in range(5)))
-    return x[..., ::step] * (scale / 256)
+    rows, columns = (size - 4 for size in x.shape[-2:])
+    # Rows first: strided columns are not vectorised, and by then there are fewer of them.
+    x = _weigh(*(x[..., tap : tap + rows : step, :] for tap in range(5)))
+    return _weigh(*(x[..., tap : tap + columns : step] for tap in range(5))).mul_(scale / 256)
 
 
 def _weigh(a: Tensor, b: Tensor, c: Tensor, d: Tensor, e: Tensor) -> Tensor:
