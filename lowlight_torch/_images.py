@@ -1,7 +1,6 @@
 """What counts as an image, and its conversion to and from the floats that the maths uses."""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
@@ -83,13 +82,6 @@ def from_float(image: Tensor, dtype: torch.dtype) -> Tensor:
     if dtype in _WHITE:
         image = (image.detach() * _WHITE[dtype]).round_()
     return image.to(dtype)
-
-
-def full_precision(device: torch.device) -> AbstractContextManager[object]:
-    """Suspend autocast: variances and weights of 1e-12 do not survive half precision."""
-    if device.type != "meta" and torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return nullcontext()
 
 
 def _planar(image: Tensor) -> Tensor:

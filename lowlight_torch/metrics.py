@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from lowlight_torch._images import check_alike, check_image, full_precision, to_floats
+from lowlight_torch._images import check_alike, check_image, to_floats
 from lowlight_torch.ops import luma
+from lowlight_torch.ops._precision import full_precision
 
 __all__ = ["entropy", "lightness_order_error", "psnr", "ssim"]
 

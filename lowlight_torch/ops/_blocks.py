@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lowlight_torch._images import full_precision
+from lowlight_torch.ops._precision import full_precision
 from lowlight_torch.ops._primitive import linear_primitive
 
 

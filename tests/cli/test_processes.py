@@ -105,7 +105,7 @@ def test_under_torchrun_evaluate_gives_one_whole_table(lowlight):
     numbered(5)
     words = "evaluate in --method oagc --batch-size 1 --json -"
     run = torchrun(*COMMAND[1:], *words.split())
-    assert run.returncode == 0
+    assert run.returncode == 0, run.stderr
     together, alone = json.loads(run.stdout), json.loads(lowlight(words).out)
     assert list(together["images"]) == listing("in")
     assert together["means"]["oagc"] == pytest.approx(alone["means"]["oagc"], rel=1e-3)
