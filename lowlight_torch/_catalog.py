@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 if TYPE_CHECKING:
-    from lowlight_torch.methods._module import Method
+    from lowlight_torch._contract.module import Method
 
 
 class Entry(NamedTuple):

@@ -11,8 +11,8 @@ import torch
 from kornia.augmentation import IntensityAugmentationBase2D
 from torch import Tensor, nn
 
-from lowlight_torch import _random
-from lowlight_torch._images import check_image
+from lowlight_torch._augment import samplers
+from lowlight_torch._contract.images import check_image
 
 __all__ = ["RandomEnhance", "RandomLowLight"]
 
@@ -20,12 +20,12 @@ __all__ = ["RandomEnhance", "RandomLowLight"]
 class _RandomAugmentation(IntensityAugmentationBase2D):
     def __init__(
         self,
-        sampler: _random.LowLightSampler | _random.EnhanceSampler,
+        sampler: samplers.LowLightSampler | samplers.EnhanceSampler,
         p: float,
         same_on_batch: bool,
         keepdim: bool,
     ) -> None:
-        super().__init__(p=_random.probability(p), same_on_batch=same_on_batch, keepdim=keepdim)
+        super().__init__(p=samplers.probability(p), same_on_batch=same_on_batch, keepdim=keepdim)
         self._sampler = sampler
 
     def generate_parameters(self, batch_shape: tuple[int, ...]) -> dict[str, Tensor]:
@@ -71,18 +71,18 @@ class RandomLowLight(_RandomAugmentation):
     def __init__(
         self,
         *,
-        stops: _random.Range = (4.0, 7.0),
+        stops: samplers.Range = (4.0, 7.0),
         unevenness: float = 0.5,
         cast: float = 0.5,
-        electrons: _random.Range | None = (5_000.0, 20_000.0),
-        read_noise: _random.Range = (1.0, 3.0),
+        electrons: samplers.Range | None = (5_000.0, 20_000.0),
+        read_noise: samplers.Range = (1.0, 3.0),
         bits: int | None = None,
         p: float = 0.5,
         same_on_batch: bool = False,
         keepdim: bool = False,
         validate_args: bool = True,
     ) -> None:
-        sampler = _random.LowLightSampler(
+        sampler = samplers.LowLightSampler(
             stops, unevenness, cast, electrons, read_noise, bits, validate_args
         )
         super().__init__(sampler, p, same_on_batch, keepdim)
@@ -129,13 +129,13 @@ class RandomEnhance(_RandomAugmentation):
         self,
         methods: Sequence[str | nn.Module] | None = None,
         *,
-        strength: _random.Range = (0.25, 1.0),
+        strength: samplers.Range = (0.25, 1.0),
         p: float = 0.5,
         same_on_batch: bool = False,
         keepdim: bool = False,
         validate_args: bool = True,
     ) -> None:
-        sampler = _random.EnhanceSampler(methods, strength, validate_args)
+        sampler = samplers.EnhanceSampler(methods, strength, validate_args)
         super().__init__(sampler, p, same_on_batch, keepdim)
 
     def apply_transform(

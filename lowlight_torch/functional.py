@@ -1,6 +1,6 @@
 """Every method as a function. The modules of the same names hold settings and call these."""
 
-from lowlight_torch._darken import darken
+from lowlight_torch._augment.camera import darken
 from lowlight_torch.methods.auto_enhance import auto_enhance
 from lowlight_torch.methods.bimef import bimef
 from lowlight_torch.methods.brightening import brightening

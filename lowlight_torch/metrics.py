@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from lowlight_torch._images import check_alike, check_image, to_floats
+from lowlight_torch._contract.images import check_alike, check_image, to_floats
 from lowlight_torch.ops import luma
 from lowlight_torch.ops._precision import full_precision
 

@@ -16,8 +16,8 @@ from torch import Tensor, nn
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from lowlight_torch import _random
-from lowlight_torch._images import check_image
+from lowlight_torch._augment import samplers
+from lowlight_torch._contract.images import check_image
 
 __all__ = ["Enhance", "RandomEnhance", "RandomLowLight"]
 
@@ -43,10 +43,12 @@ class _ImageTransform(v2.Transform):
 
 
 class _RandomTransform(_ImageTransform):
-    def __init__(self, sampler: _random.LowLightSampler | _random.EnhanceSampler, p: float) -> None:
+    def __init__(
+        self, sampler: samplers.LowLightSampler | samplers.EnhanceSampler, p: float
+    ) -> None:
         super().__init__()
         self._sampler = sampler
-        self.p = _random.probability(p)
+        self.p = samplers.probability(p)
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
         count = max(_clip_count(image) for image in flat_inputs)
@@ -83,16 +85,16 @@ class RandomLowLight(_RandomTransform):
     def __init__(
         self,
         *,
-        stops: _random.Range = (4.0, 7.0),
+        stops: samplers.Range = (4.0, 7.0),
         unevenness: float = 0.5,
         cast: float = 0.5,
-        electrons: _random.Range | None = (5_000.0, 20_000.0),
-        read_noise: _random.Range = (1.0, 3.0),
+        electrons: samplers.Range | None = (5_000.0, 20_000.0),
+        read_noise: samplers.Range = (1.0, 3.0),
         bits: int | None = None,
         p: float = 0.5,
         validate_args: bool = True,
     ) -> None:
-        sampler = _random.LowLightSampler(
+        sampler = samplers.LowLightSampler(
             stops, unevenness, cast, electrons, read_noise, bits, validate_args
         )
         super().__init__(sampler, p)
@@ -117,11 +119,11 @@ class RandomEnhance(_RandomTransform):
         self,
         methods: Sequence[str | nn.Module] | None = None,
         *,
-        strength: _random.Range = (0.25, 1.0),
+        strength: samplers.Range = (0.25, 1.0),
         p: float = 0.5,
         validate_args: bool = True,
     ) -> None:
-        super().__init__(_random.EnhanceSampler(methods, strength, validate_args), p)
+        super().__init__(samplers.EnhanceSampler(methods, strength, validate_args), p)
 
 
 class Enhance(_ImageTransform):
@@ -138,11 +140,11 @@ class Enhance(_ImageTransform):
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
-        _random.check_single_image_module(module)
+        samplers.check_single_image_module(module)
         self.module = module
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
-        return _map_clips(inpt, lambda clips: _random.enhance_clips(self.module, clips))
+        return _map_clips(inpt, lambda clips: samplers.enhance_clips(self.module, clips))
 
 
 def _clip_count(image: Tensor | PIL.Image.Image) -> int:

@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from lowlight_torch._catalog import METHODS
 from lowlight_torch.cli import _files
-from lowlight_torch.cli._arguments import default_fusion
 from lowlight_torch.cli._engine import Engine, Item
 from lowlight_torch.cli._errors import FAILED, UsageError, describe, one_line
 from lowlight_torch.cli._find import require
+from lowlight_torch.cli._fuse_arguments import default_fusion
 from lowlight_torch.cli._model import build_method, choose_device
 from lowlight_torch.cli._plan import format_of_output, require_free
 from lowlight_torch.cli._report import note

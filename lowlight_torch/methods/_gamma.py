@@ -15,8 +15,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lowlight_torch import ops
-from lowlight_torch._settings import Real
-from lowlight_torch.methods._contract import per_image
+from lowlight_torch._contract.boundary import per_image
+from lowlight_torch._contract.settings import Real
 from lowlight_torch.ops._pointwise import LOG2_E, Setting, clip, image_mean, multiply_
 from lowlight_torch.ops._primitive import needs_gradient, primitive
 from lowlight_torch.ops.quality import NEGLIGIBLE

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from lowlight_torch import ops
-from lowlight_torch._settings import Count, Real
-from lowlight_torch.methods._contract import Contract, per_image
-from lowlight_torch.methods._module import Method
+from lowlight_torch._contract.boundary import Contract, per_image
+from lowlight_torch._contract.module import Method
+from lowlight_torch._contract.settings import Count, Real
 from lowlight_torch.ops._bands import by_bands
 from lowlight_torch.ops._pointwise import (
     LOG2_E,

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from lowlight_torch import ops
-from lowlight_torch._settings import LEVELS, Real
-from lowlight_torch.methods._contract import Contract, per_image
-from lowlight_torch.methods._module import Method
+from lowlight_torch._contract.boundary import Contract, per_image
+from lowlight_torch._contract.module import Method
+from lowlight_torch._contract.settings import LEVELS, Real
 from lowlight_torch.methods.lab_fusion import SIGMA, fuse_in_lab
 from lowlight_torch.ops._bands import mean_by_bands
 from lowlight_torch.ops._pointwise import (

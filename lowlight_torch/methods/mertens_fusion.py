@@ -10,9 +10,9 @@ from typing import Any
 from torch import Tensor
 
 from lowlight_torch import ops
-from lowlight_torch._settings import EXPONENT, LEVELS
-from lowlight_torch.methods._contract import Bracket, Contract, exposures_of
-from lowlight_torch.methods._module import Method
+from lowlight_torch._contract.boundary import Bracket, Contract, exposures_of
+from lowlight_torch._contract.module import Method
+from lowlight_torch._contract.settings import EXPONENT, LEVELS
 from lowlight_torch.ops._pointwise import (
     Setting,
 )

@@ -9,10 +9,10 @@ from typing import Any
 from torch import Tensor
 
 from lowlight_torch import ops
-from lowlight_torch._settings import LEVELS
-from lowlight_torch.methods._contract import Contract, per_image
+from lowlight_torch._contract.boundary import Contract, per_image
+from lowlight_torch._contract.module import Method
+from lowlight_torch._contract.settings import LEVELS
 from lowlight_torch.methods._gamma import FIDELITY, GAMMA, optimal_gamma
-from lowlight_torch.methods._module import Method
 from lowlight_torch.methods.edge_aware_fusion import fuse_along_edges
 from lowlight_torch.ops._bands import by_bands
 from lowlight_torch.ops._pointwise import (

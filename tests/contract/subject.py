@@ -7,7 +7,7 @@ import torch
 
 import lowlight_torch as ll
 from lowlight_torch._catalog import METHODS
-from lowlight_torch._settings import Real
+from lowlight_torch._contract.settings import Real
 from tests.scenes import scene
 
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from lowlight_torch import ops
-from lowlight_torch._images import check_image, from_float, to_floats
-from lowlight_torch._settings import Count, Real
-from lowlight_torch.methods._contract import Contract, per_image
+from lowlight_torch._contract.boundary import Contract, per_image
+from lowlight_torch._contract.images import check_image, from_float, to_floats
+from lowlight_torch._contract.settings import Count, Real
 from lowlight_torch.ops._pointwise import Setting
 
 CONTRACT = Contract(

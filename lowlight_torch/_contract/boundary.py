@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lowlight_torch._images import check_alike, check_image, from_float, to_floats
-from lowlight_torch._settings import STRENGTH, Flag, Kind, Real
+from lowlight_torch._contract.images import check_alike, check_image, from_float, to_floats
+from lowlight_torch._contract.settings import STRENGTH, Flag, Kind, Real
 from lowlight_torch.ops._pointwise import clamp_
 from lowlight_torch.ops._precision import full_precision
 from lowlight_torch.ops._primitive import under_func_transform

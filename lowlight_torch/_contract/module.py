@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from lowlight_torch.methods._contract import Contract
+from lowlight_torch._contract.boundary import Contract
 
 
 class Method(nn.Module):

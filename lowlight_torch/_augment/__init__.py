@@ -1,0 +1,1 @@
+"""The camera model and the samplers behind `transforms` and `augmentation`."""
