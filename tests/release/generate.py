@@ -1,0 +1,95 @@
+"""Writes `stored/`. Run it from the root of a clone.
+
+When a wrong result has been corrected, store the working tree's answer for that case alone:
+
+    python -m tests.release.generate correct CASE [CASE ...] --reason "What was wrong."
+
+A case is named as its file in `stored/results`, and as its test. The reason is kept in that file.
+Nothing else may change a stored figure, and nothing may change the other fixtures.
+
+After adding a case or a recipe, write the files that are missing by running release 0.1.0, which
+is taken from the git history:
+
+    python -m tests.release.generate release
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+import torch
+
+from tests.release import STORED
+
+RELEASE = "83caddc"
+
+# This folder's modules import the package, so they are imported once its source has been chosen.
+
+
+def store_release():
+    with tempfile.TemporaryDirectory() as folder:
+        archive = Path(folder, "release.tar")
+        subprocess.run(["git", "archive", "-o", archive, RELEASE, "lowlight_torch"], check=True)
+        with tarfile.open(archive) as source:
+            source.extractall(folder, filter="data")
+        sys.path.insert(0, folder)
+        from tests.release import interface, modules, results
+
+        assert interface.ll.__file__.startswith(folder)
+        names = {name: interface.describe(name) for name in interface.public_names()}
+        documents = {"names": names, "commands": interface.commands()}
+        for name in results.CASES:
+            documents[f"results/{name}"] = {"corrections": [], "tensors": results.compute(name)}
+        for name, document in documents.items():
+            if not (path := STORED / f"{name}.json").exists():
+                write_json(path, document)
+        for name, recipe in modules.RECIPES.items():
+            if not (path := STORED / f"modules/{name}.pt").exists():
+                path.parent.mkdir(exist_ok=True)
+                module = recipe.build()
+                torch.save({"module": module, "state_dict": module.state_dict()}, path)
+
+
+def store_corrections(names, reason):
+    from tests.release import results
+
+    if unknown := [name for name in names if name not in results.CASES]:
+        sys.exit(f"no case is named {', '.join(unknown)}; there are {', '.join(results.CASES)}")
+    for name in names:
+        path = STORED / f"results/{name}.json"
+        corrections = [*json.loads(path.read_text())["corrections"], reason]
+        write_json(path, {"corrections": corrections, "tensors": results.compute(name)})
+
+
+def write_json(path, document):
+    """One line for each entry of the second level, which keeps files short and diffs readable."""
+
+    def layout(value, depth):
+        if depth == 2 or not isinstance(value, dict):
+            return json.dumps(value, allow_nan=False)
+        indent = "  " * depth
+        lines = (f"{indent}  {json.dumps(k)}: {layout(v, depth + 1)}" for k, v in value.items())
+        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(layout(document, 0) + "\n")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    actions = parser.add_subparsers(dest="action", required=True)
+    actions.add_parser("release")
+    correct = actions.add_parser("correct")
+    correct.add_argument("cases", nargs="+", metavar="CASE")
+    correct.add_argument("--reason", required=True)
+    options = parser.parse_args()
+    if options.action == "release":
+        store_release()
+    else:
+        store_corrections(options.cases, options.reason)

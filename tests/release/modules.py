@@ -1,0 +1,91 @@
+"""The modules and transforms that are stored pickled whole and as a `state_dict`."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import kornia.augmentation as K
+import torch
+from torch import nn
+from torchvision.transforms import v2
+
+import lowlight_torch as ll
+from tests.release.inputs import LOW_LIGHT, METHODS, OPTIONS, arguments, noise, photos
+
+
+class Recipe(NamedTuple):
+    build: Callable[[], nn.Module]
+    arguments: Callable[[], tuple] = lambda: (photos(4),)
+
+
+def parameter(value):
+    return nn.Parameter(torch.tensor(value))
+
+
+def per_image(value):
+    return torch.tensor([value, 0.9 * value])
+
+
+def method(name, hold):
+    settings = {key: hold(value) for key, value in METHODS[name][1].items()}
+    return getattr(ll, name)(**settings, **OPTIONS.get(name, {}))
+
+
+def convolution():
+    layer = nn.Conv2d(3, 3, 3, padding=1)
+    layer.load_state_dict({"weight": (1 + noise(3, 3, 3, 3)) / 27, "bias": noise(3) / 100})
+    return layer
+
+
+def learned():
+    return ll.BIMEF(mu=parameter(0.7), ratio=torch.tensor(3.0))
+
+
+def random_transforms(framework):
+    return {
+        "RandomLowLight-defaults": framework.RandomLowLight,
+        "RandomLowLight-settings": lambda: framework.RandomLowLight(**LOW_LIGHT, bits=6, p=0.9),
+        "RandomEnhance-defaults": lambda: framework.RandomEnhance(
+            [function for function, settings in METHODS.values() if "strength" in settings]
+        ),
+        "RandomEnhance-modules": lambda: framework.RandomEnhance(
+            ["oagc", learned()], strength=(0.5, 1.5), p=1, validate_args=False
+        ),
+    }
+
+
+RECIPES = {
+    "IlluminationFusion-denoiser-module": Recipe(
+        lambda: ll.IlluminationFusion(denoiser=convolution())
+    ),
+    "IlluminationFusion-denoiser-function": Recipe(
+        lambda: ll.IlluminationFusion(denoiser=ll.ops.denoise)
+    ),
+    "Sequential": Recipe(lambda: nn.Sequential(learned(), ll.AutoEnhance(), convolution()).eval()),
+    "transforms.Enhance": Recipe(lambda: ll.transforms.Enhance(learned())),
+    "transforms.Compose": Recipe(
+        lambda: v2.Compose(
+            [
+                v2.Lambda(partial(ll.functional.darken, stops=1)),
+                ll.transforms.RandomLowLight(stops=1, p=1),
+                ll.transforms.RandomEnhance(["brightening", learned()], p=1),
+                ll.transforms.Enhance(ll.OAGC()),
+                v2.Lambda(ll.functional.bimef),
+            ]
+        )
+    ),
+    "augmentation.AugmentationSequential": Recipe(
+        lambda: K.AugmentationSequential(
+            ll.augmentation.RandomLowLight(stops=1, p=1, same_on_batch=True),
+            ll.augmentation.RandomEnhance([learned()], p=1, keepdim=True),
+        )
+    ),
+}
+for name in METHODS:
+    inputs = partial(arguments, name)
+    RECIPES[f"{name}-defaults"] = Recipe(getattr(ll, name), inputs)
+    for kind, hold in {"floats": float, "buffers": per_image, "parameters": parameter}.items():
+        RECIPES[f"{name}-{kind}"] = Recipe(partial(method, name, hold), inputs)
+for framework in ("transforms", "augmentation"):
+    for name, build in random_transforms(getattr(ll, framework)).items():
+        RECIPES[f"{framework}.{name}"] = Recipe(build)

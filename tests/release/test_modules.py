@@ -1,0 +1,53 @@
+"""Released pickles and state_dicts open, and behave as a module that is built today."""
+
+import copy
+import pickle
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests.release import STORED
+from tests.release.modules import RECIPES
+
+
+@pytest.fixture(params=sorted(path.stem for path in STORED.glob("modules/*.pt")))
+def name(request):
+    return request.param
+
+
+@pytest.fixture
+def stored(name):
+    return torch.load(STORED / f"modules/{name}.pt", weights_only=False)
+
+
+def behaviour(module, name):
+    """A seeded call's result, the gradients of the parameters, and the estimates."""
+    torch.manual_seed(0)
+    arguments = RECIPES[name].arguments()
+    result = module(*arguments)
+    if result.requires_grad:
+        result.sum().backward()
+    gradients = {key: parameter.grad for key, parameter in module.named_parameters()}
+    return result, gradients, module.estimate(*arguments) if hasattr(module, "estimate") else {}
+
+
+def test_a_pickle_behaves_as_a_new_module(name, stored):
+    loaded, new = stored["module"], RECIPES[name].build()
+    assert type(loaded) is type(new)
+    assert repr(loaded) == repr(new)
+    assert_close(loaded.state_dict(), new.state_dict(), atol=0, rtol=0)
+    saved_again = pickle.loads(pickle.dumps(copy.deepcopy(loaded)))
+    expected = behaviour(new, name)
+    assert_close(behaviour(loaded, name), expected)
+    assert_close(behaviour(saved_again, name), expected)
+
+
+def test_a_state_dict_loads_strictly_and_restores_the_behaviour(name, stored):
+    module = RECIPES[name].build()
+    for tensor in module.state_dict().values():
+        tensor.zero_()
+    module.load_state_dict(stored["state_dict"], strict=True)
+    assert_close(module.state_dict(), stored["state_dict"], atol=0, rtol=0)
+    if stored["state_dict"]:
+        assert_close(behaviour(module, name), behaviour(RECIPES[name].build(), name))
