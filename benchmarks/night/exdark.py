@@ -75,10 +75,12 @@ def _pixels(box: Box, photo: Image.Image) -> tuple[float, float]:
 
 
 def _square(photo: Image.Image, box: Box) -> Tensor:
-    """The crop is cut short where it would leave the photo, so that it holds no padding."""
-    reach = MARGIN * max(_pixels(box, photo)) / 2
-    x, y = box.x * photo.width, box.y * photo.height
-    right, bottom = min(x + reach, photo.width), min(y + reach, photo.height)
-    corners = max(x - reach, 0), max(y - reach, 0), right, bottom
+    """The square is moved, and if need be shrunk, to lie in the photo, so it holds no padding."""
+    side = min(MARGIN * max(_pixels(box, photo)), *photo.size)
+    left, top = (
+        min(max(centre * length - side / 2, 0), length - side)
+        for centre, length in ((box.x, photo.width), (box.y, photo.height))
+    )
+    corners = left, top, min(left + side, photo.width), min(top + side, photo.height)
     crop = photo.convert("RGB").resize((SIDE, SIDE), Image.Resampling.BILINEAR, corners)
     return pil_to_tensor(crop)
