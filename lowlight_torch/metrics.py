@@ -7,11 +7,15 @@ from torch import Tensor
 
 from lowlight_torch._contract.images import check_alike, check_image, to_floats
 from lowlight_torch.ops import luma
-from lowlight_torch.ops._precision import full_precision
+from lowlight_torch.ops._pointwise import weighted_sum
 
 __all__ = ["entropy", "lightness_order_error", "psnr", "ssim"]
 
 _SSIM_WINDOW = 11
+_SSIM_BELL = [
+    math.exp(-0.5 * ((tap - _SSIM_WINDOW // 2) / 1.5) ** 2) for tap in range(_SSIM_WINDOW)
+]
+_SSIM_TAPS = tuple(height / sum(_SSIM_BELL) for height in _SSIM_BELL)
 _ORDER_SAMPLES = 100
 
 
@@ -34,21 +38,20 @@ def ssim(image: Tensor, reference: Tensor) -> Tensor:
     >>> round(ll.metrics.ssim(image, image).item(), 3)
     1.0
     """
-    import kornia  # Here, so that the other measures do not wait for it.
-
     image, reference = _as_floats(image, reference)
     if min(image.shape[-2:]) < _SSIM_WINDOW:
         raise ValueError(
             f"SSIM needs images of at least {_SSIM_WINDOW}x{_SSIM_WINDOW} pixels, "
             f"got {tuple(image.shape[-2:])}"
         )
-    leading = image.shape[:-3]
-    if math.prod(leading) == 0:
-        return image.new_empty(leading)
-    first, second = (x.reshape(-1, *x.shape[-3:]) for x in (image, reference))
-    with full_precision(image.device):
-        similarity = kornia.metrics.ssim(first, second, _SSIM_WINDOW, eps=0.0, padding="valid")
-    return similarity.mean((-3, -2, -1)).reshape(leading)
+    # Not kornia's, which pads by reflection: on CUDA that backward raises in deterministic mode.
+    mean, other_mean = _window_means(image), _window_means(reference)
+    product, squares = mean * other_mean, mean.square() + other_mean.square()
+    variances = _window_means(image.square() + reference.square()) - squares
+    covariance = _window_means(image * reference) - product
+    luminance = (2 * product + 0.01**2) / (squares + 0.01**2)
+    structure = (2 * covariance + 0.03**2) / (variances + 0.03**2)
+    return (luminance * structure).mean((-3, -2, -1))
 
 
 def lightness_order_error(image: Tensor, original: Tensor) -> Tensor:
@@ -91,6 +94,15 @@ def _as_floats(*images: Tensor) -> list[Tensor]:
     floats = [image.to(dtype) for image in floats]
     check_alike(floats, "images")
     return floats
+
+
+def _window_means(image: Tensor) -> Tensor:
+    """SSIM's window wherever it fits. As sums of slices, since convolutions may run in TF32."""
+    for dim in (-2, -1):
+        length = image.shape[dim] - _SSIM_WINDOW + 1
+        shifted = tuple(image.narrow(dim, tap, length) for tap in range(_SSIM_WINDOW))
+        image = weighted_sum(shifted, _SSIM_TAPS)
+    return image
 
 
 def _spaced(image: Tensor) -> Tensor:

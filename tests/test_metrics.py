@@ -3,9 +3,11 @@ import pytest
 import scipy.stats
 import skimage.metrics
 import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
 
 from lowlight_torch import metrics
 from tests import reference
+from tests.devices import CUDA_TRAPS, Recorder
 from tests.scenes import scene
 
 
@@ -61,3 +63,42 @@ def test_empty_batches_and_mismatches(measure):
 def test_ssim_refuses_images_smaller_than_its_window():
     with pytest.raises(ValueError, match="11x11"):
         metrics.ssim(torch.zeros(3, 10, 16), torch.zeros(3, 10, 16))
+
+
+@pytest.mark.parametrize("shape", [(1, 11, 11), (3, 12, 40), (3, 700, 650)])
+def test_ssim_of_bright_flat_and_barred_images_of_any_size(shape):
+    first, second = 1 - scene(*shape) / 50, 1 - scene(*shape, seed=1) / 10
+    first[..., :3, :] = second[..., :2, :] = 0
+    expected = skimage.metrics.structural_similarity(
+        *(image.double().numpy() for image in (first, second)),
+        channel_axis=0,
+        data_range=1,
+        gaussian_weights=True,
+        use_sample_covariance=False,
+    )
+    assert metrics.ssim(first, second).item() == pytest.approx(expected, abs=1e-4)
+    with torch.autocast("cpu"):
+        assert metrics.ssim(first, second).item() == pytest.approx(expected, abs=1e-4)
+
+
+def test_the_gradient_of_ssim_is_exact_and_can_be_deterministic():
+    images = [scene(2, 1, 12, 14, seed=s, dtype=torch.float64).requires_grad_() for s in (0, 1)]
+    assert torch.autograd.gradcheck(metrics.ssim, images, fast_mode=True)
+    with Recorder() as recorder:
+        metrics.ssim(*images).sum().backward()
+    assert [name for name in recorder.names if name.startswith(CUDA_TRAPS)] == []
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.uint16], ids=str)
+@pytest.mark.parametrize("name", metrics.__all__)
+def test_a_metric_neither_fails_nor_waits_on_cuda(name, dtype):
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        image = torch.empty(2, 3, 19, 22, dtype=dtype, device="meta")
+        image.requires_grad_(dtype.is_floating_point)
+        with Recorder() as recorder:
+            scores = getattr(metrics, name)(*[image] * (1 if name == "entropy" else 2))
+            if scores.requires_grad:
+                scores.sum().backward()
+    assert scores.shape == (2,)
+    assert recorder.faults == set()
+    assert recorder.devices == {"meta"}
