@@ -12,6 +12,7 @@ from kornia.augmentation import IntensityAugmentationBase2D
 from torch import Tensor, nn
 
 from lowlight_torch._augment import samplers
+from lowlight_torch._augment.arguments import Range, checked_probability
 from lowlight_torch._contract.images import check_image
 
 __all__ = ["RandomEnhance", "RandomLowLight"]
@@ -25,7 +26,7 @@ class _RandomAugmentation(IntensityAugmentationBase2D):
         same_on_batch: bool,
         keepdim: bool,
     ) -> None:
-        super().__init__(p=samplers.probability(p), same_on_batch=same_on_batch, keepdim=keepdim)
+        super().__init__(p=checked_probability(p), same_on_batch=same_on_batch, keepdim=keepdim)
         self._sampler = sampler
 
     def generate_parameters(self, batch_shape: tuple[int, ...]) -> dict[str, Tensor]:
@@ -71,11 +72,11 @@ class RandomLowLight(_RandomAugmentation):
     def __init__(
         self,
         *,
-        stops: samplers.Range = (4.0, 7.0),
+        stops: Range = (4.0, 7.0),
         unevenness: float = 0.5,
         cast: float = 0.5,
-        electrons: samplers.Range | None = (5_000.0, 20_000.0),
-        read_noise: samplers.Range = (1.0, 3.0),
+        electrons: Range | None = (5_000.0, 20_000.0),
+        read_noise: Range = (1.0, 3.0),
         bits: int | None = None,
         p: float = 0.5,
         same_on_batch: bool = False,
@@ -129,7 +130,7 @@ class RandomEnhance(_RandomAugmentation):
         self,
         methods: Sequence[str | nn.Module] | None = None,
         *,
-        strength: samplers.Range = (0.25, 1.0),
+        strength: Range = (0.25, 1.0),
         p: float = 0.5,
         same_on_batch: bool = False,
         keepdim: bool = False,

@@ -17,6 +17,9 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from lowlight_torch._augment import samplers
+from lowlight_torch._augment.arguments import Range, check_single_image_module, checked_probability
+from lowlight_torch._augment.clips import enhance_clips
+from lowlight_torch._augment.stray_arrays import find_array_image
 from lowlight_torch._contract.images import check_image
 
 __all__ = ["Enhance", "RandomEnhance", "RandomLowLight"]
@@ -40,6 +43,16 @@ class _ImageTransform(v2.Transform):
                 f"expected a PIL image, a tensor, an Image or a Video in the sample, got {kinds}; "
                 "v2.ToImage() converts an array"
             )
+        if any(isinstance(value, tv_tensors.Image | tv_tensors.Video) for value in flat_inputs):
+            return
+        unmarked = (np.ndarray, *self._transformed_types)
+        array = find_array_image([x for x in flat_inputs if v2.check_type(x, unmarked)])
+        if array is not None:
+            raise TypeError(
+                "expected a PIL image, a tensor, an Image or a Video as the sample's image, got an "
+                f"ndarray shaped {array.shape}; v2.ToImage() converts an array, and "
+                "tv_tensors.Mask marks a mask"
+            )
 
 
 class _RandomTransform(_ImageTransform):
@@ -48,7 +61,7 @@ class _RandomTransform(_ImageTransform):
     ) -> None:
         super().__init__()
         self._sampler = sampler
-        self.p = samplers.probability(p)
+        self.p = checked_probability(p)
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
         count = max(_clip_count(image) for image in flat_inputs)
@@ -85,11 +98,11 @@ class RandomLowLight(_RandomTransform):
     def __init__(
         self,
         *,
-        stops: samplers.Range = (4.0, 7.0),
+        stops: Range = (4.0, 7.0),
         unevenness: float = 0.5,
         cast: float = 0.5,
-        electrons: samplers.Range | None = (5_000.0, 20_000.0),
-        read_noise: samplers.Range = (1.0, 3.0),
+        electrons: Range | None = (5_000.0, 20_000.0),
+        read_noise: Range = (1.0, 3.0),
         bits: int | None = None,
         p: float = 0.5,
         validate_args: bool = True,
@@ -119,7 +132,7 @@ class RandomEnhance(_RandomTransform):
         self,
         methods: Sequence[str | nn.Module] | None = None,
         *,
-        strength: samplers.Range = (0.25, 1.0),
+        strength: Range = (0.25, 1.0),
         p: float = 0.5,
         validate_args: bool = True,
     ) -> None:
@@ -140,11 +153,11 @@ class Enhance(_ImageTransform):
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
-        samplers.check_single_image_module(module)
+        check_single_image_module(module)
         self.module = module
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
-        return _map_clips(inpt, lambda clips: samplers.enhance_clips(self.module, clips))
+        return _map_clips(inpt, lambda clips: enhance_clips(self.module, clips))
 
 
 def _clip_count(image: Tensor | PIL.Image.Image) -> int:

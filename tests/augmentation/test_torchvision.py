@@ -150,6 +150,49 @@ def test_what_is_no_image_is_refused(transform):
         transform(Image.new("P", (8, 8)))
 
 
+COLOUR, GREY = np.zeros((12, 16, 3), np.uint8), np.zeros((12, 16), np.uint8)
+MASKS = {
+    "tensor": torch.zeros(1, 12, 16, dtype=torch.uint8),
+    "float tensor": torch.zeros(1, 12, 16),
+    "flat tensor": torch.zeros(12, 16, dtype=torch.int64),
+    "PIL": Image.new("L", (16, 12)),
+    "PIL palette": Image.new("P", (16, 12)),
+    "Mask": tv_tensors.Mask(GREY),
+}
+
+
+@pytest.mark.parametrize("mask", MASKS.values(), ids=MASKS)
+def test_an_array_image_is_refused_beside_any_mask(transform, mask):
+    colours = [COLOUR, COLOUR / 255, COLOUR.transpose(2, 0, 1), COLOUR[None], COLOUR[:7]]
+    colours += [COLOUR.astype(int), np.zeros((40, 50, 3)), np.zeros((12, 16, 4), np.uint8)]
+    samples = [(image, mask) for image in (*colours, GREY, GREY[..., None], GREY[None] / 255)]
+    samples += [{"mask": mask, "frames": [image], "label": 3} for image in colours]
+    for sample in samples:
+        with pytest.raises(TypeError, match="ToImage"):
+            transform(sample)
+
+
+@pytest.mark.parametrize(
+    "other", [Image.new("RGB", (16, 12)), torch.zeros(3, 12, 16), torch.ones(4)]
+)
+def test_an_array_image_is_refused_before_a_colour_mask_or_a_label(transform, other):
+    with pytest.raises(TypeError, match="ToImage"):
+        transform(COLOUR, other)
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize("wrap", [torch.clone, v2.ToPILImage(), tv_tensors.Image])
+def test_arrays_that_are_not_the_image_are_left_alone(transform, wrap, channels):
+    image = wrap(eight_bit(channels, 12, 16))
+    boxes, joints, labels = np.zeros((5, 4)), np.zeros((2, 17, 3), np.float32), np.arange(3)
+    before, after = [boxes, joints, labels, GREY > 0, GREY.astype(int)], [GREY, GREY / 255]
+    if channels == 3 or wrap is tv_tensors.Image:
+        before, after = [*before, GREY], [*after, COLOUR]
+    same_before, result, same_after = transform(before, image, after)
+    assert list(map(id, same_before + same_after)) == list(map(id, before + after))
+    assert not np.array_equal(result, image)
+
+
 def test_enhance_refuses_a_fusion_of_several_images():
     with pytest.raises(TypeError, match="fuses several"):
         Enhance(ll.MertensFusion())
