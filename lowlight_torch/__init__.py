@@ -7,7 +7,7 @@ from lowlight_torch._catalog import METHODS as _METHODS
 
 __version__ = "0.1.0"
 
-_SUBMODULES = ("augmentation", "functional", "io", "metrics", "ops", "transforms")
+_SUBMODULES = ("augmentation", "functional", "io", "metrics", "ops", "transforms", "video")
 _CLASSES = {entry.class_name: entry for entry in _METHODS.values()}
 
 if TYPE_CHECKING:
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from lowlight_torch import metrics as metrics
     from lowlight_torch import ops as ops
     from lowlight_torch import transforms as transforms
+    from lowlight_torch import video as video
     from lowlight_torch.methods.auto_enhance import AutoEnhance as AutoEnhance
     from lowlight_torch.methods.bimef import BIMEF as BIMEF
     from lowlight_torch.methods.brightening import Brightening as Brightening

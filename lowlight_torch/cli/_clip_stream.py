@@ -1,0 +1,132 @@
+"""One clip on its way through the command: decoding, computing and encoding overlap."""
+
+import sys
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from functools import partial
+from typing import BinaryIO
+
+import av
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from lowlight_torch.cli._engine import Engine, Item
+from lowlight_torch.io._clips.colour import Layout
+from lowlight_torch.io._clips.containers import Container
+from lowlight_torch.io._clips.reader import Frame, Moment, Reader
+from lowlight_torch.io._clips.relighting import relight
+from lowlight_torch.io._clips.writer import Writer
+
+_CHUNKS_AHEAD = 2
+_MOST_PACKETS = 256  # in a chunk: the sound may go on long after the picture
+
+Chunk = list[Frame | av.Packet]
+Computed = list[tuple[np.ndarray, Moment] | av.Packet]
+
+
+def stream_clip(
+    reader: Reader,
+    file: BinaryIO,
+    container: Container,
+    enhance: Callable[[torch.Tensor], torch.Tensor],
+    device: torch.device,
+    *,
+    batch_size: int | None,
+    quality: int | None,
+    keep_metadata: bool,
+    bar: bool,
+) -> list[str]:
+    """Write the result to `file`, and return the notes for the user."""
+    with (
+        reader.opened() as (_, video),
+        closing(
+            Writer(file, container, reader, video, quality=quality, keep_metadata=keep_metadata)
+        ) as writer,
+        tqdm(
+            total=reader.count, unit="frame", leave=False, disable=not (bar and sys.stderr.isatty())
+        ) as progress,
+    ):
+        engines: dict[Layout, Engine] = {}
+
+        def engine_for(frame: Frame) -> Engine:
+            step = partial(
+                relight,
+                enhance,
+                source=frame.layout,
+                transfer=reader.look.transfer,
+                turn=writer.turn,
+                target=writer.layout,
+            )
+            if frame.layout not in engines:
+                engines[frame.layout] = Engine(step, device, batch_size=batch_size)
+            return engines[frame.layout]
+
+        def write(computed: Computed) -> None:
+            for part in computed:
+                if isinstance(part, av.Packet):
+                    writer.copy(part)
+                else:
+                    writer.encode(*part)
+                    progress.update()
+
+        chunks = _chunked(reader.read(video, writer.layout.family), engine_for)
+        _overlap(chunks, partial(_compute, engine_for=engine_for), write)
+        writer.finish()
+    return sorted(reader.notes | writer.notes)
+
+
+def _overlap(
+    chunks: Iterator[Chunk], compute: Callable[[Chunk], Computed], write: Callable[[Computed], None]
+) -> None:
+    """Compute here, while one thread reads a few chunks ahead and another writes a few behind."""
+    decoder, encoder = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
+    writing: deque[Future[None]] = deque()
+    try:
+        reading = deque(decoder.submit(next, chunks, None) for _ in range(_CHUNKS_AHEAD))
+        while chunk := reading.popleft().result():
+            reading.append(decoder.submit(next, chunks, None))
+            writing.append(encoder.submit(write, compute(chunk)))
+            if len(writing) > _CHUNKS_AHEAD:
+                writing.popleft().result()
+        while writing:
+            writing.popleft().result()
+    finally:
+        for pool in (decoder, encoder):
+            pool.shutdown(cancel_futures=True)
+
+
+def _chunked(
+    parts: Iterable[Frame | av.Packet], engine_for: Callable[[Frame], Engine]
+) -> Iterator[Chunk]:
+    """Runs of one batch of frames in one layout, with the packets that lie among them."""
+    chunk: Chunk = []
+    frames, layout = 0, None
+    for part in parts:
+        is_full = len(chunk) - frames >= _MOST_PACKETS
+        if isinstance(part, Frame):
+            is_full |= part.layout != layout or frames >= engine_for(part).batch_size(_item(part))
+            layout = part.layout
+        if is_full and chunk:
+            yield chunk
+            chunk, frames = [], 0
+        chunk.append(part)
+        frames += isinstance(part, Frame)
+    yield chunk
+
+
+def _compute(chunk: Chunk, engine_for: Callable[[Frame], Engine]) -> Computed:
+    frames = [part for part in chunk if isinstance(part, Frame)]
+    results: deque[tuple[np.ndarray, Moment]] = deque()
+    if frames:
+        for item, samples in engine_for(frames[0]).run([_item(frame) for frame in frames]):
+            if isinstance(samples, Exception):
+                raise samples
+            results.append((samples, item.context))
+    return [results.popleft() if isinstance(part, Frame) else part for part in chunk]
+
+
+def _item(frame: Frame) -> Item[Moment]:
+    return Item("", frame.planes, frame.moment)

@@ -1,0 +1,1 @@
+"""Video files, through the optional PyAV. Only `containers` may be imported without it."""

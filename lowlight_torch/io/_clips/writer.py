@@ -1,0 +1,216 @@
+"""Writing a clip after the pattern of its source: new frames, and all else copied."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from fractions import Fraction
+from io import BytesIO
+from typing import BinaryIO
+
+import av
+import numpy as np
+from av.container import InputContainer
+from av.stream import Disposition, Stream
+from av.video.reformatter import ColorRange
+
+from lowlight_torch.io._clips import encoders, matroska
+from lowlight_torch.io._clips.containers import AVI, Container
+from lowlight_torch.io._clips.frames import frame_of
+from lowlight_torch.io._clips.reader import Moment, Reader
+from lowlight_torch.io._clips.turning import Turn
+from lowlight_torch.io._types import Refusal
+
+_MILLISECOND = Fraction(1, 1000)
+# Tags that describe the old encoding, and those that a player needs to use a stream.
+_STALE_TAGS = ("encoder", "duration", "bps", "number_of_", "_statistics", "timecode")
+_VITAL_TAGS = ("language", "filename", "mimetype")
+
+
+class Writer:
+    """Writes to an open file, which FFmpeg cannot take for a URL as it might a name.
+
+    Attributes:
+        layout: That of the samples which `encode` takes.
+        turn: What must be done to the pixels first, since the container cannot ask it of a player.
+        notes: What the result lacks.
+    """
+
+    def __init__(
+        self,
+        file: BinaryIO,
+        container: Container,
+        reader: Reader,
+        video: av.VideoStream,
+        *,
+        quality: int | None,
+        keep_metadata: bool,
+    ) -> None:
+        self._file, self._container, self._keep_metadata = file, container, keep_metadata
+        self.notes: set[str] = set()
+        self.turn = Turn.of(reader.look.display_matrix if container is AVI else None)
+        self._look = self.turn.of_look(reader.look)
+        self._source_tick, self._tick = reader.tick, _tick(container, reader)
+        layout = reader.layout
+        if layout.is_yuv and any(self.turn):  # shared chroma would come to lie beside its place
+            layout = layout._replace(family="yuv444p")
+        self._encoder, self.layout = encoders.choose(
+            container, reader.codec, layout, self._look, self._tick, quality
+        )
+        if self.layout.bits < reader.layout.bits:
+            self.notes.add(f"written with {self.layout.bits} of its {reader.layout.bits} bits")
+        self._durations: dict[int, int] = {}
+        self._last: int | None = None
+        self._copies: dict[int, Stream] = {}
+
+        source = video.container
+        assert isinstance(source, InputContainer)
+        tags = self._kept(source.metadata)
+        options = _muxing(container, self._tick, tags)
+        if self._needs_display_size():
+            options["write_crc32"] = "0"  # the header will change
+        self._output = av.open(file, "w", container.muxer, container_options=options)
+        self._output.metadata.update(tags)
+        chapters = source.chapters()
+        for chapter in chapters:
+            chapter["metadata"] = self._kept(chapter["metadata"])
+        self._output.set_chapters(chapters)
+        with self._named_failure():
+            for stream in source.streams:
+                if stream is video:
+                    self._video = self._add_video(video, reader, quality)
+                elif stream.type != "data" or not (chapters and stream.name == "bin_data"):
+                    self._add_copy(stream)  # the muxer makes its own track of chapters
+            self._output.start_encoding()
+
+    def encode(self, samples: np.ndarray, moment: Moment) -> None:
+        frame = frame_of(samples, self.layout, self._look)
+        start, duration = (round(ticks * self._source_tick / self._tick) for ticks in moment)
+        if self._last is not None and start <= self._last:  # encoders drop or refuse such a frame
+            start = self._last + 1
+            self.notes.add("frames that shared a time, or were out of order, were moved apart")
+        frame.pts = self._last = start
+        frame.time_base, self._durations[start] = self._tick, max(duration, 1)
+        for code in ("color_range", "colorspace", "color_primaries", "color_trc"):
+            setattr(frame, code, getattr(self._video.codec_context, code))
+        self._encode(frame)
+
+    def copy(self, packet: av.Packet) -> None:
+        if stream := self._copies.get(packet.stream_index):
+            if stream.name == "mov_text" and packet.pts and bytes(packet) == b"\0\0":
+                return  # the end of a subtitle, which the muxer writes anew
+            packet.stream = stream
+            with self._named_failure():
+                self._output.mux(packet)
+
+    def finish(self) -> None:
+        self._encode(None)
+        with self._named_failure():
+            self._output.close()
+        if self._needs_display_size():
+            matroska.state_display_size(self._file, self._track, self._look)
+
+    def close(self) -> None:
+        """Let go of the file. Unless `finish` came first, it is not whole."""
+        with suppress(av.FFmpegError, OSError):
+            self._output.close()
+
+    def _encode(self, frame: av.VideoFrame | None) -> None:
+        with self._named_failure():
+            for packet in self._video.encode(frame):
+                packet.duration = self._durations.pop(packet.pts or 0, 0)
+                self._output.mux(packet)
+
+    def _add_video(
+        self, source: av.VideoStream, reader: Reader, quality: int | None
+    ) -> av.VideoStream:
+        look, layout = self._look, self.layout
+        options = encoders.options(self._encoder, self._container, quality)
+        if layout.chroma_step != (1, 1):  # chroma that is thinned out here lies amid its pixels
+            is_as_read = layout.family == reader.layout.family
+            options["chroma_sample_location"] = look.chroma_site if is_as_read else "center"
+        video = self._output.add_stream(self._encoder, reader.rate, options, time_base=self._tick)
+        assert isinstance(video, av.VideoStream)
+        encoder = video.codec_context
+        encoder.width, encoder.height, encoder.pix_fmt = *look[:2], layout.pixel_format
+        encoder.sample_aspect_ratio = look.pixel_aspect
+        encoder.thread_type = av.codec.context.ThreadType.AUTO
+        encoder.color_range = ColorRange.JPEG if layout.full_range else ColorRange.MPEG
+        encoder.color_primaries, encoder.color_trc = look.primaries, look.transfer
+        # What the source leaves unsaid stays so: a player then guesses the same for both.
+        is_converted = layout.is_yuv and not reader.layout.is_yuv
+        encoder.colorspace = layout.matrix if is_converted else look.matrix
+        if self._encoder == "libx265" and self._container.demuxer == "mov":
+            encoder.codec_tag = "hvc1"  # Apple's players know no other
+        video.set_display_matrix(look.display_matrix)
+        self._label(video, source)
+        self._track = video.index
+        if self._needs_display_size():
+            video.metadata["title"] = video.metadata.get("title", "") + matroska.ROOM
+        return video
+
+    def _add_copy(self, source: Stream) -> None:
+        codec = source.codec_context and source.codec_context.codec.canonical_name
+        is_vital = codec and source.type in ("audio", "subtitle")
+        is_extra = source.type == "attachment" or source.disposition & Disposition.attached_pic
+        fits = self._container.muxer in ("matroska", "mp4" if codec else "")
+        if not is_vital and not (is_extra and fits and (self._keep_metadata or not codec)):
+            self.notes.add(f"its {source.type} stream {source.index} was left out")
+            return
+        if is_vital and not _holds(self._container, source):
+            raise Refusal(
+                f"{self._container.name} cannot hold its {codec} {source.type} stream, which is "
+                "copied and not encoded again; give the result the suffix of the original"
+            )
+        copy = self._copies[source.index] = self._output.add_stream_from_template(source, True)
+        self._label(copy, source)
+
+    def _label(self, stream: Stream, source: Stream) -> None:
+        stream.metadata.clear()
+        stream.metadata.update(self._kept(source.metadata))
+        stream.disposition = source.disposition
+
+    def _kept(self, tags: dict[str, str]) -> dict[str, str]:
+        if not self._keep_metadata:
+            return {key: value for key, value in tags.items() if key.lower() in _VITAL_TAGS}
+        return {key: v for key, v in tags.items() if not key.lower().startswith(_STALE_TAGS)}
+
+    def _needs_display_size(self) -> bool:
+        return self._container.demuxer == "matroska" and self._look.pixel_aspect != 1
+
+    @contextmanager
+    def _named_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except MemoryError:
+            raise
+        except av.FFmpegError as error:  # a full disk arrives as Python's own error, and passes
+            raise Refusal(
+                f"cannot be written as {self._container.name} ({error.strerror})"
+            ) from error
+
+
+def _holds(container: Container, stream: Stream) -> bool:
+    """Try it: for many codecs a muxer does not know until it writes the header."""
+    try:
+        with av.open(BytesIO(), "w", container.muxer) as trial:
+            trial.add_stream_from_template(stream, True)
+            trial.start_encoding()
+    except (av.FFmpegError, ValueError):
+        return False
+    return True
+
+
+def _tick(container: Container, reader: Reader) -> Fraction:
+    if container is AVI:  # it spends an entry on every tick, with a frame or without
+        return 1 / reader.rate if reader.is_regular else max(reader.tick, _MILLISECOND)
+    return _MILLISECOND if container.demuxer == "matroska" else reader.tick
+
+
+def _muxing(container: Container, tick: Fraction, tags: dict[str, str]) -> dict[str, str]:
+    if container.demuxer == "matroska":  # else all would be moved by the lead-in of the sound
+        return {"avoid_negative_ts": "disabled"}
+    if container is AVI:
+        return {}
+    options = {"movie_timescale": str(tick.denominator)}  # the unit of a late start
+    if any("." in key for key in tags):  # as phones write them
+        options["movflags"] = "use_metadata_tags"
+    return options

@@ -1,0 +1,96 @@
+"""Smoothing a method's estimates over time, and letting go of them when the scene changes.
+
+A change counts by the share of the picture that takes part in it, not by its size: each cell of a
+thumbnail has one vote. So a lamp, however bright, cannot outvote the rest.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lowlight_torch.video._cells import before, cell_means, weighted_mean
+
+_CELLS, _SAMPLES = 12, 4  # along the longer side; and along each side of a cell
+# Values are compared by their ratio well above this, and by their difference below it.
+_SMALL = 1 / 255
+_BAR_VOTE = 0.2  # of a flat cell, which may be a bar or padding
+# The logarithm of the change at which a cell gives half its vote for a cut; and the shares of the
+# votes at which that starts to tell, and at which it is certain.
+_CUT_CHANGE, _CUT_SHARES = 0.25, (0.33, 0.53)
+# The same for light that is fading, and for light that no longer suits the old estimates at all.
+_LIGHT_CHANGES, _LIGHT_SHARES = (0.12, 0.4), (0.3, 0.8)
+_HURRY = 2  # how many times faster still a fade is followed
+# An estimate further off than this, as a logarithm, is followed no faster.
+_MOST_PULL = 0.18
+
+
+class Steady(NamedTuple):
+    """The smoothed estimates and thumbnail, and the last frame's thumbnail, all as `_log`."""
+
+    estimates: Tensor
+    adapted: Tensor
+    last: Tensor
+    last_votes: Tensor
+
+
+def steady(
+    cells: Tensor, estimates: Tensor, inertia: Tensor, state: Steady | None
+) -> tuple[Tensor, Steady]:
+    """Smooth `(T, S, K, 1, 1)` estimates of the frames with these cell means."""
+    light, votes = _thumbnail(cells)
+    targets = _log(estimates)
+    state = state or Steady(targets[0], light[0], light[0], votes[0])
+    cuts = _cuts(light - before(light, state.last), votes + before(votes, state.last_votes))
+    rates = 1 / (1 + inertia)
+    scales = torch.cat([light.new_full((1, 1, 1), 1 / half) for half in _LIGHT_CHANGES])
+
+    value, adapted, values = state.estimates, state.adapted, []
+    for target, seen, vote, cut, rate in zip(targets, light, votes, cuts, rates, strict=True):
+        # Brighter and darker cells cancel, so this is a change of light and not a movement.
+        change = seen - adapted
+        shares = weighted_mean(_vote(change * scales), vote).abs()
+        fading, relit = _ramp(shares, *_LIGHT_SHARES).split(1, -3)
+        pace = (rate * (1 + _HURRY * fading)).clamp(max=1)
+        kept = (1 - cut) * (1 - relit) * (1 - rate**4)  # with no inertia, nothing is kept
+        value = target - kept * _remainder(target - value, pace)
+        adapted = seen - kept * _remainder(change, pace)
+        values.append(value)
+    return _SMALL * torch.stack(values).sinh(), Steady(value, adapted, light[-1], votes[-1])
+
+
+def _thumbnail(cells: Tensor) -> tuple[Tensor, Tensor]:
+    """The `_log` of each cell's lightness, and the weight of its vote."""
+    side = max(1, max(cells.shape[-2:]) // (_CELLS * _SAMPLES))
+    samples = cell_means(cells.mean(-3, keepdim=True), side)
+    mean = cell_means(samples, _SAMPLES)
+    variance = (cell_means(samples.square(), _SAMPLES) - mean.square()).relu()
+    flatness = 1 / (1 + variance / (0.01 * (mean + _SMALL)).square())
+    return _log(mean), 1 - (1 - _BAR_VOTE) * flatness
+
+
+def _cuts(change: Tensor, votes: Tensor) -> Tensor:
+    """1 where most cells have changed since the frame before, and not all alike."""
+    uneven = change - weighted_mean(change, votes)
+    changed = _vote(change / _CUT_CHANGE) * _vote(uneven / (_CUT_CHANGE / 2))
+    return _ramp(weighted_mean(changed.abs(), votes), *_CUT_SHARES)
+
+
+def _remainder(error: Tensor, rate: Tensor) -> Tensor:
+    """What is left of `error` after one step. The step is bounded, so no jump becomes flicker."""
+    return error * (1 - rate * (1 + (error / _MOST_PULL) ** 4) ** -0.25)
+
+
+def _vote(change: Tensor) -> Tensor:
+    cube = change**3
+    return cube / (cube.abs() + 1)
+
+
+def _ramp(x: Tensor, low: float, high: float) -> Tensor:
+    x = ((x - low) / (high - low)).clamp(0, 1)
+    return x.square() * (3 - 2 * x)
+
+
+def _log(x: Tensor) -> Tensor:
+    """A logarithm that takes zero and negative values too."""
+    return (x / _SMALL).asinh()

@@ -1,0 +1,1 @@
+from tests.cli.conftest import _in_a_fresh_folder, lowlight, use_method  # noqa: F401
