@@ -7,7 +7,6 @@ from torch import Tensor
 
 from lowlight_torch._contract.images import check_alike, check_image, to_floats
 from lowlight_torch.ops import luma
-from lowlight_torch.ops._pointwise import weighted_sum
 
 __all__ = ["entropy", "lightness_order_error", "psnr", "ssim"]
 
@@ -100,8 +99,10 @@ def _window_means(image: Tensor) -> Tensor:
     """SSIM's window wherever it fits. As sums of slices, since convolutions may run in TF32."""
     for dim in (-2, -1):
         length = image.shape[dim] - _SSIM_WINDOW + 1
-        shifted = tuple(image.narrow(dim, tap, length) for tap in range(_SSIM_WINDOW))
-        image = weighted_sum(shifted, _SSIM_TAPS)
+        total = image.narrow(dim, 0, length) * _SSIM_TAPS[0]
+        for tap in range(1, _SSIM_WINDOW):
+            total = total.add(image.narrow(dim, tap, length), alpha=_SSIM_TAPS[tap])
+        image = total
     return image
 
 

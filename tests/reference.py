@@ -237,13 +237,17 @@ def match_histogram(image, other):
 
 
 def two_exposure_fusion(dark, bright, gamma):
-    def midway(x, other):
-        return np.sqrt(x * np.dstack([match_histogram(x[..., c], other[..., c]) for c in range(3)]))
+    def matched(x, other):
+        return np.dstack([match_histogram(x[..., c], other[..., c]) for c in range(3)])
+
+    def midway(low, high):
+        return np.sqrt(np.maximum(low, 4 / 255 * high) * high)
 
     def smoothstep(x, low, high):
         t = ((255 * x - low) / (high - low)).clip(0, 1)
         return t * t * (3 - 2 * t)
 
-    weights = normalized([smoothstep(dark, 10, 55), 1 - smoothstep(bright, 200, 250)])
-    virtual = weights[0] * midway(dark, bright) + weights[1] * midway(bright, dark)
+    estimates = [np.sqrt(dark * matched(dark, bright)), midway(matched(bright, dark), bright)]
+    weights = [smoothstep(dark, 10, 55), 1 - smoothstep(bright, 200, 250), np.full_like(dark, 0.01)]
+    virtual = (normalized(weights) * [*estimates, midway(dark, bright)]).sum(0)
     return edge_aware_fusion([dark, bright, virtual**gamma])

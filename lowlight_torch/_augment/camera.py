@@ -10,7 +10,7 @@ from lowlight_torch import ops
 from lowlight_torch._contract.boundary import Contract, per_image
 from lowlight_torch._contract.images import check_image, from_float, to_floats
 from lowlight_torch._contract.settings import Count, Real
-from lowlight_torch.ops._pointwise import Setting
+from lowlight_torch._runtime import Setting
 
 CONTRACT = Contract(
     stops=Real(0, 16),

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
-from torch._subclasses.fake_tensor import is_fake
 
-from lowlight_torch.ops._pointwise import clamp
+from lowlight_torch._runtime import clamp
+from lowlight_torch._runtime.modes import has_values, is_free_to_read
 
 _WHITE = {torch.uint8: 255, torch.uint16: 65535}
 _FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
@@ -72,8 +71,12 @@ def to_floats(images: Sequence[Tensor], validate: bool) -> list[Tensor]:
     if dtype in _WHITE:
         return [image.contiguous().float().div_(_WHITE[dtype]) for image in images]
     floats = [_planar(image.to(torch.promote_types(dtype, torch.float32))) for image in images]
-    if validate and all(_has_values(image) for image in floats) and _check_values(floats):
-        return floats
+    if all(has_values(x) if validate else is_free_to_read(x) for x in floats):
+        low, high = _extremes(floats)
+        if low >= 0 and high <= 1:
+            return floats
+        if validate:
+            _check_extremes(low, high)
     return [clamp(image) for image in floats]
 
 
@@ -89,26 +92,15 @@ def _planar(image: Tensor) -> Tensor:
     return image if image.stride(-1) == 1 else image.contiguous()
 
 
-def _has_values(image: Tensor) -> bool:
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
-        return False
-    while _functorch.is_functorch_wrapped_tensor(image):
-        if _functorch.is_batchedtensor(image):
-            return False
-        image = _functorch.get_unwrapped(image)
-    if image.is_meta or is_fake(image) or image.numel() == 0:
-        return False
-    return not (image.is_cuda and torch.cuda.is_current_stream_capturing())
+def _extremes(images: Sequence[Tensor]) -> list[float]:
+    """The lowest and the highest value. This is the one read-back."""
+    ends = torch.stack([end for image in images for end in image.detach().aminmax()])
+    return torch.stack(ends.aminmax()).tolist()
 
 
-def _check_values(images: Sequence[Tensor]) -> bool:
-    """Raise on values that no image has; tell whether all lie in [0, 1]. The one read-back."""
-    ends = torch.stack(
-        [end(image.detach()) for image in images for end in (Tensor.amin, Tensor.amax)]
-    )
-    low, high = torch.stack(ends.aminmax()).tolist()
+def _check_extremes(low: float, high: float) -> None:
     if low >= _LOWEST and high <= _HIGHEST:
-        return low >= 0 and high <= 1
+        return
     if not -float("inf") < low <= high < float("inf"):
         raise ValueError(
             "expected finite values in [0, 1], got NaN or infinity; find the step that made them, "

@@ -1,22 +1,40 @@
 """The kinds of setting that methods take: how each is checked, and made ready for the maths."""
 
+import math
 import numbers
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
-from lowlight_torch.ops._pointwise import clamp
+from lowlight_torch._runtime import Setting
+from lowlight_torch._runtime.pointwise import held
+
+
+class Kind:
+    """What a setting may be."""
+
+    def check(self, name: str, value: Any) -> None:
+        raise NotImplementedError
+
+    def prepare(self, name: str, value: Any, image: Tensor) -> Any:
+        """The value as the maths takes it, beside the flattened batch of `image`."""
+        return value
 
 
 @dataclass(frozen=True)
-class Real:
-    """A float, or a tensor with one value or one per image, which is held inside the range."""
+class Real(Kind):
+    """A float, or a tensor with one value or one per image, which is held inside the range.
+
+    An optional one is estimated if it is None. `usual`, or else `low`, then stands for its default
+    where a number is needed.
+    """
 
     low: float
     high: float
     optional: bool = False
+    usual: float | None = None
 
     def check(self, name: str, value: Any) -> None:
         if value is None and self.optional:
@@ -29,11 +47,11 @@ class Real:
         elif not self.low <= value <= self.high:  # type: ignore[operator]
             raise ValueError(f"{name} must lie in [{self.low:g}, {self.high:g}], got {value}")
 
-    def prepare(self, name: str, value: Any, leading: torch.Size, like: Tensor) -> Any:
-        """A float, or a `(B, 1, 1, 1)` tensor for the flattened batch `like`."""
+    def prepare(self, name: str, value: Any, image: Tensor) -> Any:
+        """A float, or a `(B, 1, 1, 1)` tensor."""
         if not isinstance(value, Tensor):
             return value if value is None else float(value)
-        shape = tuple(value.shape)
+        shape, leading = tuple(value.shape), image.shape[:-3]
         while value.ndim > len(leading) and value.shape[-1] == 1:
             value = value.squeeze(-1)
         pairs = zip(reversed(value.shape), reversed(leading), strict=False)
@@ -42,12 +60,13 @@ class Real:
                 f"{name} must hold one value, or one per image, shaped {tuple(leading)}; "
                 f"got shape {shape}"
             )
-        value = clamp(value.to(like.device, like.dtype), self.low, self.high)
-        return value.expand(leading).reshape(like.shape[0], 1, 1, 1)
+        dtype = torch.float64 if image.dtype == torch.float64 else torch.float32
+        value = held(value.to(image.device, dtype), self.low, self.high)
+        return value.expand(leading).reshape(math.prod(leading), 1, 1, 1)
 
 
 @dataclass(frozen=True)
-class Count:
+class Count(Kind):
     """A whole number."""
 
     low: int
@@ -62,7 +81,7 @@ class Count:
             raise ValueError(f"{name} must be at least {self.low}, got {value}")
 
 
-class Flag:
+class Flag(Kind):
     """True or False."""
 
     def check(self, name: str, value: Any) -> None:
@@ -70,7 +89,7 @@ class Flag:
             raise TypeError(f"{name} must be True or False, got {value!r}")
 
 
-class Hook:
+class Hook(Kind):
     """A function or module from images to images, or None."""
 
     def check(self, name: str, value: Any) -> None:
@@ -78,8 +97,8 @@ class Hook:
             raise TypeError(f"{name} must be a function, a module or None, got {value!r}")
 
 
-Kind = Real | Count | Flag | Hook
-
 STRENGTH = Real(0, 2)
-EXPONENT = Real(0, 4)
-LEVELS = Count(1, optional=True)
+
+Strength = Annotated[Setting, STRENGTH]
+Exponent = Annotated[Setting, Real(0, 4)]
+Levels = Annotated[int | None, Count(1, optional=True)]

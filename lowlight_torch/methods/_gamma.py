@@ -8,7 +8,7 @@ It is evaluated on five-point stencils at a lattice of pixels, as a function of 
 """
 
 import math
-from typing import NamedTuple
+from typing import Annotated
 
 import torch
 import torch.nn.functional as F
@@ -17,17 +17,31 @@ from torch import Tensor
 from lowlight_torch import ops
 from lowlight_torch._contract.boundary import per_image
 from lowlight_torch._contract.settings import Real
-from lowlight_torch.ops._pointwise import LOG2_E, Setting, clip, image_mean, multiply_
-from lowlight_torch.ops._primitive import needs_gradient, primitive
-from lowlight_torch.ops.quality import NEGLIGIBLE
-from lowlight_torch.ops.tone import TOE
+from lowlight_torch._runtime import (
+    Setting,
+    at_least,
+    at_most,
+    clip,
+    exp,
+    for_gradient,
+    mirror_index,
+    stage,
+)
+from lowlight_torch.ops.quality import NEGLIGIBLE, channel_squares
+from lowlight_torch.ops.statistics import image_mean, row_means
+from lowlight_torch.ops.tone import TOE, toed_power
 
-GAMMA = Real(0.05, 10, optional=True)
-FIDELITY = Real(0, 10)
+Gamma = Annotated[Setting | None, Real(0.05, 10, optional=True, usual=1)]
+Fidelity = Annotated[Setting, Real(0, 10)]
 
 _LOW, _HIGH = math.log(0.2), math.log(5)
 _STARTS = 7
 _SIGMA = 0.2
+
+
+@stage()
+def corrected(image: Tensor, *, gamma: Setting) -> Tensor:
+    return toed_power(image, gamma)
 
 
 def optimal_gamma(image: Tensor, fidelity: Setting) -> Tensor:
@@ -36,108 +50,96 @@ def optimal_gamma(image: Tensor, fidelity: Setting) -> Tensor:
     # the few black pixels on the lattice would carry most of the image's.
     stencils, fidelity = _stencils(image).relu(), per_image(fidelity, image)
     u = _minimum(stencils.detach(), fidelity.detach())
-    if needs_gradient(stencils, fidelity):
-        u = _with_implicit_gradient(u, stencils, fidelity)
-    return u.exp()
+    return for_gradient(_with_implicit_gradient, u, stencils, fidelity).exp()
+
+
+def _objective(stencils: Tensor, u: Tensor, fidelity: Tensor) -> Tensor:
+    corrected = _corrected(stencils, _logarithms(stencils), u.exp())
+    centre = corrected.select(-4, 0)
+    quality = (
+        (4 - _laplacian(corrected).abs()).square()
+        + (0.5 - ops.saturation(centre)).square()
+        + (1 - ops.well_exposedness(centre, _SIGMA)).square()
+    )
+    return image_mean(quality / 3 + fidelity * channel_squares(centre - stencils.select(-4, 0)))
+
+
+def _slopes(
+    stencils: Tensor, logs: Tensor, *, u: Tensor, fidelity: Tensor, signs: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Each row's derivative in u, up to a factor, and the Laplacians' signs, which may be given.
+
+    With J = I^gamma and J' = J log I, its derivative in gamma, the terms' derivatives are
+        C: 2/3 (L - 4 sign L) L',  L being the Laplacian of the luma of J,
+        S: 2/3 (1 - 0.5 / S) mean((J - mean J) J'),
+        E: 2/3 (1 - E) E sum((J - 0.5) J') / sigma^2,
+        change: 2 fidelity sum((J - I) J').
+    """
+    gamma = u.exp()
+    corrected = _corrected(stencils, logs, gamma)
+    rate = corrected * logs
+    laplacian, centre = _laplacian(corrected), corrected.select(-4, 0)
+    if signs is None:
+        signs = F.softshrink(laplacian.detach(), NEGLIGIBLE).sign()
+    by_contrast = laplacian.sub(signs, alpha=4)
+
+    chroma, from_grey = centre - centre.mean(-3, keepdim=True), centre - 0.5
+    saturation = clip(channel_squares(chroma), low=3 * NEGLIGIBLE**2)
+    exposedness = exp(channel_squares(from_grey), rate=-1 / (2 * _SIGMA**2))
+    by_channel = (centre - stencils.select(-4, 0)) * (3 * fidelity)
+    by_channel = by_channel.addcmul(chroma, 1 / 3 - 12**-0.5 * saturation.rsqrt())
+    by_channel = by_channel.addcmul(from_grey, exposedness * (1 - exposedness), value=_SIGMA**-2)
+    total = (by_channel * rate.select(-4, 0)).sum(-3, keepdim=True)
+    return row_means(total.addcmul(by_contrast, _laplacian(rate))) * gamma, signs
+
+
+_row_slopes = stage(reach=None)(_slopes)
+
+
+def _slope(stencils: Tensor, logs: Tensor, **keywords: Tensor) -> tuple[Tensor, Tensor]:
+    rows, signs = _row_slopes(stencils, logs, **keywords)
+    return image_mean(rows) * math.log2(math.e), signs
+
+
+def _logarithms(stencils: Tensor) -> Tensor:
+    """Those that `ops.power` would take anew for each gamma."""
+    return clip(stencils, low=TOE).log()
+
+
+def _corrected(stencils: Tensor, logs: Tensor, gamma: Tensor) -> Tensor:
+    return exp(logs, rate=(gamma - 1).unsqueeze(-4)) * stencils
+
+
+def _laplacian(stencils: Tensor) -> Tensor:
+    return ops.luma(stencils.sum(-4).sub(stencils.select(-4, 0), alpha=5))
 
 
 def _stencils(image: Tensor) -> Tensor:
     """`(B, 5, 3, h, w)`: each lattice pixel, then its four neighbours, mirrored at the border."""
 
-    def lattice(size: int) -> tuple[Tensor, Tensor, Tensor]:
-        count = min(size, 128, max(64, size // 4))
-        centre = torch.arange(size, 2 * count * size, 2 * size, device=image.device) // (2 * count)
-        last = size - 1
-        return (
-            centre,
-            (centre - 1).abs().clamp_max(last),
-            (last - (last - 1 - centre).abs()).clamp_min(0),
-        )
+    def lattice(size: int) -> tuple[Tensor, ...]:
+        count = at_most(at_most(size, 128), at_least(size // 4, 64))
+        centre = (2 * torch.arange(count, device=image.device) + 1) * size // (2 * count)
+        return centre, *mirror_index(torch.stack([centre - 1, centre + 1]), size)
 
     (row, above, below), (column, left, right) = (lattice(size) for size in image.shape[-2:])
-    rows, columns = (
-        torch.stack([row, above, below, row, row]),
-        torch.stack([column] * 3 + [left, right]),
-    )
+    rows = torch.stack([row, above, below, row, row])
+    columns = torch.stack([column, column, column, left, right])
     index = rows.unsqueeze(-1) * image.shape[-1] + columns.unsqueeze(-2)
     picked = image.flatten(-2).gather(-1, index.flatten().expand(image.shape[0], 3, -1))
-    return picked.unflatten(-1, index.shape).transpose(1, 2).contiguous()
+    return picked.reshape(image.shape[0], 3, *index.shape).transpose(1, 2).contiguous()
 
 
-class _Objective(NamedTuple):
-    """The objective for fixed stencils, with the logarithm of `ops.power` taken once."""
-
-    stencils: Tensor
-    stops: Tensor
-    fidelity: Tensor
-
-    def corrected(self, gamma: Tensor) -> Tensor:
-        return multiply_((self.stops * (gamma - 1).unsqueeze(-4)).exp2_(), self.stencils)
-
-    def value(self, u: Tensor) -> Tensor:
-        corrected = self.corrected(u.exp())
-        centre = corrected.select(-4, 0)
-        quality = (
-            (4 - _laplacian(corrected).abs()).square()
-            + (0.5 - ops.saturation(centre)).square()
-            + (1 - ops.well_exposedness(centre, _SIGMA)).square()
-        )
-        change = _channel_sum((centre - self.stencils.select(-4, 0)).square())
-        return image_mean(quality / 3 + self.fidelity * change)
-
-    def slope(self, u: Tensor, signs: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The derivative in u, up to a factor, and the Laplacians' signs, which may be held fixed.
-
-        With J = I^gamma and J' = J log I, its derivative in gamma, the terms' derivatives are
-            C: 2/3 (L - 4 sign L) L',  L being the Laplacian of the luma of J,
-            S: 2/3 (1 - 0.5 / S) mean((J - mean J) J'),
-            E: 2/3 (1 - E) E sum((J - 0.5) J') / sigma^2,
-            change: 2 fidelity sum((J - I) J').
-        """
-        gamma = u.exp()
-        corrected = self.corrected(gamma)
-        rate = corrected * self.stops
-        laplacian, centre = _laplacian(corrected), corrected.select(-4, 0)
-        if signs is None:
-            signs = F.softshrink(laplacian.detach(), NEGLIGIBLE).sign_()
-        by_contrast = laplacian.sub(signs, alpha=4)
-
-        chroma, from_grey = centre - centre.mean(-3, keepdim=True), centre - 0.5
-        saturation = clip(_channel_sum(chroma * chroma), low=3 * NEGLIGIBLE**2)
-        exposedness = _channel_sum(from_grey * from_grey).mul_(-LOG2_E / 2 / _SIGMA**2).exp2_()
-        by_channel = (centre - self.stencils.select(-4, 0)) * (3 * self.fidelity)
-        by_channel = by_channel.addcmul(chroma, saturation.rsqrt(), value=-(12**-0.5))
-        by_channel = by_channel.add_(chroma, alpha=1 / 3).addcmul(
-            from_grey, exposedness.addcmul(exposedness, exposedness, value=-1), value=_SIGMA**-2
-        )
-        total = _channel_sum(by_channel * rate.select(-4, 0)).addcmul(by_contrast, _laplacian(rate))
-        return image_mean(total) * gamma, signs
-
-
-def _objective(stencils: Tensor, fidelity: Tensor) -> _Objective:
-    return _Objective(stencils, clip(stencils, low=TOE).log2(), fidelity)
-
-
-def _laplacian(stencils: Tensor) -> Tensor:
-    return ops.luma(stencils.sum(-4).sub_(stencils.select(-4, 0), alpha=5))
-
-
-def _channel_sum(x: Tensor) -> Tensor:
-    return x.sum(-3, keepdim=True)
-
-
-def _search_log_gamma(stencils: Tensor, fidelity: Tensor) -> Tensor:
+def _minimum(stencils: Tensor, fidelity: Tensor) -> Tensor:
     """Descend from the best of a coarse grid, since a photo can have two minima."""
-    starts = torch.linspace(_LOW, _HIGH, _STARTS, dtype=stencils.dtype, device=stencils.device)
-    sparse = _objective(stencils[..., ::2, ::2].contiguous(), fidelity)
-    values = sparse.value(starts.view(-1, *(1,) * fidelity.ndim))
-    start = values.argmin(0).to(stencils.dtype) * ((_HIGH - _LOW) / (_STARTS - 1)) + _LOW
-    objective = _objective(stencils, fidelity)
+    spacing = (_HIGH - _LOW) / (_STARTS - 1)
+    starts = torch.arange(_STARTS, dtype=stencils.dtype, device=stencils.device) * spacing + _LOW
+    values = _objective(stencils[..., ::2, ::2].contiguous(), starts.view(-1, 1, 1, 1, 1), fidelity)
+    start, logs = values.argmin(0).to(stencils.dtype) * spacing + _LOW, _logarithms(stencils)
     steps = 10 if stencils.dtype == torch.float64 else 5
-    return ops.secant_descent(lambda u: objective.slope(u)[0], start, _LOW, _HIGH, steps)
-
-
-_minimum = primitive(_search_log_gamma, shape=lambda stencils, fidelity: tuple(fidelity.shape))
+    return ops.secant_descent(
+        lambda u: _slope(stencils, logs, u=u, fidelity=fidelity)[0], start, _LOW, _HIGH, steps
+    )
 
 
 def _with_implicit_gradient(u: Tensor, stencils: Tensor, fidelity: Tensor) -> Tensor:
@@ -146,16 +148,14 @@ def _with_implicit_gradient(u: Tensor, stencils: Tensor, fidelity: Tensor) -> Te
     A Newton step from the root moves nowhere, yet its derivative is the implicit one,
     -d(slope) / curvature. A second step makes the second derivatives right as well.
     """
-    fixed, tracked = (
-        _objective(stencils.detach(), fidelity.detach()),
-        _objective(stencils, fidelity),
-    )
-    nudge = torch.finfo(u.dtype).eps ** 0.5
-    slope, signs = tracked.slope(u)
-    curvature = (fixed.slope(u + nudge, signs)[0] - slope.detach()) / nudge
+    logs, nudge = _logarithms(stencils), torch.finfo(u.dtype).eps ** 0.5
+    slope, signs = _slope(stencils, logs, u=u, fidelity=fidelity)
+    with torch.no_grad():
+        further = _slope(stencils, logs, u=u + nudge, fidelity=fidelity, signs=signs)[0]
+    curvature = (further.detach() - slope.detach()) / nudge
     # At the ends of the interval the minimum stays put, and on a plateau it has no derivative.
     free = (u > _LOW) & (u < _HIGH) & (curvature > 1e-3)
     rate = free / curvature.clamp_min(1e-3)
     u = u - rate * (slope - slope.detach())
-    slope = tracked.slope(u, signs)[0]
+    slope = _slope(stencils, logs, u=u, fidelity=fidelity, signs=signs)[0]
     return u - rate * (slope - slope.detach())

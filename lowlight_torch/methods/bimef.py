@@ -4,44 +4,85 @@ Z. Ying, G. Li and W. Gao, "A Bio-Inspired Multi-Exposure Fusion Framework for L
 Enhancement", 2017.
 """
 
-import math
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
 from lowlight_torch import ops
-from lowlight_torch._contract.boundary import Contract, per_image
+from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
-from lowlight_torch._contract.settings import Count, Real
-from lowlight_torch.ops._bands import by_bands
-from lowlight_torch.ops._pointwise import (
-    LOG2_E,
-    Setting,
-    add_product_,
-    clip,
-    multiply_,
+from lowlight_torch._contract.settings import Count, Real, Strength
+from lowlight_torch._runtime import Setting, clip, raised, stage
+from lowlight_torch.ops.histogram import (
+    LEVELS,
+    count_shares,
+    split_level,
 )
-from lowlight_torch.ops._primitive import primitive
-from lowlight_torch.ops.tone import CAMERA_A, CAMERA_B
+from lowlight_torch.ops.tone import CAMERA_A, CAMERA_B, camera_curve, toed_power
 
-_CONTRACT = Contract(
-    ratio=Real(1, 100, optional=True),
-    mu=Real(0, 4),
-    smoothness=Real(0, 10),
-    iterations=Count(1, optional=True),
-)
 _SEARCHED_RATIOS = (1.0, 7.0)
+# A half, less enough that rounding does not decide whether a flat mid-grey is dark.
+_DARK = 0.5 - 1e-4
 
 
+@stage()
+def _fuse(image: Tensor, illumination: Tensor, *, ratio: Setting, mu: Setting) -> Tensor:
+    # The floor bounds the power's slope where the illumination is zero.
+    weight = raised(clip(illumination, low=1e-4), mu)  # Eq. 5
+    gamma, beta = camera_curve(ratio)
+    return torch.addcmul(weight * image, beta * (1 - weight), toed_power(image, gamma))  # Eq. 4
+
+
+def _best_ratio(image: Tensor, illumination: Tensor) -> Tensor:
+    """The ratio that maximises the entropy of the dark pixels (Eqs. 17 to 21), or 1 without any.
+
+    It is piecewise constant in the image, so it has no gradient.
+    """
+    dark = (_thumbnail(illumination.detach()) < _DARK).flatten(-3).to(image.dtype)
+    count = dark.sum(-1, keepdim=True)
+    share = dark / count.clamp_min(1)
+    # In logarithms, the geometric mean of the channels is a mean and the camera response a line.
+    brightness = clip(_thumbnail(image.detach()), 1e-30, 1).flatten(-2).log().mean(-2)
+    below_limit, limit = brightness - CAMERA_B, torch.full_like(count, CAMERA_B)
+
+    def negative_entropy(ratio: Tensor) -> Tensor:
+        exposed = clip(torch.addcmul(limit, below_limit, ratio**CAMERA_A).exp(), high=1)
+        # Each value is shared between its two nearest bins: hard bins make the entropy jagged.
+        level, fraction = split_level(exposed)
+        upper = fraction * share
+        histogram = count_shares(level, share - upper, upper, LEVELS).clamp_min(1e-20)
+        return (histogram * histogram.log()).sum(-1, keepdim=True)
+
+    low, high = _SEARCHED_RATIOS
+    ratio = ops.golden_section_search(negative_entropy, torch.full_like(count, low), high)
+    return torch.where(count > 0, ratio, low)[..., None, None]
+
+
+def _thumbnail(image: Tensor) -> Tensor:
+    # Halving first is quicker, and keeps the resizing kernel within CUDA's shared memory.
+    while max(image.shape[-2:]) > 1024:
+        image = ops.pyramid_down(image)
+    return ops.resize(image, (50, 50))
+
+
+def _estimate(
+    image: Tensor, *, ratio: Setting | None, smoothness: Setting, iterations: int | None
+) -> dict[str, Setting]:
+    if ratio is None:
+        ratio = _best_ratio(image, ops.estimate_illumination(image, smoothness, iterations))
+    return {"ratio": ratio}
+
+
+@method
 def bimef(
     image: Tensor,
     *,
-    ratio: Setting | None = None,
-    mu: Setting = 0.5,
-    smoothness: Setting = 0.5,
-    iterations: int | None = None,
-    strength: Setting = 1.0,
+    ratio: Annotated[Setting | None, Real(1, 100, optional=True, usual=4)] = None,
+    mu: Annotated[Setting, Real(0, 4)] = 0.5,
+    smoothness: Annotated[Setting, Real(0, 10)] = 0.5,
+    iterations: Annotated[int | None, Count(1, optional=True)] = None,
+    strength: Strength = 1.0,
     validate_args: bool = True,
 ) -> Tensor:
     """Brighten the dimly lit regions of a photo, and keep the order of its tones.
@@ -61,19 +102,13 @@ def bimef(
     >>> bool(bright.mean() > dark.mean())
     True
     """
-    return _CONTRACT.run(
-        _enhance,
-        [image],
-        ratio=ratio,
-        mu=mu,
-        smoothness=smoothness,
-        iterations=iterations,
-        strength=strength,
-        validate_args=validate_args,
-    )
+    illumination = ops.estimate_illumination(image, smoothness, iterations)
+    if ratio is None:
+        ratio = _best_ratio(image, illumination)
+    return _fuse(image, illumination, ratio=ratio, mu=mu)
 
 
-class BIMEF(Method):
+class BIMEF(Method, function=bimef):
     """`bimef` as a layer. Keywords in a call override the settings that it holds.
 
     >>> ll.BIMEF()(torch.rand(2, 3, 32, 32) / 4).shape
@@ -90,89 +125,11 @@ class BIMEF(Method):
         strength: Setting = 1.0,
         validate_args: bool = True,
     ) -> None:
-        super().__init__(
-            _CONTRACT,
-            ratio=ratio,
-            mu=mu,
-            smoothness=smoothness,
-            iterations=iterations,
-            strength=strength,
-            validate_args=validate_args,
-        )
+        super().__init__(locals())
 
     def forward(self, image: Tensor, **overrides: Any) -> Tensor:
-        return bimef(image, **self._settings(overrides))
+        return self._forward(image, **overrides)
 
     def estimate(self, image: Tensor, **overrides: Any) -> dict[str, Tensor]:
         """The `ratio` that a call would use, one value per image."""
-        settings = self._settings(overrides, "ratio", "smoothness", "iterations")
-        return _CONTRACT.estimate(_estimate, [image], **settings)
-
-
-def _enhance(
-    image: Tensor,
-    *,
-    ratio: Setting | None,
-    mu: Setting,
-    smoothness: Setting,
-    iterations: int | None,
-) -> Tensor:
-    illumination = ops.estimate_illumination(image, smoothness, iterations)
-    if ratio is None:
-        ratio = _best_ratio(image.detach(), illumination.detach())
-
-    def fuse(image: Tensor, illumination: Tensor) -> Tensor:
-        # Eq. 5. The floor bounds the power's slope where the illumination is zero.
-        weight = (clip(illumination, low=1e-4).log2() * mu).exp2_()
-        exposed = ops.camera_response(image, ratio)
-        return add_product_(multiply_(exposed, 1 - weight), image, weight)  # Eq. 4
-
-    return by_bands(fuse, image, illumination)
-
-
-def _estimate(
-    image: Tensor, *, ratio: Setting | None, smoothness: Setting, iterations: int | None
-) -> dict[str, Tensor]:
-    if ratio is None:
-        illumination = ops.estimate_illumination(image, smoothness, iterations)
-        ratio = _best_ratio(image.detach(), illumination.detach())
-    return {"ratio": per_image(ratio, image)}
-
-
-def _thumbnail(image: Tensor) -> Tensor:
-    # Halving first is quicker, and keeps the resizing kernel within CUDA's shared memory.
-    while max(image.shape[-2:]) > 1024:
-        image = ops.pyramid_down(image)
-    return ops.resize(image, (50, 50))
-
-
-def _search_ratio(image: Tensor, illumination: Tensor) -> Tensor:
-    """The ratio that maximises the entropy of the dark pixels (Eqs. 17 to 21), or 1 without any.
-
-    It is piecewise constant in the image, so it has no gradient.
-    """
-    dark = (_thumbnail(illumination) < 0.5).flatten(-3).to(image.dtype)
-    count = dark.sum(-1, keepdim=True)
-    share = dark / count.clamp_min(1)
-    # In stops, the geometric mean of the channels is a mean and the camera response a line.
-    brightness = _thumbnail(image).flatten(-2).nan_to_num_().clamp_(0, 1).log2_().mean(-2)
-    below_limit = brightness.sub_(CAMERA_B * LOG2_E)
-    limit = torch.full_like(count, CAMERA_B * LOG2_E + math.log2(255))
-    empty = share.new_full((*share.shape[:-1], 257), 1e-20)
-
-    def negative_entropy(ratio: Tensor) -> Tensor:
-        position = torch.addcmul(limit, below_limit, ratio**CAMERA_A).exp2_().clamp_max_(255)
-        # Each value is shared between its two nearest bins: hard bins make the entropy jagged.
-        level = position.long()
-        upper = position.frac_().mul_(share)
-        histogram = empty.scatter_add(-1, level, share - upper).scatter_add_(-1, level + 1, upper)
-        return histogram.log2().mul_(histogram).sum(-1, keepdim=True)
-
-    low, high = _SEARCHED_RATIOS
-    ratio = ops.golden_section_search(negative_entropy, torch.full_like(count, low), high)
-    return torch.where(count > 0, ratio, low)[..., None, None]
-
-
-_best_ratio = primitive(
-    _search_ratio, shape=lambda image, illumination: (*image.shape[:-3], 1, 1, 1)
-)
+        return self._estimate(_estimate, image, **overrides)

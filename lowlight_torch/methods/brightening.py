@@ -3,38 +3,64 @@
 Z. Li and J. Zheng, "Single Image Brightening via Exposure Fusion", 2016.
 """
 
-from collections.abc import Iterator
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
 from lowlight_torch import ops
-from lowlight_torch._contract.boundary import Contract, per_image
+from lowlight_torch._contract.boundary import per_image
+from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
-from lowlight_torch._contract.settings import LEVELS, Real
-from lowlight_torch.methods.lab_fusion import SIGMA, fuse_in_lab
-from lowlight_torch.ops._bands import mean_by_bands
-from lowlight_torch.ops._pointwise import (
-    LOG2_E,
-    Setting,
-    clip_,
-)
+from lowlight_torch._contract.settings import Levels, Real, Strength
+from lowlight_torch._runtime import Setting, clip, exp, stage
+from lowlight_torch.methods.lab_fusion import Sigma, join_in_lab, split_in_lab
+from lowlight_torch.ops.statistics import image_mean, row_means
+from lowlight_torch.ops.tone import toed_power
 
 _LEAST_GAIN = 1.6
-_CONTRACT = Contract(
-    gain=Real(_LEAST_GAIN, 100, optional=True), shadow_lift=Real(0, 4), sigma=SIGMA, levels=LEVELS
-)
 
 
+@stage()
+def _split_copies(
+    image: Tensor, *, gain: Tensor, shadow_lift: Setting, sigma: Setting
+) -> tuple[Tensor, Tensor, Tensor]:
+    # Eq. 1, less its printed factor Y, which would darken the shadows.
+    boost = 1 + shadow_lift * exp(toed_power(ops.luma(image), 1.6), rate=-14)
+    gains = torch.stack([torch.ones_like(gain), gain * 5 / 8, gain], -4)  # Eq. 2
+    copies = clip((image * boost).unsqueeze(-4) * gains, high=1)
+    place = torch.arange(3, device=image.device).view(3, 1, 1, 1)
+    darkest, brightest = (place == 0).to(image.dtype), (place == 2).to(image.dtype)
+    return split_in_lab(copies, darkest=darkest, brightest=brightest, sigma=sigma)
+
+
+def _adaptive_gain(image: Tensor) -> Tensor:
+    """Eq. 3 with 64 in place of the printed 4, over the pixels that are not over-exposed."""
+    share, total = (image_mean(rows) for rows in _not_over_exposed(image))
+    gain = (256 - 255 * total / share.clamp_min(1e-12)) / 64
+    return torch.where(share > 0, gain.clamp_min(_LEAST_GAIN), _LEAST_GAIN)
+
+
+@stage()
+def _not_over_exposed(image: Tensor) -> tuple[Tensor, Tensor]:
+    luma = ops.luma(image)
+    counts = (0.9 - luma.detach()).sign().relu()
+    return row_means(counts), row_means(counts * luma)
+
+
+def _estimate(image: Tensor, *, gain: Setting | None) -> dict[str, Tensor]:
+    return {"gain": _adaptive_gain(image) if gain is None else per_image(gain, image)}
+
+
+@method
 def brightening(
     image: Tensor,
     *,
-    gain: Setting | None = None,
-    shadow_lift: Setting = 1.0,
-    sigma: Setting = 0.2,
-    levels: int | None = None,
-    strength: Setting = 1.0,
+    gain: Annotated[Setting | None, Real(_LEAST_GAIN, 100, optional=True, usual=3)] = None,
+    shadow_lift: Annotated[Setting, Real(0, 4)] = 1.0,
+    sigma: Sigma = 0.2,
+    levels: Levels = None,
+    strength: Strength = 1.0,
     validate_args: bool = True,
 ) -> Tensor:
     """Brighten a photo's shadows and mid-tones, and keep its highlights.
@@ -54,19 +80,13 @@ def brightening(
     >>> bool(bright.mean() > dark.mean())
     True
     """
-    return _CONTRACT.run(
-        _enhance,
-        [image],
-        gain=gain,
-        shadow_lift=shadow_lift,
-        sigma=sigma,
-        levels=levels,
-        strength=strength,
-        validate_args=validate_args,
+    lightness, shares, chroma = _split_copies(
+        image, **_estimate(image, gain=gain), shadow_lift=shadow_lift, sigma=sigma
     )
+    return join_in_lab(lightness, shares, chroma, levels)
 
 
-class Brightening(Method):
+class Brightening(Method, function=brightening):
     """`brightening` as a layer. Keywords in a call override the settings that it holds.
 
     >>> ll.Brightening()(torch.rand(2, 3, 32, 32) / 4).shape
@@ -83,51 +103,11 @@ class Brightening(Method):
         strength: Setting = 1.0,
         validate_args: bool = True,
     ) -> None:
-        super().__init__(
-            _CONTRACT,
-            gain=gain,
-            shadow_lift=shadow_lift,
-            sigma=sigma,
-            levels=levels,
-            strength=strength,
-            validate_args=validate_args,
-        )
+        super().__init__(locals())
 
     def forward(self, image: Tensor, **overrides: Any) -> Tensor:
-        return brightening(image, **self._settings(overrides))
+        return self._forward(image, **overrides)
 
     def estimate(self, image: Tensor, **overrides: Any) -> dict[str, Tensor]:
         """The `gain` that a call would use, one value per image."""
-        settings = self._settings(overrides, "gain")
-        return _CONTRACT.estimate(_estimate, [image], **settings)
-
-
-def _enhance(
-    image: Tensor, *, gain: Setting | None, shadow_lift: Setting, sigma: Setting, levels: int | None
-) -> Tensor:
-    if gain is None:
-        gain = _adaptive_gain(image)
-
-    def exposures(image: Tensor) -> Iterator[Tensor]:
-        # Eq. 1, less its printed factor Y, which would darken the shadows.
-        boost = 1 + shadow_lift * ops.power(ops.luma(image), 1.6).mul_(-14 * LOG2_E).exp2_()
-        return (clip_(image * (boost * factor), high=1) for factor in (1, gain * 5 / 8, gain))
-
-    return fuse_in_lab([image], exposures, (1, 0, 0), (0, 0, 1), sigma, levels)
-
-
-def _estimate(image: Tensor, *, gain: Setting | None) -> dict[str, Tensor]:
-    return {"gain": _adaptive_gain(image) if gain is None else per_image(gain, image)}
-
-
-def _adaptive_gain(image: Tensor) -> Tensor:
-    """Eq. 3 with 64 in place of the printed 4, over the pixels that are not over-exposed."""
-
-    def counted(band: Tensor) -> Tensor:
-        luma = ops.luma(band)
-        counts = (0.9 - luma.detach()).sign_().relu_()
-        return torch.cat([counts, counts * luma], -3)
-
-    share, total = mean_by_bands(counted, image).split(1, -3)
-    gain = (256 - 255 * total / share.clamp_min(1e-12)) / 64
-    return torch.where(share > 0, gain.clamp_min(_LEAST_GAIN), _LEAST_GAIN)
+        return self._estimate(_estimate, image, **overrides)

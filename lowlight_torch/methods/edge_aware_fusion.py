@@ -4,33 +4,94 @@ Y.-T. Peng, H.-H. Liao and C.-F. Chen, "Two-Exposure Image Fusion Based on Optim
 Correction", Sensors 22, 24, 2022, section 2.2, after Kou, Li, Wen and Chen (2017).
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from lowlight_torch import ops
-from lowlight_torch._contract.boundary import Bracket, Contract, exposures_of
+from lowlight_torch._contract.boundary import Bracket, per_bracket
+from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
-from lowlight_torch._contract.settings import EXPONENT, LEVELS
-from lowlight_torch.ops._bands import by_bands
-from lowlight_torch.ops._pointwise import (
-    Setting,
-    image_mean,
+from lowlight_torch._contract.settings import Exponent, Levels
+from lowlight_torch._runtime import Setting, clip, stage, without_gradient_at_zero
+from lowlight_torch.ops.fusion import (
+    blend_level,
+    collapse,
+    first_and_changes,
+    later_shares,
+    positive,
+    weighted_sum,
+    weights_in_range,
 )
-from lowlight_torch.ops._primitive import needs_gradient
-from lowlight_torch.ops.fusion import blend_onto_first
+from lowlight_torch.ops.pyramid import count_levels, down
+from lowlight_torch.ops.quality import mertens_factors
+from lowlight_torch.ops.statistics import image_mean
 
-_CONTRACT = Contract(contrast=EXPONENT, saturation=EXPONENT, exposedness=EXPONENT, levels=LEVELS)
+
+def fuse_along_edges(
+    images: Sequence[Tensor],
+    levels: int | None,
+    exponents: tuple[Setting, Setting, Setting] = (1.0, 1.0, 1.0),
+) -> Tensor:
+    """Blend by weights that are filtered, at each level, with that exposure's luma as the guide."""
+    if levels is None:
+        levels = max(1, ops.full_depth(images[0]) - 3)
+    levels = count_levels(images[0], levels)
+    means = ops.luma(torch.stack([image_mean(image) for image in images], -4))
+    contrast, saturation, exposedness = map(per_bracket, exponents)
+    weights, guides, changes = _weigh(
+        images,
+        brightness=clip(means, low=1e-4).square(),  # The floor is for a bracket that is all black.
+        contrast=contrast,
+        saturation=saturation,
+        exposedness=exposedness,
+    )
+    bands = []
+    for _ in range(levels - 1):
+        filtered = ops.gradient_guided_filter(weights, guides)
+        band, changes, weights, guides = _level(changes, filtered, weights, guides)
+        bands.append(band)
+    coarsest = weighted_sum(changes, _shares(ops.gradient_guided_filter(weights, guides)))
+    return images[0] + collapse([*bands, coarsest])
 
 
+@stage(reach=1)
+def _weigh(
+    images: Tensor,
+    *,
+    brightness: Tensor,
+    contrast: Setting,
+    saturation: Setting,
+    exposedness: Setting,
+) -> tuple[Tensor, ...]:
+    # An exposure may be a power of a photo, whose steep slope at black must not reach the weights.
+    factors = mertens_factors(without_gradient_at_zero(images), contrast, saturation, exposedness)
+    shares = ops.normalize_weights(weights_in_range(*factors) * brightness)
+    return shares, ops.luma(images), first_and_changes(images)[1]
+
+
+@stage(reach=4)
+def _level(
+    changes: Tensor, filtered: Tensor, weights: Tensor, guides: Tensor
+) -> tuple[Tensor, ...]:
+    return *blend_level(changes, _shares(filtered)), down(weights), down(guides)
+
+
+def _shares(filtered: Tensor) -> Tensor:
+    """The filter may overshoot below zero, which counts as no weight."""
+    return later_shares(positive(filtered))
+
+
+@method
 def edge_aware_fusion(
     bracket: Bracket,
     *,
-    contrast: Setting = 1.0,
-    saturation: Setting = 1.0,
-    exposedness: Setting = 1.0,
-    levels: int | None = None,
+    contrast: Exponent = 1.0,
+    saturation: Exponent = 1.0,
+    exposedness: Exponent = 1.0,
+    levels: Levels = None,
     validate_args: bool = True,
 ) -> Tensor:
     """Fuse a bracket with fewer halos than `mertens_fusion`, favouring its brighter exposures.
@@ -47,18 +108,10 @@ def edge_aware_fusion(
     >>> ll.functional.edge_aware_fusion([scene / 4, scene, scene.sqrt()]).shape
     torch.Size([3, 32, 32])
     """
-    return _CONTRACT.run(
-        fuse_along_edges,
-        exposures_of(bracket),
-        contrast=contrast,
-        saturation=saturation,
-        exposedness=exposedness,
-        levels=levels,
-        validate_args=validate_args,
-    )
+    return fuse_along_edges(list(bracket), levels, (contrast, saturation, exposedness))
 
 
-class EdgeAwareFusion(Method):
+class EdgeAwareFusion(Method, function=edge_aware_fusion):
     """`edge_aware_fusion` as a layer. Keywords in a call override the settings that it holds.
 
     >>> ll.EdgeAwareFusion()(torch.rand(2, 4, 3, 32, 32)).shape
@@ -74,46 +127,7 @@ class EdgeAwareFusion(Method):
         levels: int | None = None,
         validate_args: bool = True,
     ) -> None:
-        super().__init__(
-            _CONTRACT,
-            contrast=contrast,
-            saturation=saturation,
-            exposedness=exposedness,
-            levels=levels,
-            validate_args=validate_args,
-        )
+        super().__init__(locals())
 
     def forward(self, bracket: Bracket, **overrides: Any) -> Tensor:
-        return edge_aware_fusion(bracket, **self._settings(overrides))
-
-
-def fuse_along_edges(
-    *images: Tensor,
-    contrast: Setting = 1.0,
-    saturation: Setting = 1.0,
-    exposedness: Setting = 1.0,
-    levels: int | None,
-) -> Tensor:
-    if levels is None:
-        levels = max(1, ops.full_depth(images[0]) - 3)
-    brightness = ops.luma(torch.stack([image_mean(image) for image in images], -4)).square()
-
-    def weights_and_guides(*bands: Tensor) -> Tensor:
-        """Both in one tensor, so that one pyramid serves."""
-        # relu changes no value, but keeps a power's steep slope at black out of the gradient.
-        weights = [
-            ops.mertens_weight(
-                band.relu() if needs_gradient(band) else band, contrast, saturation, exposedness
-            )
-            for band in bands
-        ]
-        shares = ops.normalize_weights(ops.normalize_weights(torch.stack(weights, -4)) * brightness)
-        return torch.stack([shares, torch.stack([ops.luma(band) for band in bands], -4)])
-
-    pyramid = ops.gaussian_pyramid(by_bands(weights_and_guides, *images, reach=1), levels)
-    for index in range(len(pyramid)):
-        weights, guides = pyramid[index].unbind()
-        filtered = ops.gradient_guided_filter(weights, guides)
-        shares = by_bands(lambda band: ops.normalize_weights(band.relu()), filtered)
-        pyramid[index] = shares[..., 1:, :, :, :]
-    return blend_onto_first(images, pyramid)
+        return self._forward(bracket, **overrides)

@@ -6,44 +6,95 @@ weakly illuminated images", Signal Processing, 2016.
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Any
 
+import torch
 from torch import Tensor
 
 from lowlight_torch import ops
-from lowlight_torch._contract.boundary import Contract, per_image
+from lowlight_torch._contract.boundary import per_bracket
+from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
-from lowlight_torch._contract.settings import LEVELS, Flag, Hook, Real
-from lowlight_torch.ops._bands import by_bands
-from lowlight_torch.ops._pointwise import (
+from lowlight_torch._contract.settings import Hook, Levels, Real, Strength
+from lowlight_torch._runtime import (
     Setting,
     clip,
-    image_mean,
+    exp,
+    sealed,
+    stage,
 )
-from lowlight_torch.ops.fusion import blend_onto_first, later_shares
+from lowlight_torch.ops.equalization import equalize
+from lowlight_torch.ops.fusion import (
+    blend_weighed,
+    later_shares,
+)
+from lowlight_torch.ops.statistics import image_mean
 
 Denoiser = Callable[[Tensor], Tensor]
 
-_CONTRACT = Contract(
-    gain=Real(0.1, 1000, optional=True),
-    clip_limit=Real(0, 1),
-    sigma=Real(0.1, 10),
-    levels=LEVELS,
-    grey_world=Flag(),
-    denoiser=Hook(),
-)
+
+def _illumination(image: Tensor) -> Tensor:
+    """Eqs. 2 to 5."""
+    lightness = image.amax(-3, keepdim=True)
+    smooth = ops.guided_filter(ops.closing(lightness, 3), lightness, radius=15, eps=1e-4)
+    return clip(smooth, 1 / 255, 1)
 
 
+def _adaptive_gain(illumination: Tensor) -> Tensor:
+    """Eq. 7."""
+    mean = image_mean(illumination)
+    return 10 + (1 - mean) / mean
+
+
+def _weigh(
+    illumination: Tensor, equalized: Tensor, *, gain: Setting, sigma: Setting
+) -> tuple[Tensor, Tensor]:
+    brightened = torch.atan(illumination * gain) * (2 / math.pi)  # Eq. 6
+    versions = torch.stack([illumination, brightened, equalized], -4)
+    # Eqs. 8 to 11, where Eq. 9's colour factor cancels.
+    weights = exp((versions - 0.5).square(), rate=-1 / (2 * per_bracket(sigma) ** 2)) * versions
+    return versions, later_shares(weights)
+
+
+@sealed(like=lambda image, *_: image[:, :2])
+def _before_and_after(
+    image: Tensor, gain: Setting | None, clip_limit: Setting, sigma: Setting, levels: int | None
+) -> Tensor:
+    """The illumination as it is, and as the fusion of its three versions, in two channels."""
+    illumination = _illumination(image)
+    if gain is None:
+        gain = _adaptive_gain(illumination)
+    equalized = equalize(illumination, 1 + 255 * clip_limit, tiles=8)
+    fused = blend_weighed(_weigh, illumination, equalized, levels=levels, gain=gain, sigma=sigma)
+    return torch.cat([illumination, fused], -3)
+
+
+def _reflectance(image: Tensor, illumination: Tensor) -> Tensor:
+    return clip(image / illumination, high=1)
+
+
+@stage()
+def _relit(image: Tensor, before: Tensor, after: Tensor) -> Tensor:
+    return _reflectance(image, before) * after  # Eq. 15
+
+
+def _estimate(image: Tensor, *, gain: Setting | None, grey_world: bool) -> dict[str, Setting]:
+    if gain is None:
+        gain = _adaptive_gain(_illumination(ops.grey_world(image) if grey_world else image))
+    return {"gain": gain}
+
+
+@method
 def illumination_fusion(
     image: Tensor,
     *,
-    gain: Setting | None = None,
-    clip_limit: Setting = 0.01,
-    sigma: Setting = 0.25,
-    levels: int | None = None,
+    gain: Annotated[Setting | None, Real(0.1, 1000, optional=True, usual=15)] = None,
+    clip_limit: Annotated[Setting, Real(0, 1)] = 0.01,
+    sigma: Annotated[Setting, Real(0.1, 10)] = 0.25,
+    levels: Levels = None,
     grey_world: bool = False,
-    denoiser: Denoiser | None = None,
-    strength: Setting = 1.0,
+    denoiser: Annotated[Denoiser | None, Hook()] = None,
+    strength: Strength = 1.0,
     validate_args: bool = True,
 ) -> Tensor:
     """Brighten a photo strongly and raise its local contrast.
@@ -64,21 +115,21 @@ def illumination_fusion(
     >>> bool(bright.mean() > dark.mean())
     True
     """
-    return _CONTRACT.run(
-        _enhance,
-        [image],
-        gain=gain,
-        clip_limit=clip_limit,
-        sigma=sigma,
-        levels=levels,
-        grey_world=grey_world,
-        denoiser=denoiser,
-        strength=strength,
-        validate_args=validate_args,
-    )
+    if grey_world:
+        image = ops.grey_world(image)
+    before, after = _before_and_after(image, gain, clip_limit, sigma, levels).split(1, -3)
+    if denoiser is None:
+        return _relit(image, before, after)
+    reflectance = denoiser(_reflectance(image, before))
+    if reflectance.shape != image.shape:
+        raise ValueError(
+            f"the denoiser must return the shape it was given, {tuple(image.shape)}, "
+            f"got {tuple(reflectance.shape)}"
+        )
+    return reflectance * after
 
 
-class IlluminationFusion(Method):
+class IlluminationFusion(Method, function=illumination_fusion):
     """`illumination_fusion` as a layer. Keywords in a call override the settings that it holds.
 
     >>> ll.IlluminationFusion()(torch.rand(2, 3, 32, 32) / 4).shape
@@ -97,77 +148,11 @@ class IlluminationFusion(Method):
         strength: Setting = 1.0,
         validate_args: bool = True,
     ) -> None:
-        super().__init__(
-            _CONTRACT,
-            gain=gain,
-            clip_limit=clip_limit,
-            sigma=sigma,
-            levels=levels,
-            grey_world=grey_world,
-            denoiser=denoiser,
-            strength=strength,
-            validate_args=validate_args,
-        )
+        super().__init__(locals())
 
     def forward(self, image: Tensor, **overrides: Any) -> Tensor:
-        return illumination_fusion(image, **self._settings(overrides))
+        return self._forward(image, **overrides)
 
     def estimate(self, image: Tensor, **overrides: Any) -> dict[str, Tensor]:
         """The `gain` that a call would use, one value per image."""
-        settings = self._settings(overrides, "gain", "grey_world")
-        return _CONTRACT.estimate(_estimate, [image], **settings)
-
-
-def _enhance(
-    image: Tensor,
-    *,
-    gain: Setting | None,
-    clip_limit: Setting,
-    sigma: Setting,
-    levels: int | None,
-    grey_world: bool,
-    denoiser: Denoiser | None,
-) -> Tensor:
-    if grey_world:
-        image = ops.grey_world(image)
-    illumination = _illumination(image)
-    if gain is None:
-        gain = _adaptive_gain(illumination)
-    brightened = by_bands(lambda band: (band * gain).atan() * (2 / math.pi), illumination)  # Eq. 6
-    versions = [illumination, brightened, ops.clahe(illumination, 1 + 255 * clip_limit)]
-
-    def shares(*bands: Tensor) -> Tensor:
-        # Eqs. 8 to 11, where Eq. 9's colour factor cancels. One channel counts as three.
-        return later_shares([ops.well_exposedness(band, sigma * 3**0.5) * band for band in bands])
-
-    relit = blend_onto_first(versions, ops.gaussian_pyramid(by_bands(shares, *versions), levels))
-    reflectance = by_bands(
-        lambda x, light: clip(x * light.reciprocal(), high=1), image, illumination
-    )
-    if denoiser is not None:
-        reflectance = denoiser(reflectance)
-        if reflectance.shape != image.shape:
-            raise ValueError(
-                f"the denoiser must return the shape it was given, {tuple(image.shape)}, "
-                f"got {tuple(reflectance.shape)}"
-            )
-    return reflectance * relit  # Eq. 15
-
-
-def _estimate(image: Tensor, *, gain: Setting | None, grey_world: bool) -> dict[str, Tensor]:
-    if gain is None:
-        gain = _adaptive_gain(_illumination(ops.grey_world(image) if grey_world else image))
-    return {"gain": per_image(gain, image)}
-
-
-def _illumination(image: Tensor) -> Tensor:
-    """Eqs. 2 to 5."""
-    lightness = image.amax(-3, keepdim=True)
-    smooth = ops.guided_filter(ops.closing(lightness, 3), lightness, radius=15, eps=1e-4)
-    return clip(smooth, 1 / 255, 1)
-
-
-def _adaptive_gain(illumination: Tensor) -> Tensor:
-    """Eq. 7."""
-    mean = image_mean(illumination)
-    return 10 + (1 - mean) / mean
+        return self._estimate(_estimate, image, **overrides)

@@ -4,30 +4,35 @@ T. Mertens, J. Kautz and F. Van Reeth, "Exposure Fusion: A Simple and Practical 
 Dynamic Range Photography", Computer Graphics Forum 28, 2009.
 """
 
-from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor
 
-from lowlight_torch import ops
-from lowlight_torch._contract.boundary import Bracket, Contract, exposures_of
+from lowlight_torch._contract.boundary import Bracket, per_bracket
+from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
-from lowlight_torch._contract.settings import EXPONENT, LEVELS
-from lowlight_torch.ops._pointwise import (
-    Setting,
-)
-from lowlight_torch.ops.fusion import blend_locally, differences, later_shares
-
-_CONTRACT = Contract(contrast=EXPONENT, saturation=EXPONENT, exposedness=EXPONENT, levels=LEVELS)
+from lowlight_torch._contract.settings import Exponent, Levels
+from lowlight_torch._runtime import Setting
+from lowlight_torch.ops.fusion import blend_weighed, later_shares, weights_in_range
+from lowlight_torch.ops.quality import mertens_factors
 
 
+def _weigh(
+    images: Tensor, *, contrast: Setting, saturation: Setting, exposedness: Setting
+) -> tuple[Tensor, Tensor]:
+    """Section 3.1: a pixel weighs the product of its three measures of quality."""
+    exponents = map(per_bracket, (contrast, saturation, exposedness))
+    return images, later_shares(weights_in_range(*mertens_factors(images, *exponents)))
+
+
+@method
 def mertens_fusion(
     bracket: Bracket,
     *,
-    contrast: Setting = 1.0,
-    saturation: Setting = 1.0,
-    exposedness: Setting = 1.0,
-    levels: int | None = None,
+    contrast: Exponent = 1.0,
+    saturation: Exponent = 1.0,
+    exposedness: Exponent = 1.0,
+    levels: Levels = None,
     validate_args: bool = True,
 ) -> Tensor:
     """Fuse a bracket, taking each region from where it is sharp, colourful and well exposed.
@@ -44,18 +49,11 @@ def mertens_fusion(
     >>> ll.functional.mertens_fusion([scene / 4, scene, scene.sqrt()]).shape
     torch.Size([3, 32, 32])
     """
-    return _CONTRACT.run(
-        _fuse,
-        exposures_of(bracket),
-        contrast=contrast,
-        saturation=saturation,
-        exposedness=exposedness,
-        levels=levels,
-        validate_args=validate_args,
-    )
+    exponents = {"contrast": contrast, "saturation": saturation, "exposedness": exposedness}
+    return blend_weighed(_weigh, bracket, levels=levels, **exponents)
 
 
-class MertensFusion(Method):
+class MertensFusion(Method, function=mertens_fusion):
     """`mertens_fusion` as a layer. Keywords in a call override the settings that it holds.
 
     >>> ll.MertensFusion()(torch.rand(2, 4, 3, 32, 32)).shape
@@ -71,28 +69,7 @@ class MertensFusion(Method):
         levels: int | None = None,
         validate_args: bool = True,
     ) -> None:
-        super().__init__(
-            _CONTRACT,
-            contrast=contrast,
-            saturation=saturation,
-            exposedness=exposedness,
-            levels=levels,
-            validate_args=validate_args,
-        )
+        super().__init__(locals())
 
     def forward(self, bracket: Bracket, **overrides: Any) -> Tensor:
-        return mertens_fusion(bracket, **self._settings(overrides))
-
-
-def _fuse(
-    *images: Tensor,
-    contrast: Setting,
-    saturation: Setting,
-    exposedness: Setting,
-    levels: int | None,
-) -> Tensor:
-    def prepare(*bands: Tensor) -> tuple[Iterator[Tensor], Tensor]:
-        weights = [ops.mertens_weight(band, contrast, saturation, exposedness) for band in bands]
-        return differences(*bands), later_shares(weights)
-
-    return blend_locally(images, prepare, levels, reach=1)
+        return self._forward(bracket, **overrides)

@@ -8,27 +8,26 @@ from typing import Any
 
 from torch import Tensor
 
-from lowlight_torch import ops
-from lowlight_torch._contract.boundary import Contract, per_image
+from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
-from lowlight_torch._contract.settings import LEVELS
-from lowlight_torch.methods._gamma import FIDELITY, GAMMA, optimal_gamma
+from lowlight_torch._contract.settings import Levels, Strength
+from lowlight_torch._runtime import Setting
+from lowlight_torch.methods._gamma import Fidelity, Gamma, corrected, optimal_gamma
 from lowlight_torch.methods.edge_aware_fusion import fuse_along_edges
-from lowlight_torch.ops._bands import by_bands
-from lowlight_torch.ops._pointwise import (
-    Setting,
-)
-
-_CONTRACT = Contract(gamma=GAMMA, fidelity=FIDELITY, levels=LEVELS)
 
 
+def _estimate(image: Tensor, *, gamma: Setting | None, fidelity: Setting) -> dict[str, Setting]:
+    return {"gamma": optimal_gamma(image, fidelity) if gamma is None else gamma}
+
+
+@method
 def oagc(
     image: Tensor,
     *,
-    gamma: Setting | None = None,
-    fidelity: Setting = 0.1,
-    levels: int | None = None,
-    strength: Setting = 1.0,
+    gamma: Gamma = None,
+    fidelity: Fidelity = 0.1,
+    levels: Levels = None,
+    strength: Strength = 1.0,
     validate_args: bool = True,
 ) -> Tensor:
     """Brighten a dark photo, or darken a washed-out one.
@@ -47,18 +46,11 @@ def oagc(
     >>> bool(bright.mean() > dark.mean())
     True
     """
-    return _CONTRACT.run(
-        _enhance,
-        [image],
-        gamma=gamma,
-        fidelity=fidelity,
-        levels=levels,
-        strength=strength,
-        validate_args=validate_args,
-    )
+    other = corrected(image, **_estimate(image, gamma=gamma, fidelity=fidelity))
+    return fuse_along_edges([image, other], levels)
 
 
-class OAGC(Method):
+class OAGC(Method, function=oagc):
     """`oagc` as a layer. Keywords in a call override the settings that it holds.
 
     >>> ll.OAGC()(torch.rand(2, 3, 32, 32) / 4).shape
@@ -74,32 +66,11 @@ class OAGC(Method):
         strength: Setting = 1.0,
         validate_args: bool = True,
     ) -> None:
-        super().__init__(
-            _CONTRACT,
-            gamma=gamma,
-            fidelity=fidelity,
-            levels=levels,
-            strength=strength,
-            validate_args=validate_args,
-        )
+        super().__init__(locals())
 
     def forward(self, image: Tensor, **overrides: Any) -> Tensor:
-        return oagc(image, **self._settings(overrides))
+        return self._forward(image, **overrides)
 
     def estimate(self, image: Tensor, **overrides: Any) -> dict[str, Tensor]:
         """The `gamma` that a call would use, one value per image."""
-        settings = self._settings(overrides, "gamma", "fidelity")
-        return _CONTRACT.estimate(_estimate, [image], **settings)
-
-
-def _enhance(
-    image: Tensor, *, gamma: Setting | None, fidelity: Setting, levels: int | None
-) -> Tensor:
-    gamma = _estimate(image, gamma=gamma, fidelity=fidelity)["gamma"]
-    return fuse_along_edges(
-        image, by_bands(lambda band: ops.power(band, gamma), image), levels=levels
-    )
-
-
-def _estimate(image: Tensor, *, gamma: Setting | None, fidelity: Setting) -> dict[str, Tensor]:
-    return {"gamma": optimal_gamma(image, fidelity) if gamma is None else per_image(gamma, image)}
+        return self._estimate(_estimate, image, **overrides)

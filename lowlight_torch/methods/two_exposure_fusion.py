@@ -9,30 +9,81 @@ from typing import Any
 from torch import Tensor
 
 from lowlight_torch import ops
-from lowlight_torch._contract.boundary import Contract, per_image
+from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
-from lowlight_torch._contract.settings import LEVELS
-from lowlight_torch.methods._gamma import FIDELITY, GAMMA, optimal_gamma
+from lowlight_torch._contract.settings import Levels
+from lowlight_torch._runtime import Setting, clip, stage
+from lowlight_torch.methods._gamma import Fidelity, Gamma, corrected, optimal_gamma
 from lowlight_torch.methods.edge_aware_fusion import fuse_along_edges
-from lowlight_torch.ops._bands import by_bands
-from lowlight_torch.ops._pointwise import (
-    Setting,
-    clip,
-    image_mean,
-)
-from lowlight_torch.ops.histogram import match_both_ways
+from lowlight_torch.ops.histogram import cumulative_counts, look_up, matching_table
+from lowlight_torch.ops.statistics import image_mean
 from lowlight_torch.ops.tone import TOE
 
-_CONTRACT = Contract(gamma=GAMMA, fidelity=FIDELITY, levels=LEVELS)
+# Two departures from the paper, for where one exposure is black and the other white. Without them
+# each channel there follows its own noise, and the region turns green and purple.
+_PLAIN_MEAN_WEIGHT = 0.01
+_LEAST_RATIO = 4 / 255
 
 
+def _virtual_image(first: Tensor, second: Tensor) -> Tensor:
+    """The exposure midway between the two, by way of each one's histogram."""
+    in_order = (ops.luma(image_mean(first)) <= ops.luma(image_mean(second))).to(first.dtype)
+    counts = cumulative_counts(first), cumulative_counts(second)
+    onward, back = (matching_table(*pair).to(first.dtype) for pair in (counts, counts[::-1]))
+    brighten, darken = _ordered(onward, back, in_order.squeeze(-1))
+    return _midway(first, second, in_order=in_order, brighten=brighten, darken=darken)
+
+
+def _ordered(first: Tensor, second: Tensor, in_order: Tensor) -> tuple[Tensor, Tensor]:
+    return second.lerp(first, in_order), first.lerp(second, in_order)
+
+
+@stage()
+def _midway(
+    first: Tensor, second: Tensor, *, in_order: Tensor, brighten: Tensor, darken: Tensor
+) -> Tensor:
+    """Carry both exposures to the one midway (Eq. 10), and average them where each is reliable."""
+    dark, bright = _ordered(first, second, in_order)
+    least = _LEAST_RATIO * bright
+    from_dark = _root(dark * look_up(dark, brighten))
+    from_bright = _root(_larger(look_up(bright, darken), least) * bright)
+    from_both = _root(_larger(dark, least) * bright)
+    dark_weight, bright_weight = _smooth_step(dark, 10, 55), _smooth_step(bright, 250, 200)
+    total = dark_weight * from_dark + bright_weight * from_bright + _PLAIN_MEAN_WEIGHT * from_both
+    return total / (dark_weight + bright_weight + _PLAIN_MEAN_WEIGHT)
+
+
+def _root(x: Tensor) -> Tensor:
+    """The square root, with a straight line below the first level."""
+    return x * clip(x, low=TOE**2).rsqrt()
+
+
+def _larger(x: Tensor, least: Tensor) -> Tensor:
+    return least + (x - least).relu()
+
+
+def _smooth_step(x: Tensor, start: float, end: float) -> Tensor:
+    """0 at the 8-bit level `start`, and 1 at `end`."""
+    t = clip((x - start / 255) * (255 / (end - start)), 0, 1)
+    return t * t * (3 - 2 * t)
+
+
+def _estimate(
+    first: Tensor, second: Tensor, *, gamma: Setting | None, fidelity: Setting
+) -> dict[str, Setting]:
+    if gamma is None:
+        gamma = optimal_gamma(_virtual_image(first, second), fidelity)
+    return {"gamma": gamma}
+
+
+@method
 def two_exposure_fusion(
     first: Tensor,
     second: Tensor,
     *,
-    gamma: Setting | None = None,
-    fidelity: Setting = 0.1,
-    levels: int | None = None,
+    gamma: Gamma = None,
+    fidelity: Fidelity = 0.1,
+    levels: Levels = None,
     validate_args: bool = True,
 ) -> Tensor:
     """Fuse two exposures, even if both are too dark or too bright.
@@ -51,17 +102,13 @@ def two_exposure_fusion(
     >>> ll.functional.two_exposure_fusion(scene / 4, scene.sqrt()).shape
     torch.Size([3, 32, 32])
     """
-    return _CONTRACT.run(
-        _fuse,
-        [first, second],
-        gamma=gamma,
-        fidelity=fidelity,
-        levels=levels,
-        validate_args=validate_args,
-    )
+    virtual = _virtual_image(first, second)
+    if gamma is None:
+        gamma = optimal_gamma(virtual, fidelity)
+    return fuse_along_edges([corrected(virtual, gamma=gamma), first, second], levels)
 
 
-class TwoExposureFusion(Method):
+class TwoExposureFusion(Method, function=two_exposure_fusion):
     """`two_exposure_fusion` as a layer. Keywords in a call override the settings that it holds.
 
     >>> ll.TwoExposureFusion()(torch.rand(2, 3, 32, 32) / 4, torch.rand(2, 3, 32, 32)).shape
@@ -76,58 +123,11 @@ class TwoExposureFusion(Method):
         levels: int | None = None,
         validate_args: bool = True,
     ) -> None:
-        super().__init__(
-            _CONTRACT, gamma=gamma, fidelity=fidelity, levels=levels, validate_args=validate_args
-        )
+        super().__init__(locals())
 
     def forward(self, first: Tensor, second: Tensor, **overrides: Any) -> Tensor:
-        return two_exposure_fusion(first, second, **self._settings(overrides))
+        return self._forward(first, second, **overrides)
 
     def estimate(self, first: Tensor, second: Tensor, **overrides: Any) -> dict[str, Tensor]:
         """The `gamma` that a call would use, one value per image."""
-        settings = self._settings(overrides, "gamma", "fidelity")
-        return _CONTRACT.estimate(_estimate, [first, second], **settings)
-
-
-def _fuse(
-    first: Tensor, second: Tensor, *, gamma: Setting | None, fidelity: Setting, levels: int | None
-) -> Tensor:
-    virtual = _virtual_image(first, second)
-    if gamma is None:
-        gamma = optimal_gamma(virtual, fidelity)
-    virtual = by_bands(lambda band: ops.power(band, gamma), virtual)
-    return fuse_along_edges(virtual, first, second, levels=levels)
-
-
-def _estimate(
-    first: Tensor, second: Tensor, *, gamma: Setting | None, fidelity: Setting
-) -> dict[str, Tensor]:
-    if gamma is None:
-        gamma = optimal_gamma(_virtual_image(first, second), fidelity)
-    return {"gamma": per_image(gamma, first)}
-
-
-def _virtual_image(first: Tensor, second: Tensor) -> Tensor:
-    """Carry both exposures to the one midway (Eq. 10), and average them where each is reliable."""
-    is_dark = (ops.luma(image_mean(first)) <= ops.luma(image_mean(second))).to(first.dtype)
-
-    def average(first: Tensor, second: Tensor, as_second: Tensor, as_first: Tensor) -> Tensor:
-        from_first = ops.power(first * as_second, 0.5, toe=TOE**2)
-        from_second = ops.power(second * as_first, 0.5, toe=TOE**2)
-        first_weight, second_weight = (
-            _reliability(first, is_dark),
-            _reliability(second, 1 - is_dark),
-        )
-        return from_second.lerp(from_first, first_weight / (first_weight + second_weight))
-
-    return by_bands(average, first, second, *match_both_ways(first, second))
-
-
-def _reliability(image: Tensor, is_dark: Tensor) -> Tensor:
-    """A smooth step: up from level 10 to 55 in the dark exposure, down from 200 to 250 otherwise.
-
-    Its floor bounds the gradient where neither exposure is reliable.
-    """
-    zero, width = (250 - 240 * is_dark) / 255, (95 * is_dark - 50) / 255
-    t = clip((image - zero).div_(width), 0, 1)
-    return (t * t * (3 - 2 * t)).add_(1e-5)
+        return self._estimate(_estimate, first, second, **overrides)

@@ -4,49 +4,107 @@ W. Wang, D. Yan, X. Wu, W. He, Z. Chen, X. Yuan and L. Li, "Low-light image enha
 virtual exposure", 2023.
 """
 
-from collections.abc import Iterator
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
 from lowlight_torch import ops
-from lowlight_torch._contract.boundary import Contract, per_image
+from lowlight_torch._contract.boundary import per_bracket, per_image
+from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
-from lowlight_torch._contract.settings import EXPONENT, LEVELS, Count, Real
-from lowlight_torch.ops._bands import by_bands
-from lowlight_torch.ops._pointwise import (
-    Setting,
-    clip_,
-    image_mean,
-    multiply_,
-)
-from lowlight_torch.ops.fusion import blend_locally, differences, later_shares
-from lowlight_torch.ops.quality import floored
+from lowlight_torch._contract.settings import Count, Exponent, Levels, Real, Strength
+from lowlight_torch._runtime import Setting, at_most, clip, stage
+from lowlight_torch.ops.color import cielab_roots
+from lowlight_torch.ops.fusion import blend_weighed, later_shares, weights_in_range
+from lowlight_torch.ops.pyramid import up
+from lowlight_torch.ops.quality import WEIGHT_FLOOR, colour_distance
+from lowlight_torch.ops.statistics import image_mean, row_means
 
-_CONTRACT = Contract(
-    exposure=Real(0, 100, optional=True),
-    target=Real(0, 1),
-    contrast=EXPONENT,
-    saturation=EXPONENT,
-    saliency=EXPONENT,
-    copies=Count(1),
-    levels=LEVELS,
-)
 _SEARCHED_EXPOSURES = (6.0, 12.0)
+_SAMPLE_SIDE = 64
 
 
+def _ladder(image: Tensor, exposures: Tensor) -> Tensor:
+    """Eqs. 7 and 9: the image x, and a copy x + k x (1 - x) for each k in `exposures`."""
+    x = image.unsqueeze(-4)
+    return torch.cat([x, clip(torch.addcmul(x, x * (1 - x), exposures), high=1)], -4)
+
+
+@stage()
+def _colours(half: Tensor, *, exposures: Tensor) -> Tensor:
+    return cielab_roots(_ladder(half, exposures))
+
+
+def _weigh(
+    image: Tensor,
+    colours: Tensor,
+    *,
+    mean_colours: Tensor,
+    exposures: Tensor,
+    contrast: Setting,
+    saturation: Setting,
+    saliency: Setting,
+) -> tuple[Tensor, Tensor]:
+    """Eq. 15. Saliency is a blurred measure, so `colours` of half the size serve."""
+    copies = _ladder(image, exposures)
+    salient = up(colour_distance(colours, mean_colours) + WEIGHT_FLOOR, image.shape[-2:])
+    weights = weights_in_range(
+        (ops.contrast(copies) + WEIGHT_FLOOR, per_bracket(contrast)),
+        (ops.saturation(copies) + WEIGHT_FLOOR, per_bracket(saturation)),
+        (salient, per_bracket(saliency)),
+    )
+    return copies, later_shares(weights)
+
+
+def _best_exposure(image: Tensor, target: Setting) -> Tensor:
+    """The exposure that brings the mean luma closest to `target` (Eq. 8).
+
+    The mean is concave and piecewise linear in the exposure, so Newton's method finds the root in a
+    few steps, most of them on a sample. A step on the root's own piece is exact, and so are its
+    derivatives: only the last step needs to be recorded.
+    """
+
+    def newton_step(exposure: Tensor, image: Tensor) -> Tensor:
+        rows = torch.stack(_light(image, exposure=exposure))
+        reached, unsaturated = ops.luma(image_mean(rows))
+        slope = (unsaturated / exposure).clamp_min(1e-4)
+        return (exposure + (target - reached) / slope).clamp(*_SEARCHED_EXPOSURES)
+
+    sample = image.detach()
+    for dim in (-2, -1):
+        size, count = image.shape[dim], at_most(image.shape[dim], _SAMPLE_SIDE)
+        sample = sample.index_select(dim, torch.arange(count, device=image.device) * size // count)
+    exposure = per_image(_SEARCHED_EXPOSURES[0], image)
+    for pixels in (sample, sample, sample, image.detach()):
+        exposure = newton_step(exposure, pixels).detach()
+    return newton_step(exposure, image)
+
+
+@stage()
+def _light(image: Tensor, *, exposure: Tensor) -> tuple[Tensor, Tensor]:
+    """For each row: the copy's mean, and what the exposure adds to the pixels that do not clip."""
+    share, headroom = clip(image * exposure, high=1), 1 - image  # Eq. 7 adds their product.
+    unclipped = share - share.detach().floor()
+    return row_means(torch.addcmul(image, share, headroom)), row_means(unclipped * headroom)
+
+
+def _estimate(image: Tensor, *, exposure: Setting | None, target: Setting) -> dict[str, Setting]:
+    return {"exposure": _best_exposure(image, target) if exposure is None else exposure}
+
+
+@method
 def virtual_exposure(
     image: Tensor,
     *,
-    exposure: Setting | None = None,
-    target: Setting = 0.5,
-    contrast: Setting = 1.0,
-    saturation: Setting = 1.0,
-    saliency: Setting = 1.0,
-    copies: int = 5,
-    levels: int | None = 7,
-    strength: Setting = 1.0,
+    exposure: Annotated[Setting | None, Real(0, 100, optional=True, usual=9)] = None,
+    target: Annotated[Setting, Real(0, 1)] = 0.5,
+    contrast: Exponent = 1.0,
+    saturation: Exponent = 1.0,
+    saliency: Exponent = 1.0,
+    copies: Annotated[int, Count(1)] = 5,
+    levels: Levels = 7,
+    strength: Strength = 1.0,
     validate_args: bool = True,
 ) -> Tensor:
     """Brighten a photo strongly, with vivid colour.
@@ -69,22 +127,25 @@ def virtual_exposure(
     >>> bool(bright.mean() > dark.mean())
     True
     """
-    return _CONTRACT.run(
-        _enhance,
-        [image],
-        exposure=exposure,
-        target=target,
+    if exposure is None:
+        exposure = _best_exposure(image, target)
+    steps = torch.arange(1, copies + 1, dtype=image.dtype, device=image.device) / copies
+    exposures = per_image(exposure, image).unsqueeze(-1) * steps.view(-1, 1, 1, 1)
+    colours = _colours(ops.pyramid_down(image), exposures=exposures)
+    return blend_weighed(
+        _weigh,
+        image,
+        colours,
+        levels=levels,
+        mean_colours=image_mean(colours),
+        exposures=exposures,
         contrast=contrast,
         saturation=saturation,
         saliency=saliency,
-        copies=copies,
-        levels=levels,
-        strength=strength,
-        validate_args=validate_args,
     )
 
 
-class VirtualExposure(Method):
+class VirtualExposure(Method, function=virtual_exposure):
     """`virtual_exposure` as a layer. Keywords in a call override the settings that it holds.
 
     >>> ll.VirtualExposure()(torch.rand(2, 3, 32, 32) / 4).shape
@@ -104,94 +165,11 @@ class VirtualExposure(Method):
         strength: Setting = 1.0,
         validate_args: bool = True,
     ) -> None:
-        super().__init__(
-            _CONTRACT,
-            exposure=exposure,
-            target=target,
-            contrast=contrast,
-            saturation=saturation,
-            saliency=saliency,
-            copies=copies,
-            levels=levels,
-            strength=strength,
-            validate_args=validate_args,
-        )
+        super().__init__(locals())
 
     def forward(self, image: Tensor, **overrides: Any) -> Tensor:
-        return virtual_exposure(image, **self._settings(overrides))
+        return self._forward(image, **overrides)
 
     def estimate(self, image: Tensor, **overrides: Any) -> dict[str, Tensor]:
         """The `exposure` that a call would use, one value per image."""
-        settings = self._settings(overrides, "exposure", "target")
-        return _CONTRACT.estimate(_estimate, [image], **settings)
-
-
-def _enhance(
-    image: Tensor,
-    *,
-    exposure: Setting | None,
-    target: Setting,
-    contrast: Setting,
-    saturation: Setting,
-    saliency: Setting,
-    copies: int,
-    levels: int | None,
-) -> Tensor:
-    if exposure is None:
-        exposure = _best_exposure(image, target)
-    exposures = [per_image(exposure * (step / copies), image) for step in range(1, copies + 1)]
-
-    def ladder(image: Tensor) -> list[Tensor]:  # Eqs. 7 and 9
-        lift = image * (1 - image)
-        return [image, *(clip_((lift * k).add_(image), high=1) for k in exposures)]
-
-    # Saliency is a blurred measure, so half the size serves, at a quarter of the cost.
-    def salience(copy: Tensor) -> Tensor:
-        return floored(ops.saliency(copy, blur=False), saliency)
-
-    def prepare(band: Tensor, *saliences: Tensor) -> tuple[Iterator[Tensor], Tensor]:
-        images = ladder(band)
-        weights = [  # Eq. 15
-            floored(ops.contrast(copy), contrast)
-            * floored(ops.saturation(copy), saturation)
-            * ops.pyramid_up(salient, band.shape[-2:])
-            for copy, salient in zip(images, saliences, strict=True)
-        ]
-        return differences(*images), later_shares(weights)
-
-    saliences = [salience(copy) for copy in ladder(ops.pyramid_down(image))]
-    return blend_locally([image, *saliences], prepare, levels, reach=2)
-
-
-def _estimate(image: Tensor, *, exposure: Setting | None, target: Setting) -> dict[str, Tensor]:
-    if exposure is None:
-        exposure = _best_exposure(image, target)
-    return {"exposure": per_image(exposure, image)}
-
-
-def _best_exposure(image: Tensor, target: Setting) -> Tensor:
-    """The exposure that brings the mean luma closest to `target` (Eq. 8).
-
-    The mean is concave and piecewise linear in the exposure, so Newton's method finds the root in a
-    few steps, most of them on a sample. A step on the root's own piece is exact, and so are its
-    derivatives: only the last step needs to be recorded.
-    """
-
-    def newton_step(exposure: Tensor, image: Tensor) -> Tensor:
-        def added_light(band: Tensor) -> Tensor:
-            """Per row: all that the exposure adds, and what it adds to unsaturated pixels."""
-            share, headroom = clip_(band * exposure, high=1), 1 - band  # Eq. 7 adds their product.
-            added = (share * headroom, multiply_(share.frac(), headroom))
-            return torch.stack([part.mean(-1, keepdim=True) for part in added])
-
-        added, unsaturated = ops.luma(image_mean(by_bands(added_light, image)))
-        shortfall = target - ops.luma(image_mean(image)) - added
-        slope = (unsaturated / exposure).clamp_min(1e-4)
-        return (exposure + shortfall / slope).clamp(*_SEARCHED_EXPOSURES)
-
-    stride = max(1, min(image.shape[-2:]) // 64)
-    sample = image.detach()[..., ::stride, ::stride].contiguous()
-    exposure = per_image(_SEARCHED_EXPOSURES[0], image)
-    for pixels in (sample, sample, sample, image.detach()):
-        exposure = newton_step(exposure, pixels).detach()
-    return newton_step(exposure, image)
+        return self._estimate(_estimate, image, **overrides)

@@ -3,40 +3,52 @@
 import torch
 from torch import Tensor
 
-from lowlight_torch.ops._pointwise import clamp, clip, image_mean, weighted_sum
+from lowlight_torch._runtime import clamp, clip, convolve_channels, op, raised, stencil
+from lowlight_torch.ops.statistics import image_mean
 
-_LUMA = (0.299, 0.587, 0.114)
+LUMA = (0.299, 0.587, 0.114)
 # Linear sRGB to XYZ, each row divided by the D65 white.
 _XYZ = (
     (0.433953, 0.376219, 0.189828),
     (0.212671, 0.715160, 0.072169),
     (0.017758, 0.109477, 0.872765),
 )
+# The standard's two branches miss each other by this much; taking it off keeps black at zero.
+_DECODING_STEP = (0.09545 / 1.055) ** 2.4 - 0.04045 / 12.92
+_ENCODING_STEP = 1.055 * 0.0031308 ** (1 / 2.4) - 0.055 - 12.92 * 0.0031308
 
 
+@stencil
+def mix_channels(image: Tensor, matrix: tuple[tuple[float, ...], ...]) -> Tensor:
+    """One channel for each row of the matrix: the image's channels, weighted by that row."""
+    return convolve_channels(image, matrix)
+
+
+def as_rgb(image: Tensor) -> Tensor:
+    return image.expand(*image.shape[:-3], 3, -1, -1)
+
+
+@op
 def luma(image: Tensor) -> Tensor:
     """Y = 0.299 R + 0.587 G + 0.114 B, as `(..., 1, H, W)`."""
-    return image if image.shape[-3] == 1 else weighted_sum(image.split(1, -3), _LUMA)
+    return image if image.shape[-3] == 1 else mix_channels(image, (LUMA,))
 
 
+@op
 def srgb_to_linear(image: Tensor) -> Tensor:
     """Decode sRGB values to linear light."""
     # Each curve here is its upper branch at max(x, knee), plus the straight line below the knee.
     upper = clip(image, low=0.04045)
-    curved = (upper + 0.055).div_(1.055).log2().mul_(2.4).exp2_()
-    return torch.add(curved, image - upper, alpha=1 / 12.92).sub_(_DECODING_STEP)
+    curved = raised((upper + 0.055) / 1.055, 2.4)
+    return torch.add(curved, image - upper, alpha=1 / 12.92) - _DECODING_STEP
 
 
+@op
 def linear_to_srgb(image: Tensor) -> Tensor:
     """Encode linear light as sRGB values."""
     upper = clip(image, low=0.0031308)
-    curved = upper.log2().div_(2.4).exp2_() * 1.055
-    return curved.add_(image - upper, alpha=12.92).sub_(0.055 + _ENCODING_STEP)
-
-
-# The standard's two branches miss each other by this much; taking it off keeps black at zero.
-_DECODING_STEP = (0.09545 / 1.055) ** 2.4 - 0.04045 / 12.92
-_ENCODING_STEP = 1.055 * 0.0031308 ** (1 / 2.4) - 0.055 - 12.92 * 0.0031308
+    curved = 1.055 * raised(upper, 1 / 2.4) - (0.055 + _ENCODING_STEP)
+    return torch.add(curved, image - upper, alpha=12.92)
 
 
 def cielab_roots(image: Tensor) -> Tensor:
@@ -44,12 +56,12 @@ def cielab_roots(image: Tensor) -> Tensor:
 
     kornia's conversion takes three times the passes, which six exposures cannot afford.
     """
-    linear = srgb_to_linear(image).expand(*image.shape[:-3], 3, -1, -1).split(1, -3)
-    xyz = torch.cat([weighted_sum(linear, row) for row in _XYZ], -3)
+    xyz = mix_channels(as_rgb(srgb_to_linear(image)), _XYZ)
     upper = clip(xyz, low=(6 / 29) ** 3)
-    return torch.add(upper.log2().div_(3).exp2_(), xyz - upper, alpha=(29 / 6) ** 2 / 3)
+    return torch.add(raised(upper, 1 / 3), xyz - upper, alpha=(29 / 6) ** 2 / 3)
 
 
+@op
 def grey_world(image: Tensor) -> Tensor:
     """Scale each channel so that the three means agree, and clamp to [0, 1].
 

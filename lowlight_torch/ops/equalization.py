@@ -3,12 +3,11 @@
 import torch
 from torch import Tensor
 
-from lowlight_torch.ops._bands import by_bands
-from lowlight_torch.ops._border import extend, mirror
-from lowlight_torch.ops._pointwise import Setting
+from lowlight_torch._runtime import Setting, clamp, mirror_index, op, stage
 from lowlight_torch.ops.histogram import LEVELS, count_shares, split_level
 
 
+@op
 def clahe(image: Tensor, clip_limit: Setting = 3.55, tiles: int = 8) -> Tensor:
     """Equalise each plane of `(..., H, W)`, with values in [0, 1], tile by tile.
 
@@ -23,56 +22,53 @@ def clahe(image: Tensor, clip_limit: Setting = 3.55, tiles: int = 8) -> Tensor:
     """
     if tiles < 1:
         raise ValueError(f"tiles must be at least 1, got {tiles}")
+    return equalize(clamp(image), clip_limit, tiles)
+
+
+def equalize(image: Tensor, clip_limit: Setting, tiles: int) -> Tensor:
+    """`clahe`, for values that are known to lie in [0, 1]."""
     shares = _tile_histograms(image, tiles)
     excess = (shares - clip_limit / LEVELS).relu()
     tables = (shares - excess + excess.mean(-1, keepdim=True)).cumsum(-1)
-    return _look_up(image, tables.unflatten(-2, (tiles, tiles)))
+
+    # One more tile on each side, a copy of its neighbour, gives every pixel four around it.
+    around = torch.arange(-1, tiles + 1, device=image.device).clamp(0, tiles - 1)
+    tables = tables.index_select(-2, (around[:, None] * tiles + around).flatten()).flatten(-2)
+    rows, columns = (_place_among_tiles(image, size, tiles) for size in image.shape[-2:])
+    return _look_up(image, rows[:, None], columns[None], tables=tables, tiles=tiles)
 
 
 def _tile_histograms(image: Tensor, tiles: int) -> Tensor:
     """`(..., tiles * tiles, 256)`, each summing to one."""
-    for dim in (-2, -1):
-        missing = -image.shape[dim] % tiles
-        if missing:
-            image = extend(image, dim, ([], mirror(image.shape[dim], missing)[1]))
-    height, width = image.shape[-2] // tiles, image.shape[-1] // tiles
-    by_tile = image.unflatten(-1, (tiles, width)).unflatten(-3, (tiles, height)).transpose(-3, -2)
-
-    def count(values: Tensor) -> Tensor:
-        level, fraction = split_level(values)
-        return count_shares(level, 1 - fraction, fraction, LEVELS)
-
-    return by_bands(count, by_tile.flatten(-2).flatten(-3, -2)) / (height * width)
+    height, width = ((size + tiles - 1) // tiles for size in image.shape[-2:])
+    rows, columns = (
+        mirror_index(torch.arange(tiles * side, device=image.device), size)
+        for side, size in zip((height, width), image.shape[-2:], strict=True)
+    )
+    leading = image.shape[:-2]
+    filled = image.index_select(-2, rows).gather(-1, columns.expand(*leading, tiles * height, -1))
+    by_tile = filled.reshape(*leading, tiles, height, tiles, width).transpose(-3, -2)
+    level, fraction = split_level(by_tile.reshape(*leading, tiles * tiles, height * width))
+    return count_shares(level, 1 - fraction, fraction, LEVELS) / (height * width)
 
 
-def _look_up(image: Tensor, tables: Tensor) -> Tensor:
-    """Interpolate between the two nearest levels in the tables of the four nearest tiles."""
-    tiles = tables.shape[-2]
-    for dim in (-3, -2):
-        tables = extend(tables, dim, ([0], [tiles - 1]))
-    flat, row_length = tables.flatten(-3), (tiles + 2) * LEVELS
-
-    row, down = _place_among_tiles(image, image.shape[-2], tiles)
-    column, right = _place_among_tiles(image, image.shape[-1], tiles)
-
-    def look_up(band: Tensor, row: Tensor, down: Tensor) -> Tensor:
-        level, fraction = split_level(band)
-        index = level.add_(row * row_length).add_(column * LEVELS).flatten(-2)
-
-        def in_tile(offset: int) -> Tensor:
-            low, high = (flat[..., offset + step :].gather(-1, index) for step in (0, 1))
-            return low.view_as(band).lerp(high.view_as(band), fraction)
-
-        top = in_tile(0).lerp(in_tile(LEVELS), right)
-        bottom = in_tile(row_length).lerp(in_tile(row_length + LEVELS), right)
-        return top.lerp(bottom, down)
-
-    return by_bands(look_up, image, row[:, None], down[:, None])
-
-
-def _place_among_tiles(like: Tensor, size: int, tiles: int) -> tuple[Tensor, Tensor]:
-    """For each pixel of a line, the padded tile before it and the fraction of the way onward."""
+def _place_among_tiles(like: Tensor, size: int, tiles: int) -> Tensor:
+    """Where each pixel of a line lies, in tiles from the centre of the added one."""
     tile_size = (size + tiles - 1) // tiles
-    position = torch.arange(size, dtype=like.dtype, device=like.device) / tile_size + 0.5
-    before = position.floor()
-    return before.long(), position - before
+    return torch.arange(size, dtype=like.dtype, device=like.device) / tile_size + 0.5
+
+
+@stage()
+def _look_up(image: Tensor, rows: Tensor, columns: Tensor, *, tables: Tensor, tiles: int) -> Tensor:
+    """Interpolate between the two nearest levels in the tables of the four nearest tiles."""
+    level, fraction = split_level(image)
+    row, column, row_length = rows.floor(), columns.floor(), (tiles + 2) * LEVELS
+    index = ((level + row.int() * row_length) + column.long() * LEVELS).flatten(-2)
+
+    def in_tile(offset: int) -> Tensor:
+        low, high = (tables[..., offset + step :].gather(-1, index) for step in (0, 1))
+        return torch.lerp(low.view_as(image), high.view_as(image), fraction)
+
+    top = torch.lerp(in_tile(0), in_tile(LEVELS), columns - column)
+    bottom = torch.lerp(in_tile(row_length), in_tile(row_length + LEVELS), columns - column)
+    return torch.lerp(top, bottom, rows - row)

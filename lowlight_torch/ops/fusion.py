@@ -1,27 +1,62 @@
-"""Blending exposures band by band, after Mertens, Kautz and Van Reeth (2009)."""
+"""Blending exposures band by band, after Mertens, Kautz and Van Reeth (2009).
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+The blend is linear and the shares sum to one, so it equals the first image plus the blend of what
+the later ones would change in it. That spares one image's pyramids, and returns copies exactly.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from lowlight_torch.ops._bands import all_by_bands, by_bands
-from lowlight_torch.ops._fusable import finest_steps
-from lowlight_torch.ops._pointwise import multiply_
-from lowlight_torch.ops.pyramid import count_levels, gaussian_pyramid, pyramid_down, pyramid_up
+from lowlight_torch._runtime import Setting, exp, op, refusing_smaller, stage, stencil
+from lowlight_torch.ops.pyramid import count_levels, down, up
 
-_LEAST_WEIGHT = 1e-12
-# How many rows away a step down and up again looks.
-_REACH = 4
+# One factor of a weight: a positive measure, and its exponent.
+Factor = tuple[Tensor, Setting]
+# From planes and settings, the exposures `(..., N, C, H, W)` and their `later_shares`.
+Weigh = Callable[..., tuple[Tensor, Tensor]]
+
+_LEAST_WEIGHT = 1e-35
 
 
+def weight_of(*factors: Factor) -> Tensor:
+    return reduce(torch.mul, [x if _is_one(exponent) else x**exponent for x, exponent in factors])
+
+
+def weights_in_range(*factors: Factor) -> Tensor:
+    """`weight_of` a bracket, scaled at each pixel so that high powers do not underflow."""
+    if all(_is_one(exponent) for _, exponent in factors):
+        return weight_of(*factors)
+    logarithms = reduce(torch.add, [x.log() * exponent for x, exponent in factors])
+    return exp(logarithms - logarithms.detach().amax(-4, keepdim=True))
+
+
+def later_shares(weights: Tensor) -> Tensor:
+    """The shares of all exposures but the first."""
+    return later(weights) / weights.sum(-4, keepdim=True)
+
+
+def positive(weights: Tensor) -> Tensor:
+    """Weights that can be shared out: where none is above zero, all are equal."""
+    return weights.clamp_min(_LEAST_WEIGHT)
+
+
+def _is_one(exponent: Setting) -> bool:
+    return not isinstance(exponent, Tensor) and exponent == 1
+
+
+@op
 def normalize_weights(weights: Tensor) -> Tensor:
     """Scale `(..., N, 1, H, W)` weights to sum to one over N; zeros become equal shares."""
     _check_stacked(weights)
-    weights = weights + _LEAST_WEIGHT
-    return weights * weights.sum(-4, keepdim=True).reciprocal_()
+    weights = positive(weights)
+    return weights / weights.sum(-4, keepdim=True)
 
 
+@op
 def blend(images: Tensor | Sequence[Tensor], weights: Tensor, levels: int | None = None) -> Tensor:
     """Laplacian pyramids of the images times Gaussian pyramids of the weights, summed, collapsed.
 
@@ -37,88 +72,15 @@ def blend(images: Tensor | Sequence[Tensor], weights: Tensor, levels: int | None
     >>> ll.ops.blend(bracket, ll.ops.well_exposedness(bracket)).shape
     torch.Size([3, 32, 32])
     """
-    images = images.unbind(-4) if isinstance(images, Tensor) else images
     _check_stacked(weights)
-    if len(images) != weights.shape[-4]:
-        raise ValueError(f"got {len(images)} images, but {weights.shape[-4]} weights")
-    shares = by_bands(lambda band: later_shares(band.unbind(-4)), weights)
-    return blend_onto_first(images, gaussian_pyramid(shares, levels))
+    count = images.shape[-4] if isinstance(images, Tensor) else len(images)
+    if count != weights.shape[-4]:
+        raise ValueError(f"got {count} images, but {weights.shape[-4]} weights")
+    return blend_weighed(_as_given, images, weights, levels=levels)
 
 
-def later_shares(weights: Sequence[Tensor]) -> Tensor:
-    """The normalised weights of every image but the first, stacked."""
-    first, *others = weights
-    if not others:
-        return first.unsqueeze(-4).narrow(-4, 0, 0)
-    total = first + len(weights) * _LEAST_WEIGHT
-    for weight in others:
-        total.add_(weight)
-    scale = total.reciprocal_()
-    return torch.stack([multiply_(weight + _LEAST_WEIGHT, scale) for weight in others], -4)
-
-
-def differences(first: Tensor, *others: Tensor) -> Iterator[Tensor]:
-    """What the later images would change in the first.
-
-    The blend is linear and the weights sum to one, so it equals the first image plus the blend of
-    these changes. That spares one image's pyramids, and returns copies exactly.
-    """
-    return (other - first for other in others)
-
-
-def blend_onto_first(images: Sequence[Tensor], shares: Sequence[Tensor]) -> Tensor:
-    """Blend by a pyramid of `later_shares`."""
-
-    def finest(share: Tensor, *bands: Tensor) -> tuple[Tensor, ...]:
-        return _blend_finest(bands[0], differences(*bands), share, len(shares))
-
-    fused, *halves = all_by_bands(finest, shares[0], *images, reach=_REACH)
-    return _finish(fused, halves.pop(), shares[1:]) if halves else fused
-
-
-def blend_locally(
-    sources: Sequence[Tensor],
-    prepare: Callable[..., tuple[Iterable[Tensor], Tensor]],
-    levels: int | None,
-    reach: int,
-) -> Tensor:
-    """Blend onto `sources[0]` without ever holding the exposures or their weights whole.
-
-    `prepare(*sources)` gives fresh changes and their `later_shares`, looking `reach` rows away.
-    """
-    levels = count_levels(sources[0], levels)
-
-    def finest(*bands: Tensor) -> tuple[Tensor, ...]:
-        changes, shares = prepare(*bands)
-        parts = _blend_finest(bands[0], changes, shares, levels)
-        return (*parts, finest_steps(shares)[0](shares)) if len(parts) > 1 else parts
-
-    fused, *halves = all_by_bands(finest, *sources, reach=max(_REACH, reach + 2))
-    return _finish(fused, halves[0], gaussian_pyramid(halves[1], levels - 1)) if halves else fused
-
-
-def _blend_finest(
-    first: Tensor, changes: Iterable[Tensor], shares: Tensor, levels: int
-) -> tuple[Tensor, ...]:
-    """`first` plus the finest level of the blend; then the changes' next level, if there is one.
-
-    This level holds three quarters of the pixels, so it takes one change at a time.
-    """
-    fused, halves = None, []
-    for change, share in zip(changes, shares.unbind(-4), strict=True):
-        if levels > 1:
-            down, up = finest_steps(change)
-            halves.append(down(change))
-            change.sub_(up(halves[-1], change.shape[-2:]))
-        fused = multiply_(change, share).add_(first if fused is None else fused)
-    if fused is None:
-        return (first.clone(),)
-    return (fused, torch.stack(halves, -4)) if halves else (fused,)
-
-
-def _finish(fused: Tensor, halves: Tensor, shares: Sequence[Tensor]) -> Tensor:
-    rest = _blend_stack(halves, shares, *finest_steps(halves))
-    return _add_coarser(fused, rest, finest_steps(fused, rest)[1])
+def _as_given(images: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    return images, later_shares(positive(weights))
 
 
 def _check_stacked(weights: Tensor) -> None:
@@ -126,28 +88,73 @@ def _check_stacked(weights: Tensor) -> None:
         raise ValueError(f"expected weights shaped (..., N, 1, H, W), got {tuple(weights.shape)}")
 
 
-def _blend_stack(
-    stack: Tensor,
-    shares: Sequence[Tensor],
-    down: Callable[[Tensor], Tensor],
-    up: Callable[..., Tensor],
+def blend_weighed(
+    weigh: Weigh, *planes: Tensor | Sequence[Tensor], levels: int | None, **settings: Any
 ) -> Tensor:
-    """The coarser levels take all the changes at once, which launches fewer kernels."""
-    if len(shares) == 1:
-        return (stack * shares[0]).sum(-4)
+    """Blend what `weigh(*planes, **settings)` gives, which need never be held whole.
 
-    def level(stack: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
-        half = down(stack)
-        return multiply_(stack + up(-half, stack.shape[-2:]), share).sum(-4), half
+    `weigh` is part of a stage, and may look two rows up and down.
+    """
+    levels = count_levels(planes[0] if isinstance(planes[0], Tensor) else planes[0][0], levels)
+    if levels == 1:
+        return _only_level(*planes, weigh=weigh, **settings)
+    finest, changes, shares = _finest_level(*planes, weigh=weigh, **settings)
+    bands = [finest]
+    for _ in range(levels - 2):
+        band, changes, shares = _coarser_level(changes, shares)
+        bands.append(band)
+    return collapse([*bands, weighted_sum(changes, shares)])
 
-    fused, stack = all_by_bands(level, stack, shares[0], reach=_REACH)
-    return _add_coarser(
-        fused, _blend_stack(stack, shares[1:], pyramid_down, pyramid_up), pyramid_up
-    )
+
+@stencil
+def weighted_sum(images: Tensor, shares: Tensor) -> Tensor:
+    return (images * shares).sum(-4)
 
 
-def _add_coarser(fused: Tensor, coarser: Tensor, up: Callable[..., Tensor]) -> Tensor:
-    def add(fused: Tensor, coarser: Tensor) -> Tensor:
-        return fused + up(coarser, fused.shape[-2:])
+def first_and_changes(images: Tensor) -> tuple[Tensor, Tensor]:
+    return images[..., 0, :, :, :], later(images) - images[..., :1, :, :, :]
 
-    return by_bands(add, fused, coarser, reach=2, out=fused)
+
+def mixture(images: Tensor, shares: Tensor) -> Tensor:
+    """The blend at one scale, by `later_shares`."""
+    first, changes = first_and_changes(images)
+    return first + weighted_sum(changes, shares)
+
+
+def later(stack: Tensor) -> Tensor:
+    """All exposures but the first."""
+    return stack[..., 1:, :, :, :]
+
+
+def blend_level(changes: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+    """One band of the blend's Laplacian pyramid, and the changes at the next level."""
+    halves = down(changes)
+    return weighted_sum(changes - up(halves, changes.shape[-2:]), shares), halves
+
+
+def collapse(bands: Sequence[Tensor]) -> Tensor:
+    fused = reduce(lambda coarser, band: _add_coarser(band, coarser), reversed(bands))
+    return refusing_smaller(fused, 2 ** (len(bands) - 1))
+
+
+@stage(reach=2)
+def _only_level(*planes: Tensor, weigh: Weigh, **settings: Any) -> Tensor:
+    return mixture(*weigh(*planes, **settings))
+
+
+@stage(reach=4)
+def _finest_level(*planes: Tensor, weigh: Weigh, **settings: Any) -> tuple[Tensor, ...]:
+    images, shares = weigh(*planes, **settings)
+    first, changes = first_and_changes(images)
+    band, changes = blend_level(changes, shares)
+    return first + band, changes, down(shares)
+
+
+@stage(reach=4)
+def _coarser_level(changes: Tensor, shares: Tensor) -> tuple[Tensor, ...]:
+    return *blend_level(changes, shares), down(shares)
+
+
+@stage(reach=2)
+def _add_coarser(band: Tensor, coarser: Tensor) -> Tensor:
+    return band + up(coarser, band.shape[-2:])

@@ -1,26 +1,30 @@
 """Histograms of values in [0, 1], and matching one image's to another's."""
 
+import torch
 from torch import Tensor
 
-from lowlight_torch.ops._bands import by_bands
+from lowlight_torch._runtime import clamp, op, stage
 
 LEVELS = 256
+# Integer counts keep empty levels exactly empty, so that ties fall alike on every device.
+_WHOLE_PIXEL = 4096
 
 
 def split_level(x: Tensor) -> tuple[Tensor, Tensor]:
     """The 8-bit level at or below each value, and the fraction of the way to the next."""
     position = x * (LEVELS - 1)
     # Clamped as integers, so that not even a NaN can index out of bounds.
-    level = position.detach().long().clamp_min_(0).clamp_max_(LEVELS - 2)
-    return level, position.sub_(level)
+    level = position.detach().int().clamp(0, LEVELS - 2)
+    return level, position - level
 
 
 def count_shares(index: Tensor, lower: Tensor, upper: Tensor, bins: int) -> Tensor:
     """Along the last dimension, add `lower` to bin `index` and `upper` to the bin after it."""
-    counts = lower.new_zeros(*lower.shape[:-1], bins).scatter_add_(-1, index, lower)
-    return counts.scatter_add_(-1, index + 1, upper)
+    index, empty = index.long(), lower.new_zeros(*lower.shape[:-1], bins)
+    return empty.scatter_add(-1, index, lower) + empty.scatter_add(-1, index, upper).roll(1, -1)
 
 
+@op
 def match_histogram(image: Tensor, reference: Tensor) -> Tensor:
     """Give each plane of `image` the 256-bin histogram of that plane of `reference`.
 
@@ -32,37 +36,35 @@ def match_histogram(image: Tensor, reference: Tensor) -> Tensor:
     >>> ll.ops.match_histogram(dark, torch.tensor([[1.0, 0.6, 0.2]]))
     tensor([[0.2000, 0.6000, 1.0000]])
     """
-    source, target = _cumulative_counts(image), _cumulative_counts(reference)
+    image = clamp(image)
+    source, target = cumulative_counts(image), cumulative_counts(clamp(reference))
     if reference.shape[-2:] != image.shape[-2:]:
         target = target * (source[..., -1:] / target[..., -1:])
-    return _remap(image, source, target)
+    return _look_up_stage(image, table=matching_table(source, target).to(image.dtype))
 
 
-def match_both_ways(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
-    """Each image with the other's histogram, counting each only once."""
-    counts = _cumulative_counts(first), _cumulative_counts(second)
-    return _remap(first, counts[0], counts[1]), _remap(second, counts[1], counts[0])
+def cumulative_counts(image: Tensor) -> Tensor:
+    return _row_counts(image.detach()).sum(-2).cumsum(-1)
 
 
-def _remap(image: Tensor, source: Tensor, target: Tensor) -> Tensor:
-    nearest = (source.unsqueeze(-1) - target.unsqueeze(-2)).abs_().argmin(-1)
-    table = nearest.to(image.dtype) / (LEVELS - 1)
-
-    def look_up(band: Tensor) -> Tensor:
-        level, fraction = split_level(band.flatten(-2))
-        below, above = table.gather(-1, level), table[..., 1:].gather(-1, level)
-        return below.lerp(above, fraction).view_as(band)
-
-    return by_bands(look_up, image)
+@stage(compiled=False)
+def _row_counts(image: Tensor) -> Tensor:
+    level, fraction = split_level(image)
+    upper = (fraction * _WHOLE_PIXEL).round().long()
+    return count_shares(level, _WHOLE_PIXEL - upper, upper, LEVELS)
 
 
-def _cumulative_counts(image: Tensor) -> Tensor:
-    # Integer counts keep empty levels exactly empty, so that ties fall alike on every device.
-    whole = 4096
+def matching_table(source: Tensor, target: Tensor) -> Tensor:
+    """For each level of one cumulative histogram, the nearest level of another."""
+    return (source.unsqueeze(-1) - target.unsqueeze(-2)).abs().argmin(-1)
 
-    def count_rows(band: Tensor) -> Tensor:
-        level, fraction = split_level(band)
-        upper = fraction.mul_(whole).round_().long()
-        return count_shares(level, whole - upper, upper, LEVELS)
 
-    return by_bands(count_rows, image.detach()).sum(-2).cumsum(-1)
+def look_up(image: Tensor, table: Tensor) -> Tensor:
+    """Take each plane through its table of levels, interpolating between them."""
+    level, fraction = split_level(image)
+    table = (table / (LEVELS - 1)).unsqueeze(-2).expand(*image.shape[:-1], -1)
+    level = level.long()
+    return torch.lerp(table.gather(-1, level), table[..., 1:].gather(-1, level), fraction)
+
+
+_look_up_stage = stage()(look_up)

@@ -6,12 +6,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch.ops._multigrid import conjugate_gradients
-from lowlight_torch.ops._pointwise import Setting, clamp_
-from lowlight_torch.ops._primitive import primitive
+from lowlight_torch._runtime import Setting, clamp, extended, op, primitive, require_fixed_size
+from lowlight_torch.ops.multigrid import conjugate_gradients
 from lowlight_torch.ops.resampling import resize
 
 
+@op
 def estimate_illumination(
     image: Tensor, smoothness: Setting = 0.5, iterations: int | None = None
 ) -> Tensor:
@@ -25,13 +25,15 @@ def estimate_illumination(
     Returns:
         `(..., 1, H, W)` in [0, 1].
     """
+    require_fixed_size(image, "the illumination's solver and resizing are built for one size")
     height, width = image.shape[-2:]
     lightness = resize(image.amax(-3, keepdim=True), ((height + 1) // 2, (width + 1) // 2))
     horizontal, vertical = (smoothness * links for links in illumination_links(lightness))
     solved = solve_illumination(lightness, horizontal, vertical, iterations)
-    return clamp_(resize(solved, (height, width)))
+    return clamp(resize(solved, (height, width)))
 
 
+@op
 def illumination_links(lightness: Tensor) -> tuple[Tensor, Tensor]:
     """How firmly to tie neighbours: up to 1000 in texture and flat regions, little across edges.
 
@@ -42,14 +44,14 @@ def illumination_links(lightness: Tensor) -> tuple[Tensor, Tensor]:
     def links(dim: int) -> Tensor:
         # The differences telescope: their sum over five pixels is one difference across five.
         count = lightness.shape[dim] - 1
-        first, last = lightness.narrow(dim, 0, 1), lightness.narrow(dim, count, 1)
-        padded = torch.cat([first, first, lightness, last, last], dim)
+        padded = extended(lightness, dim, before=[0, 0], after=[-1, -1])
         wide = padded.narrow(dim, 5, count) - padded.narrow(dim, 0, count)
-        return (wide * _difference(lightness, dim)).abs().add_(1e-3).reciprocal_()
+        return torch.reciprocal((wide * _difference(lightness, dim)).abs() + 1e-3)
 
     return links(-1), links(-2)
 
 
+@op
 def solve_illumination(
     target: Tensor, horizontal: Tensor, vertical: Tensor, iterations: int | None = None
 ) -> Tensor:
@@ -65,6 +67,7 @@ def solve_illumination(
         iterations: A fixed count, so nothing is read back from the device. By default 11, which is
             exact to 8 bits, or 32 in float64. `illumination_residual` tells how far it got.
     """
+    require_fixed_size(target, "the solver's grids are built for one size")
     height, width = target.shape[-2:]
     if (*horizontal.shape[-2:], *vertical.shape[-2:]) != (height, width - 1, height - 1, width):
         raise ValueError(
@@ -81,6 +84,7 @@ def solve_illumination(
     return _solve(b, across, down, iterations, True)
 
 
+@op
 def illumination_residual(
     solution: Tensor, target: Tensor, horizontal: Tensor, vertical: Tensor
 ) -> Tensor:

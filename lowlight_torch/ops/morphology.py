@@ -1,15 +1,31 @@
 """Grey-level closing. kornia's keeps every shifted copy of the image for the backward pass."""
 
 import math
+from functools import reduce
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch.ops._bands import by_bands
-from lowlight_torch.ops._primitive import needs_gradient
+from lowlight_torch._runtime import on_planes, op, stage, stencil
 
 
+@stencil
+def _dilate(x: Tensor, radius: int) -> Tensor:
+    """A disk is a union of rectangles: for each width, the tallest that fits."""
+    rectangles = {math.isqrt(radius**2 - rows**2): rows for rows in range(radius + 1)}
+
+    def over_disk(planes: Tensor) -> Tensor:
+        maxima = [
+            F.max_pool2d(planes, (2 * rows + 1, 2 * columns + 1), 1, (rows, columns))
+            for columns, rows in rectangles.items()
+        ]
+        return reduce(torch.maximum, maxima)
+
+    return on_planes(x, over_disk)
+
+
+@op
 def closing(image: Tensor, radius: int) -> Tensor:
     """Dilate, then erode `(..., H, W)` with the disk x^2 + y^2 <= radius^2.
 
@@ -20,26 +36,9 @@ def closing(image: Tensor, radius: int) -> Tensor:
     """
     if radius < 0:
         raise ValueError(f"radius must not be negative, got {radius}")
-    return by_bands(lambda x: -_dilate(-_dilate(x, radius), radius), image, reach=2 * radius)
+    return _close(image, radius=radius)
 
 
-def _dilate(image: Tensor, radius: int) -> Tensor:
-    """A disk is a stack of horizontal runs, and each run's maximum extends a shorter one's."""
-    height, width = image.shape[-2:]
-    padded = F.pad(image, (radius,) * 4, value=torch.finfo(image.dtype).min / 4)
-    runs = [padded.narrow(-1, radius, width)]
-    for reach in range(1, radius + 1):
-        left, right = (padded.narrow(-1, radius + shift, width) for shift in (-reach, reach))
-        runs.append(_larger(_larger(runs[-1], left), right))
-    result = image
-    for shift in range(-radius, radius + 1):
-        run = runs[math.isqrt(radius**2 - shift**2)]
-        result = _larger(result, run.narrow(-2, radius + shift, height))
-    return result
-
-
-def _larger(a: Tensor, b: Tensor) -> Tensor:
-    # The same values either way, but maximum's backward pass takes ten kernels and lerp's three.
-    if needs_gradient(a, b):
-        return a.lerp(b, (b - a).detach().sign().relu_())
-    return torch.maximum(a, b)
+@stage(reach=lambda radius: 2 * radius)
+def _close(x: Tensor, *, radius: int) -> Tensor:
+    return -_dilate(-_dilate(x, radius), radius)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from lowlight_torch.ops._pointwise import Setting
+from lowlight_torch._runtime import Setting
 
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -24,16 +24,17 @@ def golden_section_search(
     tensor([2., 5.])
     """
     with torch.no_grad():
+        dtype, low = (low * _GOLDEN).dtype, _widened(low)
         # The best point and the signed step to its mirror image describe the whole bracket.
         best, step = low + (high - low) * _GOLDEN**2, (high - low) * _GOLDEN**3
-        lowest = objective(best)
+        lowest = objective(best.to(dtype))
         for _ in range(steps):
             probe = best + step
-            value = objective(probe)
+            value = objective(probe.to(dtype))
             better = value < lowest
             best, lowest = torch.where(better, probe, best), torch.minimum(value, lowest)
             step = torch.where(better, step, -step) * _GOLDEN
-        return best
+        return best.to(dtype)
 
 
 def secant_descent(
@@ -47,15 +48,20 @@ def secant_descent(
     """
     with torch.no_grad():
         reach = (high - low) / 12
-        point, gradient = start, slope(start)
+        point, gradient = _widened(start), _widened(slope(start))
         rate = reach / 2 / gradient.abs().clamp_min(1e-20)
         for remaining in reversed(range(steps)):
             moved = (point - (rate * gradient).clamp(-reach, reach)).clamp(low, high)
             if remaining:
-                previous, gradient = gradient, slope(moved)
+                previous, gradient = gradient, _widened(slope(moved.to(start.dtype)))
                 secant = (moved - point) / (gradient - previous)
                 # Where the function is concave the old rate stands. Once the search has converged
                 # the secant is rounding noise, so the rate may only grow so fast.
                 rate = torch.where(secant > 0, secant.minimum(8 * rate), rate)
             point = moved
-        return point
+        return point.to(start.dtype)
+
+
+def _widened(x: Tensor) -> Tensor:
+    """The caller's function gets its own type, but half precision cannot hold a search's steps."""
+    return x.to(torch.promote_types(x.dtype, torch.float32))

@@ -1,23 +1,34 @@
 """Tone curves whose slope stays bounded at black."""
 
+import math
+
 from torch import Tensor
 
-from lowlight_torch.ops._pointwise import LOG2_E, Setting, clip, multiply_
+from lowlight_torch._runtime import Setting, clamp, clip, op, raised
 
 # Just under the first 8-bit level, so that 8-bit images get the exact power.
 TOE = 1 / 256
 CAMERA_A, CAMERA_B = -0.3293, 1.1258
 
 
+@op
 def power(x: Tensor, exponent: Setting, toe: float = TOE) -> Tensor:
     """`x ** exponent`, with a straight line from zero to `toe` in place of the infinite slope.
+
+    Values below zero count as zero.
 
     >>> ll.ops.power(torch.tensor([0.0, 0.25, 1.0]), 0.5)
     tensor([0.0000, 0.5000, 1.0000])
     """
-    return multiply_((clip(x, low=toe).log2() * (exponent - 1)).exp2_(), x)
+    return toed_power(clamp(x, 0, math.inf), exponent, toe)
 
 
+def toed_power(x: Tensor, exponent: Setting, toe: float = TOE) -> Tensor:
+    """`power`, for values that are known not to be negative."""
+    return raised(clip(x, low=toe), exponent - 1) * x
+
+
+@op
 def camera_response(
     image: Tensor, ratio: Setting, a: Setting = CAMERA_A, b: Setting = CAMERA_B
 ) -> Tensor:
@@ -26,6 +37,13 @@ def camera_response(
     The model and its defaults are those of Ying, Li and Gao (2017). Tensor settings broadcast
     against the image.
     """
+    gamma, beta = camera_curve(ratio, a, b)
+    return beta * power(image, gamma)
+
+
+def camera_curve(
+    ratio: Setting, a: Setting = CAMERA_A, b: Setting = CAMERA_B
+) -> tuple[Setting, Setting]:
+    """The exponent and the factor of `camera_response`."""
     gamma = ratio**a
-    stops = (1 - gamma) * (b * LOG2_E)
-    return multiply_(power(image, gamma), 2**stops)
+    return gamma, math.e ** (b * (1 - gamma))

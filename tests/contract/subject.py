@@ -1,7 +1,6 @@
 """One way to feed and call any method, whether it takes an image, a pair or a bracket."""
 
 import inspect
-import sys
 
 import torch
 
@@ -15,7 +14,7 @@ class Subject:
     def __init__(self, name):
         self.name, self.takes = name, METHODS[name].takes
         self.module, self.function = METHODS[name].load(), getattr(ll.functional, name)
-        kinds = sys.modules[self.module.__module__]._CONTRACT.kinds
+        kinds = self.function.contract.kinds
         parameters = inspect.signature(self.module).parameters
         self.defaults = {key: parameter.default for key, parameter in parameters.items()}
         self.ranges = {key: kinds[key] for key in parameters if isinstance(kinds[key], Real)}

@@ -7,7 +7,6 @@ from torch.testing import assert_close
 
 import lowlight_torch as ll
 from lowlight_torch._catalog import METHODS
-from lowlight_torch.ops import _fusable
 from tests.contract.subject import Subject, gradient, relative_error
 from tests.scenes import photo
 
@@ -44,14 +43,6 @@ def test_all_compile_to_one_graph_in_one_process():
         module, arguments = method.module(), method.arguments(TRACED[..., :9, :9])
         compiled = torch.compile(module, fullgraph=True, backend="eager")
         assert_close(compiled(*arguments), module(*arguments))
-
-
-@pytest.mark.parametrize("size", [(3, 3), (4, 7), (21, 18)])
-def test_the_fusable_pyramid_steps_equal_the_eager_ones(size):
-    fine = OTHER[..., : size[0], : size[1]]
-    coarse = ll.ops.pyramid_down(fine)
-    assert_close(_fusable._down(fine), coarse)
-    assert_close(_fusable._up(coarse, size), ll.ops.pyramid_up(coarse, size))
 
 
 @pytest.mark.parametrize("name", all_methods("bimef", "mertens_fusion"))

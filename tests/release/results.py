@@ -150,8 +150,8 @@ def torchvision_transform(transform):
     }
 
 
-def kornia_augmentation(augmentation):
-    images = photos(6, stops=1)
+def kornia_augmentation(augmentation, dtype=torch.float32):
+    images = photos(6, stops=1).to(dtype)
     # How kornia itself draws `batch_prob` depends on its release.
     params = augmentation.forward_parameters(images.shape)
     torch.manual_seed(0)
@@ -220,8 +220,9 @@ CASES = {
     "transforms.RandomLowLight-settings": lambda: torchvision_transform(
         ll.transforms.RandomLowLight(**LOW_LIGHT, p=1)
     ),
+    # In float32, rounding decides part of the gradient through the searched gamma.
     "augmentation.RandomEnhance": lambda: kornia_augmentation(
-        ll.augmentation.RandomEnhance(ENHANCERS)
+        ll.augmentation.RandomEnhance(ENHANCERS), torch.float64
     ),
     "augmentation.RandomLowLight-defaults": lambda: kornia_augmentation(
         ll.augmentation.RandomLowLight()

@@ -1,0 +1,65 @@
+"""Running a local computation on a large image one band of rows at a time.
+
+On a CPU, the page faults of a fresh full-size temporary cost ten times the arithmetic that fills
+it. A band's temporaries are recycled by the allocator and stay in cache, and they bound the memory.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Planes = Tensor | Sequence[Tensor]
+
+CPU_BAND_PIXELS = 200_000
+# Accelerators recycle memory anyway, and want fewer, larger kernels.
+DEVICE_BAND_PIXELS = 2_000_000
+_LEAST_ROWS = 32
+
+# glibc recycles only blocks up to the largest that it has seen freed, 32 MB at most. Freeing one,
+# untouched, spares a young process the page faults that an older one is spared anyway.
+bytes(31 * 2**20)
+
+
+def stacked(planes: Planes) -> Tensor:
+    return planes if isinstance(planes, Tensor) else torch.stack(list(planes), -4)
+
+
+def by_bands(function: Callable[..., Any], planes: Sequence[Planes], reach: int) -> Any:
+    """`function(*planes)`, where no result depends on rows more than `reach` away."""
+    first = planes[0] if isinstance(planes[0], Tensor) else planes[0][0]
+    height, width = first.shape[-2:]
+    reach += reach % 2
+    pixels = CPU_BAND_PIXELS if first.is_cpu else DEVICE_BAND_PIXELS
+    count = height // max(pixels // max(width, 1), 8 * reach, _LEAST_ROWS)
+    if count < 2:
+        return function(*map(stacked, planes))
+
+    edges = [height * index // count // 2 * 2 for index in range(count)]
+    wholes: list[Tensor] = []
+    for top, bottom in zip(edges, [*edges[1:], height], strict=True):
+        start, stop = max(top - reach, 0), min(bottom + reach, height)
+        result = function(*(_rows(x, height, start, stop) for x in planes))
+        pieces = [result] if isinstance(result, Tensor) else result
+        wholes = wholes or [
+            x.new_empty(
+                *x.shape[:-2], height if x.shape[-2] == stop else (height + 1) // 2, x.shape[-1]
+            )
+            for x in pieces
+        ]
+        for whole, piece in zip(wholes, pieces, strict=True):
+            inner = _rows(piece, stop - start, top - start, bottom - start)
+            _rows(whole, height, top, bottom).copy_(inner)
+    return wholes[0] if isinstance(result, Tensor) else tuple(wholes)
+
+
+def _rows(x: Planes, height: int, start: int, stop: int) -> Tensor:
+    """These rows of planes that are `height` high, or half as high, or broadcast."""
+    if not isinstance(x, Tensor):
+        return stacked([_rows(image, height, start, stop) for image in x])
+    if x.shape[-2] == 1:
+        return x
+    if x.shape[-2] != height:
+        start, stop = start // 2, (stop + 1) // 2
+    return x[..., start:stop, :]

@@ -1,0 +1,75 @@
+"""Compiling a stage once, for every batch, height and width."""
+
+import warnings
+from collections.abc import Callable, Hashable
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lowlight_torch._runtime.entry import with_own_code
+from lowlight_torch._runtime.modes import STAGE
+
+# The stencils' indices are in range by construction.
+_OPTIONS: dict[str, Any] = {"assert_indirect_indexing": False}
+_failed_devices: set[str] = set()
+
+
+def call_compiled(function: Callable[..., Any], *planes: Tensor, **settings: Any) -> Any:
+    """`function(*planes, **settings)`, by code that is compiled on first use."""
+    from torch._dynamo.exc import BackendCompilerFailed
+
+    if planes[0].device.type in _failed_devices:
+        return function(*planes, **settings)
+    # A float is passed as a tensor, so that one graph serves all values. Maths may skip work at 1.
+    given = {
+        name: planes[0].new_full((), value) if isinstance(value, float) and value != 1 else value
+        for name, value in settings.items()
+    }
+    names = tuple(name for name, value in given.items() if isinstance(value, Tensor))
+    constants = tuple(item for item in given.items() if item[0] not in names)
+    tensors = [_of_any_size(x) for x in (*planes, *(given[name] for name in names))]
+    kind = (torch.is_grad_enabled(), *map(_kind, tensors))
+    try:
+        with STAGE.on():
+            return _compiled(function, names, constants, kind)(*tensors)
+    except BackendCompilerFailed as error:
+        # The caller may have chosen a back end that needs no C++ compiler or Triton.
+        _failed_devices.add(planes[0].device.type)
+        warnings.warn(f"lowlight_torch runs uncompiled, since this failed: {error}", stacklevel=1)
+        return function(*planes, **settings)
+
+
+def _of_any_size(x: Tensor) -> Tensor:
+    """An alias with plain strides, of which only the numbers of channels and exposures bind."""
+    x = x.contiguous().view(-1).view(x.shape)
+    for dim in {0, x.ndim - 2, x.ndim - 1} if x.ndim > 1 else range(x.ndim):
+        torch._dynamo.maybe_mark_dynamic(x, dim)
+    return x
+
+
+def _kind(x: Tensor) -> Hashable:
+    return x.dtype, x.device, x.requires_grad, x.shape[1:-2], tuple(size == 1 for size in x.shape)
+
+
+@cache
+def _compiled(
+    function: Callable[..., Any],
+    names: tuple[str, ...],
+    constants: tuple[tuple[str, Any], ...],
+    kind: Hashable,
+) -> Callable[..., Any]:
+    """One compiled function for each `kind`, so that none meets the limit on recompiling."""
+
+    # The compiler runs this on stand-in tensors, as ordinary Python, and reads no bytecode.
+    @torch.compiler.allow_in_graph
+    def traced(*tensors: Tensor) -> Any:
+        count = len(tensors) - len(names)
+        settings = dict(zip(names, tensors[count:], strict=True))
+        return function(*tensors[:count], **settings, **dict(constants))
+
+    def call(*tensors: Tensor) -> Any:
+        return traced(*tensors)
+
+    return torch.compile(with_own_code(call, function.__name__), options=_OPTIONS)

@@ -1,0 +1,109 @@
+"""Convolutions with constant weights that never fall to TF32, and copy nothing from the host."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.utils._python_dispatch import _disable_current_modes
+
+from lowlight_torch._runtime.borders import on_planes
+from lowlight_torch._runtime.modes import SEALED, is_exporting, under_func_transform
+from lowlight_torch._runtime.rules import linear
+
+Matrix = tuple[tuple[float, ...], ...]
+
+
+def convolve(x: Tensor, weights: Matrix, step: int = 1) -> Tensor:
+    """The weighted sums of `(..., H, W)` at every `step`-th place where the weights fit."""
+
+    def transpose(grad: Tensor) -> Tensor:
+        return _spread(grad, weights, step, 0, [(size - len(weights)) % step for size in sizes])
+
+    sizes = x.shape[-2:]
+    return linear(x, lambda x: _gather(x, weights, step, 0), transpose)
+
+
+def convolve_transposed(x: Tensor, weights: Matrix, step: int) -> Tensor:
+    """Lay the weights down `step` apart, scaled by each pixel. Keep where none is missing."""
+    margin = len(weights) - 1
+    return linear(
+        x,
+        lambda x: _spread(x, weights, step, margin, [step - 1] * 2),
+        lambda grad: _gather(grad, weights, step, margin),
+    )
+
+
+def convolve_channels(image: Tensor, matrix: Matrix) -> Tensor:
+    """Multiply each pixel of `(..., C, H, W)` by the matrix."""
+
+    def multiply(x: Tensor, matrix: Matrix) -> Tensor:
+        batch = x.unsqueeze(0).flatten(0, -4)
+        mixed = _convolution(batch, _constant(matrix, x)[..., None, None])
+        return mixed.reshape(*x.shape[:-3], len(matrix), *x.shape[-2:])
+
+    transposed = tuple(zip(*matrix, strict=True))
+    return linear(image, lambda x: multiply(x, matrix), lambda grad: multiply(grad, transposed))
+
+
+def _gather(x: Tensor, weights: Matrix, step: int, margin: int) -> Tensor:
+    kernel = _constant(weights, x)[None, None]
+    return on_planes(x, lambda planes: _convolution(planes, kernel, step, margin))
+
+
+def _spread(x: Tensor, weights: Matrix, step: int, margin: int, extra: Sequence[int]) -> Tensor:
+    kernel = _constant(weights, x)[None, None]
+    return on_planes(x, lambda planes: _convolution(planes, kernel, step, margin, extra))
+
+
+def _convolution(
+    x: Tensor, kernel: Tensor, step: int = 1, margin: int = 0, extra: Sequence[int] | None = None
+) -> Tensor:
+    """A convolution, or given `extra` rows and columns of output, a transposed one."""
+    if not is_exporting() and not torch.compiler.is_dynamo_compiling():
+        # The one form that takes TF32 as an argument, and not from a flag shared by all threads.
+        return torch._convolution(
+            x,
+            kernel,
+            bias=None,
+            stride=[step] * 2,
+            padding=[margin] * 2,
+            dilation=[1, 1],
+            transposed=extra is not None,
+            output_padding=extra or [0, 0],
+            groups=1,
+            benchmark=False,
+            deterministic=True,
+            cudnn_enabled=torch.backends.cudnn.enabled,
+            allow_tf32=False,
+        )
+    if extra is None:
+        return F.conv2d(x, kernel, None, step, margin)
+    return F.conv_transpose2d(x, kernel, None, step, margin, extra)
+
+
+def _constant(matrix: Matrix, like: Tensor) -> Tensor:
+    if is_exporting() or torch.compiler.is_dynamo_compiling():
+        return torch.tensor(matrix, dtype=like.dtype, device=like.device)
+    # Memory that a CUDA graph may own must not outlive the call, nor may a wrapped tensor.
+    in_graph = like.is_cuda and (SEALED.is_on or torch.cuda.is_current_stream_capturing())
+    if in_graph or type(like) is not Tensor or under_func_transform():
+        return _filled(matrix, like.dtype, like.device)
+    return _kept(matrix, like.dtype, like.device)
+
+
+def _filled(matrix: Matrix, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Each value travels as a kernel's argument."""
+    entries = [value for row in matrix for value in row]
+    values = {value: torch.full((), value, dtype=dtype, device=device) for value in set(entries)}
+    return torch.stack([values[value] for value in entries]).view(len(matrix), -1)
+
+
+@cache
+def _kept(matrix: Matrix, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False), _disable_current_modes():
+        constant = _filled(matrix, dtype, device)
+    if device.type == "cuda":  # Once, since other streams may use it next.
+        torch.cuda.current_stream(device).synchronize()
+    return constant

@@ -1,0 +1,89 @@
+"""Clamps with a chosen gradient, and arithmetic that some back end is slow at or gets wrong."""
+
+import math
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lowlight_torch._runtime.modes import is_exporting, needs_gradient
+
+Setting = float | Tensor
+
+
+def clip(x: Tensor, low: float = -math.inf, high: float = math.inf) -> Tensor:
+    """The quickest clamp to differentiate. Values at a bound get no gradient."""
+    return F.hardtanh(x, float(low), float(high))
+
+
+def clamp(x: Tensor, low: float = 0, high: float = 1) -> Tensor:
+    """`x.clamp`, except that values at a bound keep their gradient, as black pixels must.
+
+    So do values that are past a bound by rounding alone.
+    """
+    if not needs_gradient(x):
+        return clip(x, low, high)
+    near = clip(x, *_widened(low, high, x.dtype))
+    return near + (clip(near.detach(), low, high) - near.detach())
+
+
+def clamp_(x: Tensor) -> Tensor:
+    """`clamp` to [0, 1], overwriting `x` if nothing records it."""
+    return clamp(x) if needs_gradient(x) or is_exporting() else x.clamp_(0, 1)
+
+
+def held(x: Tensor, low: float, high: float) -> Tensor:
+    """`clamp`, but a value outside gets the gradient at the bound if descent leads back inside."""
+    return _Held.apply(x, low, high) if needs_gradient(x) else clip(x, low, high)
+
+
+class _Held(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, low: float, high: float) -> Tensor:
+        return clip(x, low, high)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        x, low, high = inputs
+        ctx.bounds = _widened(low, high, x.dtype)
+        ctx.save_for_backward(x)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        (x,), (low, high) = ctx.saved_tensors, ctx.bounds
+        leads_away = ((x < low) & (grad > 0)) | ((x > high) & (grad < 0))
+        return grad.masked_fill(leads_away, 0), None, None
+
+
+def _widened(low: float, high: float, dtype: torch.dtype) -> tuple[float, float]:
+    margin = max(1e-6, torch.finfo(dtype).eps)
+    return low - margin * max(1, abs(low)), high + margin * max(1, abs(high))
+
+
+def without_gradient_at_zero(x: Tensor) -> Tensor:
+    """`x`, which is not negative, with no gradient where it is zero."""
+    return x.relu() if needs_gradient(x) else x
+
+
+def exp(x: Tensor, rate: Setting = 1.0) -> Tensor:
+    """e ** (`rate` * `x`)."""
+    if torch.jit.is_tracing():  # The TorchScript exporter lacks exp2.
+        return (x * rate).exp()
+    return (x * (rate * math.log2(math.e))).exp2_()  # On CPUs, two to four times as fast as exp.
+
+
+def raised(x: Tensor, exponent: Setting) -> Tensor:
+    """`x ** exponent` for positive `x`. On CPUs, this is several times as fast as `pow`."""
+    if is_exporting() or not x.is_cpu:
+        return x**exponent
+    return (x.log2() * exponent).exp2_()
+
+
+def nudged(x: Tensor, guard: Setting) -> Tensor:
+    """`x + guard`. The ONNX optimiser takes a constant of 1e-8 or less for zero, and drops it."""
+    if is_exporting() and not isinstance(guard, Tensor) and 0 < guard < 1e-7:
+        return (x * (1 / guard) + 1) * guard
+    return x + guard

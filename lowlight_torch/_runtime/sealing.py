@@ -1,0 +1,141 @@
+"""Showing the caller's `torch.compile` a whole method as one operator.
+
+How many levels a pyramid has, and which of their sides are odd, depends on the image's size, so a
+graph of the whole method would fit one size. Inside the operator, Python makes those decisions and
+calls stages that are compiled for all sizes. The backward pass computes the method again, so only
+its inputs are saved.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import wraps
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lowlight_torch._runtime.modes import SEALED, is_compiling, under_func_transform
+
+Function = Callable[..., Tensor]
+
+_FUNCTIONS: dict[str, tuple[Function, Function]] = {}
+_CONSTANTS = {"0": False, "1": True, "-": None}
+
+
+def sealed(like: Function) -> Callable[[Function], Function]:
+    """Mark a function of tensors, numbers, flags and None, passed by position, that is repeatable.
+
+    From the same arguments, `like` makes a tensor with the result's shape and type.
+    """
+
+    def decorate(function: Function) -> Function:
+        name = f"{function.__module__}.{function.__qualname__}"
+        _FUNCTIONS[name] = function, like
+
+        @wraps(function)
+        def run(*arguments: Any) -> Tensor:
+            if not is_compiling() or under_func_transform():
+                return function(*arguments)
+            kinds = "".join([_kind(value) for value in arguments])
+            tensors, floats, ints = (
+                [value for value, kind in zip(arguments, kinds, strict=True) if kind == wanted]
+                for wanted in "tfi"
+            )
+            return _call(tensors, floats, ints, kinds, name)
+
+        return run
+
+    return decorate
+
+
+def _kind(value: object) -> str:
+    if isinstance(value, bool):
+        return "1" if value else "0"
+    if isinstance(value, Tensor):
+        return "t"
+    return "-" if value is None else "f" if isinstance(value, float) else "i"
+
+
+def _arguments(
+    tensors: Sequence[Tensor], floats: Sequence[float], ints: Sequence[int], kinds: str
+) -> list[Any]:
+    values: dict[str, Iterator[Any]] = {"t": iter(tensors), "f": iter(floats), "i": iter(ints)}
+    return [next(values[kind]) if kind in values else _CONSTANTS[kind] for kind in kinds]
+
+
+@contextmanager
+def _as_ordinary_code() -> Iterator[None]:
+    """Undo what running inside an operator or a compiled graph switches off, autograd above all."""
+    keys = torch._C.DispatchKey
+    include, exclude = (
+        torch._C._dispatch_tls_local_include_set(),
+        torch._C._dispatch_tls_local_exclude_set(),
+    )
+    for key in (keys.AutogradFunctionality, keys.AutogradOther, keys.ADInplaceOrView):
+        exclude = exclude.remove(key)
+    with (
+        torch._C._ForceDispatchKeyGuard(include, exclude),
+        torch.inference_mode(False),
+        torch.utils._python_dispatch._disable_current_modes(),
+        SEALED.on(),
+    ):
+        yield
+
+
+@torch.library.custom_op("lowlight_torch::call", mutates_args=())
+def _call(
+    tensors: list[Tensor], floats: list[float], ints: list[int], kinds: str, name: str
+) -> Tensor:
+    with _as_ordinary_code(), torch.no_grad():
+        detached = [x.detach() for x in tensors]
+        return _FUNCTIONS[name][0](*_arguments(detached, floats, ints, kinds)).contiguous()
+
+
+@_call.register_fake
+def _(tensors: list[Tensor], floats: list[float], ints: list[int], kinds: str, name: str) -> Tensor:
+    like = _FUNCTIONS[name][1](*_arguments(tensors, floats, ints, kinds))
+    return like.new_empty(like.shape)
+
+
+@torch.library.custom_op("lowlight_torch::call_backward", mutates_args=())
+def _gradients(
+    grad: Tensor,
+    wanted: list[bool],
+    tensors: list[Tensor],
+    floats: list[float],
+    ints: list[int],
+    kinds: str,
+    name: str,
+) -> list[Tensor]:
+    with _as_ordinary_code(), torch.enable_grad():
+        tensors = [x.detach().requires_grad_(w) for x, w in zip(tensors, wanted, strict=True)]
+        inputs = [x for x in tensors if x.requires_grad]
+        result = _FUNCTIONS[name][0](*_arguments(tensors, floats, ints, kinds))
+        if not result.requires_grad:
+            return [x.new_zeros(x.shape) for x in inputs]
+        grads = torch.autograd.grad(result, inputs, grad, materialize_grads=True)
+    # An operator's results may not share memory.
+    return [x.clone(memory_format=torch.contiguous_format) for x in grads]
+
+
+@_gradients.register_fake
+def _(grad: Tensor, wanted: list[bool], tensors: list[Tensor], *_: Any) -> list[Tensor]:
+    return [x.new_empty(x.shape) for x, w in zip(tensors, wanted, strict=True) if w]
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    tensors, *ctx.others = inputs
+    ctx.wanted = [x.requires_grad for x in tensors]
+    ctx.save_for_backward(*tensors)
+
+
+def _backward(ctx: Any, grad: Tensor) -> tuple[Any, ...]:
+    grads = iter(_gradients(grad, ctx.wanted, list(ctx.saved_tensors), *ctx.others))
+    # An empty list counts as one of tensors, and wants a list of gradients.
+    others: Iterator[Any] = (
+        [] if isinstance(other, list) and not other else None for other in ctx.others
+    )
+    return [next(grads) if wanted else None for wanted in ctx.wanted], *others
+
+
+_call.register_autograd(_backward, setup_context=_save)

@@ -1,0 +1,53 @@
+"""Decisions on a height or width, which an exported graph may leave open."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lowlight_torch._runtime.modes import is_exporting
+
+
+def is_open(x: Tensor) -> bool:
+    """Whether `x` is being exported for any height or width."""
+    if not torch.compiler._is_exporting_flag:
+        return False
+    from torch.fx.experimental.symbolic_shapes import has_static_value
+
+    return not (has_static_value(x.shape[-2]) and has_static_value(x.shape[-1]))
+
+
+def at_most(size: Any, limit: Any) -> Any:
+    """The smaller of two sizes, without tying a graph to the one that was smaller."""
+    return min(size, limit) if torch.jit.is_tracing() else torch.sym_min(size, limit)
+
+
+def at_least(size: Any, limit: Any) -> Any:
+    """The larger of two sizes, likewise."""
+    return max(size, limit) if torch.jit.is_tracing() else torch.sym_max(size, limit)
+
+
+def require_fixed_size(x: Tensor, reason: str) -> None:
+    """Refuse to export for any height and width."""
+    if is_open(x):
+        raise ValueError(f"cannot export with a dynamic height or width: {reason}")
+
+
+def limited_depth(x: Tensor, levels: int | None) -> int:
+    """`levels`, or as many as halving the shorter side allows if that is fewer."""
+    if levels is None:
+        require_fixed_size(x, "the depth of the pyramids follows the size; give `levels`")
+    depth = 1
+    while depth != levels and x.shape[-2] >= 2**depth and x.shape[-1] >= 2**depth:
+        depth += 1
+    if depth != levels:
+        require_fixed_size(x, f"the example is too small for {levels} levels; use a larger one")
+    return depth
+
+
+def refusing_smaller(x: Tensor, side: int) -> Tensor:
+    """`x`, in a graph that fails on a side under `side`. ONNX keeps no checks of sizes."""
+    if not (is_exporting() and is_open(x)):
+        return x
+    last = torch.full((1,), side - 1, device=x.device)
+    return x + x.index_select(-2, last).index_select(-1, last) * 0

@@ -1,0 +1,74 @@
+"""Stages: the pieces in which a method is scheduled.
+
+A stage is a plain function whose results depend only on nearby rows. Eagerly, it runs on a large
+image one band at a time. Under a compiled caller it is also compiled, once, for every size and
+pyramid level.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial, wraps
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from lowlight_torch._runtime.bands import by_bands, stacked
+from lowlight_torch._runtime.compiler import call_compiled
+from lowlight_torch._runtime.modes import (
+    SEALED,
+    STAGE,
+    is_exporting,
+    needs_gradient,
+    under_func_transform,
+)
+
+R = TypeVar("R", bound=Tensor | tuple[Tensor, ...])
+
+# Smaller work takes less time than compiling could save. A shorter side could fall under the reach
+# of a stencil, and would be compiled again.
+LEAST_COMPILED_PIXELS = 16_384
+_LEAST_COMPILED_SIDE = 24
+
+
+def stage(
+    reach: int | Callable[..., int] | None = 0, *, compiled: bool = True
+) -> Callable[[Callable[..., R]], Callable[..., R]]:
+    """Mark a function as a stage that looks `reach` rows up and down, or anywhere if None.
+
+    The reach may be a function of the keywords. `compiled=False` suits work that does not fuse.
+
+    Arguments by position are planes, and are cut into bands; a list of images arrives stacked as
+    a bracket. The first sets the height. The others and the results have that height or, given a
+    reach, half of it, as the next pyramid level has. Keywords arrive whole, and a float may arrive
+    as a tensor.
+    """
+
+    def decorate(function: Callable[..., R]) -> Callable[..., R]:
+        @wraps(function)
+        def run(*planes: Tensor | Sequence[Tensor], **settings: Any) -> Any:
+            if _is_recorded():
+                return function(*map(stacked, planes), **settings)
+            images = [x for p in planes for x in ([p] if isinstance(p, Tensor) else p)]
+            call = partial(function, **settings)
+            if compiled and SEALED.is_on and _is_worth_compiling(images[0]):
+                call = partial(call_compiled, function, **settings)
+            # Autograd keeps the temporaries anyway, and would give each band a full-size gradient.
+            if reach is None or needs_gradient(*images, *settings.values()):
+                return call(*map(stacked, planes))
+            return by_bands(call, planes, reach(**settings) if callable(reach) else reach)
+
+        return run
+
+    return decorate
+
+
+def _is_recorded() -> bool:
+    if torch.compiler.is_dynamo_compiling() or is_exporting():
+        return True
+    return STAGE.is_on or under_func_transform()
+
+
+def _is_worth_compiling(x: Tensor) -> bool:
+    height, width = x.shape[-2:]
+    pixels = height * width * (len(x) if x.ndim > 3 else 1)
+    return pixels >= LEAST_COMPILED_PIXELS and min(height, width) >= _LEAST_COMPILED_SIDE

@@ -1,0 +1,44 @@
+"""Means over planes, blocks and coarse grids."""
+
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lowlight_torch._runtime import at_most, matrix_product, on_planes, stencil
+
+
+def image_mean(x: Tensor) -> Tensor:
+    """The mean of each plane, shaped to broadcast against it."""
+    return x.mean((-2, -1), keepdim=True)
+
+
+def row_means(x: Tensor) -> Tensor:
+    """What a stage returns for `image_mean` to finish, so that `x` is never held whole."""
+    return x.mean(-1, keepdim=True)
+
+
+@stencil
+def block_means(x: Tensor, side: int) -> Tensor:
+    """The mean of each whole block of `(..., H, W)`, which must hold at least one."""
+    return on_planes(x, lambda planes: F.avg_pool2d(planes, side))
+
+
+def regrid(x: Tensor, size: Sequence[int]) -> Tensor:
+    """Take `(..., H, W)` to or from a grid of a few cells, through overlapping bell-shaped windows.
+
+    Unlike `resize` it has no negative weights, so it never rings, and a variance stays positive.
+    """
+    return matrix_product(_windows(x.shape[-2], size[0], x), x, _windows(x.shape[-1], size[1], x))
+
+
+def _windows(source: int, target: int, like: Tensor) -> Tensor:
+    """The weights along one axis, `(target, source)`. They reach two cells to either side."""
+    cells = at_most(source, target)
+    sources, targets = (
+        (torch.arange(count, dtype=like.dtype, device=like.device) + 0.5) * cells / count
+        for count in (source, target)
+    )
+    weights = (1 - (sources - targets[:, None]).square() / 4).relu().square().square()
+    return weights / weights.sum(-1, keepdim=True)
