@@ -18,7 +18,8 @@ _FLAT = (0.1 / 255) ** 2
 # When everything moves, even the quietest cells change by more than noise. So the variance in time
 # is held to this many times that within a frame, and that of the cells' luma and colour to this
 # many times what independent pixels would give.
-_MOST_IN_TIME, _MOST_IN_LUMA, _MOST_IN_COLOUR = 1.5, 2.5, 16
+_MOST_IN_TIME, _MOST_IN_LUMA, _MOST_IN_COLOUR = 1.5, (2.5, 10), 16
+_DETAIL_SHARE = 0.2
 _MOST_LOCAL = 2  # bright regions have more noise than the quiet ones
 _LEVEL_RATE = 0.4
 # What noise alone rarely reaches: in a cell, over 3x3 cells, over 7x7, and along an edge.
@@ -49,8 +50,11 @@ def changes(
 
     pixel, cell_luma, cell_colour = _quiet_level(near).split(1, -3)
     pixel = pixel.minimum(noise.square() * _MOST_IN_TIME)
-    cell_luma = cell_luma.minimum(pixel * (_MOST_IN_LUMA / CELL**2))
-    cell_colour = cell_colour.minimum(pixel * (_MOST_IN_COLOUR / CELL**2))
+    independent = pixel / CELL**2
+    # Above a little, it must be small beside the picture's own detail, which a pan's change is not.
+    most = (_detail(cells) * _DETAIL_SHARE).clamp(*(independent * times for times in _MOST_IN_LUMA))
+    cell_luma = cell_luma.minimum(most)
+    cell_colour = cell_colour.minimum(independent * _MOST_IN_COLOUR)
     measured, smoothed = torch.cat([pixel, cell_luma, cell_colour], -3), []
     for now in measured:  # a repeated frame shows no noise at all
         level = level.lerp(now, _LEVEL_RATE)
@@ -91,6 +95,13 @@ def _drift(difference: Tensor, picture: Tensor, weight: Tensor) -> Tensor:
     along, steepness = ops.box_filter(moments, 1).split(2, -3)
     explained = (along.square() / (steepness + 0.1)).sum(-3, keepdim=True)
     return spread((explained - _ALONG / (3 * _REGION) ** 2).relu(), picture, _REGION)
+
+
+def _detail(cells: Tensor) -> Tensor:
+    """The variance in time that a pan of one cell a frame would cause."""
+    luma = ops.luma(cells)
+    down, across = (luma.diff(dim=dim).square().sum((-2, -1), keepdim=True) for dim in (-2, -1))
+    return (down + across) / (4 * luma.shape[-2] * luma.shape[-1])
 
 
 def _squares(difference: Tensor) -> Tensor:

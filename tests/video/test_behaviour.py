@@ -1,6 +1,7 @@
 """What `VideoEnhancer` is for: a steady exposure and less noise, with no trails."""
 
 import pytest
+import skimage.data
 import torch
 import torch.nn.functional as F
 
@@ -11,12 +12,12 @@ from tests.video.clips import shown
 from tests.video.scenes import at_night, filmed, levels, noiseless
 
 
-def advantage(scene, where=..., **settings):
+def advantage(scene, is_soft=False, **settings):
     """Decibels over frame by frame, from frame 15 on, at a fixed gain."""
-    method, clip = ll.AutoEnhance(gain=20.0), at_night(scene)
-    truth = method(noiseless(scene[15:]))[where]
-    result = VideoEnhancer(method, **settings)(clip)[15:][where]
-    return decibels(result, truth) - decibels(method(clip[15:])[where], truth)
+    method, clip = ll.AutoEnhance(gain=20.0), at_night(scene, is_soft=is_soft)
+    truth = method(noiseless(scene[15:]))
+    result = VideoEnhancer(method, **settings)(clip)[15:]
+    return decibels(result, truth) - decibels(method(clip[15:]), truth)
 
 
 def padded(clip, level):
@@ -92,6 +93,16 @@ def test_noise_falls_when_still_and_a_pan_loses_nothing(name):
     assert advantage(filmed(name)) > 2.5
     assert advantage(filmed(name, pan=4)) > -0.3
     assert advantage(filmed(name, pan=1)) > -0.3
+
+
+def test_noise_that_neighbours_share_is_not_taken_for_motion():
+    assert advantage(filmed(), is_soft=True) > 3
+    assert advantage(filmed(pan=4), is_soft=True) > -0.3
+
+
+def test_a_pan_over_fine_texture_is_not_taken_for_noise():
+    gravel = torch.tensor(skimage.data.gravel()).expand(3, -1, -1) / 255
+    assert advantage(torch.stack([gravel[:, :96, x : x + 128] for x in range(0, 120, 4)])) > -0.3
 
 
 def test_the_setting_says_how_much():
