@@ -12,8 +12,8 @@ from lowlight_torch._contract.boundary import per_image
 from lowlight_torch._contract.images import check_image, from_float, to_floats
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import STRENGTH, Flag, Real
+from lowlight_torch._runtime.modes import full_precision
 from lowlight_torch.methods.auto_enhance import AutoEnhance
-from lowlight_torch.ops._precision import full_precision
 from lowlight_torch.video._averaging import Average, average
 from lowlight_torch.video._cells import cell_means
 from lowlight_torch.video._steadying import Steady, steady
@@ -115,7 +115,7 @@ class VideoEnhancer(nn.Module):
 
         def per_frame(name: str, value: float | Tensor, kind: Real) -> Tensor:
             kind.check(name, value)
-            return by_time(per_image(kind.prepare(name, value, leading, flat), flat))
+            return by_time(per_image(kind.prepare(name, value, clip), flat))
 
         def given(name: str, default: float | None = None) -> Any:
             return settings.get(name, getattr(self.method, name, default))
