@@ -34,7 +34,7 @@ def real_clips() -> Iterator[tuple[str, Tensor]]:
 
 def filmed(name: str, pan: int) -> Tensor:
     photo = torch.tensor(getattr(skimage.data, name)()).permute(2, 0, 1) / 255
-    starts = (pan * time for time in range(FRAMES))
+    starts = (pan * index for index in range(FRAMES))
     return torch.stack([photo[:, 40 : 40 + HEIGHT, x : x + WIDTH] for x in starts])
 
 
@@ -132,8 +132,8 @@ def write_clip(path: Path, count: int) -> None:
     path.parent.mkdir()
     with av.open(str(path), "w") as output:
         stream = output.add_stream("libx264", 30, {"preset": "veryfast"}, width=640, height=360)
-        for time in range(count):
-            left = abs(2 * time % 1280 - 640)
+        for index in range(count):
+            left = abs(2 * index % 1280 - 640)
             view = photo[:, left : left + 640].contiguous().numpy()
             output.mux(stream.encode(av.VideoFrame.from_ndarray(view)))
         output.mux(stream.encode())
