@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from importlib import import_module
 
 from lowlight_torch.cli._arguments import build_parser
-from lowlight_torch.cli._errors import FAILED, INTERRUPTED, USAGE, UsageError, describe
+from lowlight_torch.cli._errors import FAILED, INTERRUPTED, USAGE, UsageError, describe, one_line
 
 __all__ = ["main"]
 
@@ -31,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             # Imported only now, so that `--help` and mistakes in the arguments need no torch.
             return import_module(f"{__name__}._{arguments.command}").run(arguments)
     except UsageError as error:
-        print(f"lowlight {arguments.command}: error: {error}", file=sys.stderr)
+        print(f"lowlight {arguments.command}: error: {one_line(str(error))}", file=sys.stderr)
         return USAGE
     except OSError as error:
         print(f"lowlight: {describe(error)}", file=sys.stderr)

@@ -1,13 +1,16 @@
 """The command's arguments and help. Nothing here imports torch."""
 
 import argparse
+from typing import NoReturn
 
 from lowlight_torch import __version__
 from lowlight_torch._catalog import SINGLE_IMAGE_METHODS
+from lowlight_torch.cli._errors import one_line
 from lowlight_torch.cli._fuse_arguments import add_fuse_arguments
 from lowlight_torch.cli._options import (
     add_batch_size,
     add_common,
+    add_metadata_options,
     add_method,
     add_quality,
     add_settings,
@@ -19,9 +22,14 @@ from lowlight_torch.io._formats import FORMATS
 DEMO_SHEET = "lowlight-demo.png"
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(one_line(message))  # it may quote a file name that a shell has filled in
+
+
 def build_parser() -> argparse.ArgumentParser:
     # No abbreviations: each one that worked today would break when an option is added.
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="lowlight", description="Enhance dark photos and fuse exposures.", allow_abbrev=False
     )
     parser.add_argument("--version", action="version", version=f"lowlight {__version__}")
@@ -37,6 +45,8 @@ def build_parser() -> argparse.ArgumentParser:
             name, help=summary, description=description, allow_abbrev=False
         )
         add_arguments(command)
+        if name in ("enhance", "fuse"):
+            add_metadata_options(command)
         add_common(command)
     return parser
 
@@ -69,7 +79,7 @@ def _enhance(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--compile",
         action="store_true",
-        help="use torch.compile; each image size takes a minute or more to start",
+        help="use torch.compile, which takes a minute or so to start and then serves every size",
     )
 
 
@@ -96,7 +106,7 @@ def _evaluate(command: argparse.ArgumentParser) -> None:
 
 def _demo(command: argparse.ArgumentParser) -> None:
     command.add_argument(
-        "photo", nargs="?", metavar="PHOTO", help="default: a dusk photo from the extra 'demo'"
+        "photo", nargs="?", metavar="PHOTO", help="default: a dusk photo from scikit-image"
     )
     command.add_argument(
         "-o",

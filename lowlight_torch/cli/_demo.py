@@ -19,6 +19,7 @@ from lowlight_torch.cli._model import build_method, choose_device
 from lowlight_torch.cli._plan import format_of_output, require_free
 from lowlight_torch.cli._team import require_alone
 from lowlight_torch.io._samples import convert
+from lowlight_torch.io._tone import tone_curve
 from lowlight_torch.io._types import Metadata
 from lowlight_torch.ops import camera_response
 
@@ -36,12 +37,15 @@ def run(arguments: Namespace) -> int:
     require_free(output, overwrite=overwrite)
     device = choose_device(arguments.device)
 
-    picture = _files.read(photo, arguments.max_pixels)
+    picture = _files.load(photo, arguments)
     image = torch.from_numpy(_panel_sized(picture.pixels)).to(device)
     with torch.inference_mode():
         panels = {"input": image} | dict(_panel(name, image) for name in METHODS)
     sheet = _sheet({label: panel.numpy(force=True) for label, panel in panels.items()})
-    metadata = Metadata(icc_profile=picture.metadata.icc_profile)
+    profile = picture.metadata.icc_profile
+    if curve := tone_curve(profile):
+        sheet = curve.from_srgb(sheet, np.uint16)
+    metadata = Metadata(icc_profile=profile)
     _files.write(output, sheet, metadata, format, quality=None, overwrite=overwrite)
     print(f"Wrote the photo under {len(METHODS)} methods to {one_line(os.path.abspath(output))}")
     return 0
@@ -51,7 +55,7 @@ def _sample_photo() -> str:
     """scikit-image's `rocket`: a launch pad at dusk, by SpaceX, in the public domain."""
     package = find_spec("skimage")
     if package is None or package.origin is None:
-        raise UsageError("name a photo, or get the sample: pip install 'lowlight-torch[demo]'")
+        raise UsageError("name a photo, or get the sample: pip install scikit-image")
     return os.path.join(os.path.dirname(package.origin), "data", "rocket.jpg")
 
 

@@ -19,7 +19,6 @@ from lowlight_torch.cli._report import Report, note
 from lowlight_torch.cli._team import Team
 from lowlight_torch.io._atomic import remove_partials
 from lowlight_torch.io._formats import FORMATS, Format
-from lowlight_torch.io._types import Picture
 from lowlight_torch.io._write import stored_dtype
 
 _OUTCOMES = {
@@ -74,31 +73,24 @@ def run(arguments: Namespace) -> int:
 def _enhance_all(
     jobs: Sequence[Job], format: Format | None, engine: Engine, report: Report, arguments: Namespace
 ) -> None:
-    def load(job: Job) -> Item[tuple[str, Picture]] | None:
+    def load(job: Job) -> Item[tuple[str, _files.Photo]] | None:
         try:
-            picture = _files.read(job.source, arguments.max_pixels)
+            photo = _files.load(job.source, arguments)
         except (OSError, MemoryError) as error:
             report.failed(error, job.source)
             return None
-        return Item(job.source, (picture.pixels,), (job.target, picture))
+        return Item(job.source, (photo.pixels,), (job.target, photo))
 
-    def finish(item: Item[tuple[str, Picture]], result: np.ndarray) -> None:
-        target, picture = item.context
+    def finish(item: Item[tuple[str, _files.Photo]], result: np.ndarray) -> None:
+        target, photo = item.context
         try:
-            _files.write(
-                target,
-                result,
-                picture.metadata,
-                format or picture.format,
-                quality=arguments.quality,
-                overwrite=arguments.overwrite,
-            )
+            _files.save(target, result, [photo], format or photo.format, arguments)
         except (OSError, MemoryError) as error:
             report.failed(error, target)
             if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
                 raise _DiskFull from error
             return
-        if format is None and stored_dtype(result.dtype, picture.format) != result.dtype:
+        if format is None and stored_dtype(photo.dtype, photo.format) != photo.dtype:
             note(target, "written with 8 bits; --format png keeps the depth of the original")
         report.done()
 

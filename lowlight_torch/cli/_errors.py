@@ -1,5 +1,7 @@
 """Exit statuses, and errors as the one line that a user sees."""
 
+from lowlight_torch.io._text import one_line
+
 FAILED, USAGE, INTERRUPTED = 1, 2, 130
 
 
@@ -16,8 +18,3 @@ def describe(error: BaseException, path: str | None = None) -> str:
     else:
         cause = (str(error).strip() or type(error).__name__).splitlines()[0]
     return one_line(f"{path}: {cause}" if path else cause)
-
-
-def one_line(text: str) -> str:
-    """Escape what a file name may hold but a line of output may not."""
-    return "".join(ascii(c)[1:-1] if c < " " or "\ud800" <= c <= "\udfff" else c for c in text)

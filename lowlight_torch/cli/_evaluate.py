@@ -54,9 +54,7 @@ def run(arguments: Namespace) -> int:
 
     def load(source: Source) -> Item[str] | None:
         try:
-            return Item(
-                source.path, _arrays(source, find_reference, arguments.max_pixels), source.relative
-            )
+            return Item(source.path, _arrays(source, find_reference, arguments), source.relative)
         except (OSError, MemoryError, ValueError) as error:
             report.failed(error, source.path)
             return None
@@ -99,12 +97,12 @@ def _reference_finder(inputs: str, references: str) -> Callable[[Source], str]:
 
 
 def _arrays(
-    source: Source, find_reference: Callable[[Source], str] | None, max_pixels: int
+    source: Source, find_reference: Callable[[Source], str] | None, arguments: Namespace
 ) -> tuple[np.ndarray, ...]:
-    image = _files.read(source.path, max_pixels).pixels
+    image = _files.load(source.path, arguments).pixels
     if not find_reference:
         return (image,)
-    reference = _files.read(find_reference(source), max_pixels).pixels
+    reference = _files.load(find_reference(source), arguments).pixels
     if reference.shape != image.shape:
         shapes = [_files.describe_shape(pixels) for pixels in (image, reference)]
         raise ValueError(f"it is {shapes[0]}, but its reference is {shapes[1]}")

@@ -7,11 +7,8 @@ from typing import NamedTuple
 
 from lowlight_torch.cli._errors import UsageError, describe
 from lowlight_torch.io._atomic import is_partial
-from lowlight_torch.io._formats import HEAD_BYTES, format_of_content, format_of_name, unsupported
+from lowlight_torch.io._formats import HEAD_BYTES, format_of_content, format_of_name
 from lowlight_torch.io._types import Refusal
-
-# These begin as any TIFF does. Known early, they cannot claim the output of the JPEG beside them.
-_RAW_SUFFIXES = (".dng", ".nef", ".nrw", ".arw", ".sr2", ".pef", ".srw", ".3fr", ".iiq", ".erf")
 
 
 class Source(NamedTuple):
@@ -90,7 +87,4 @@ def _is_image(path: str) -> bool:
     if format_of_name(path) and not os.path.basename(path).startswith("._"):
         return True
     with open(path, "rb") as file:
-        format = format_of_content(file.read(HEAD_BYTES))
-    if format and format.name == "tiff" and path.lower().endswith(_RAW_SUFFIXES):
-        raise unsupported("camera raw")
-    return format is not None
+        return format_of_content(file.read(HEAD_BYTES), path) is not None

@@ -6,7 +6,6 @@ from collections.abc import Iterable
 
 from lowlight_torch.io._formats import FORMATS
 from lowlight_torch.io._types import MAX_PIXELS
-from lowlight_torch.io._write import DEFAULT_QUALITY
 
 
 def add_method(
@@ -49,11 +48,25 @@ def add_settings(command: argparse.ArgumentParser, *, strength: bool) -> None:
 
 
 def add_quality(command: argparse.ArgumentParser) -> None:
+    defaults = (f"{f.quality} for {f.name.upper()}" for f in FORMATS.values() if f.quality < 100)
     command.add_argument(
         "--quality",
         type=_quality,
         metavar="Q",
-        help=f"1 to 100, for JPEG, WebP, AVIF and HEIC (default: {DEFAULT_QUALITY})",
+        help=f"1 to 100, for the lossy formats (default: {', '.join(defaults)})",
+    )
+
+
+def add_metadata_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--strip-metadata",
+        action="store_true",
+        help="write no location, nor any other metadata but the colour profile",
+    )
+    command.add_argument(
+        "--keep-orientation",
+        action="store_true",
+        help="leave the pixels unturned and the orientation tag as it is",
     )
 
 
@@ -77,6 +90,13 @@ def add_common(command: argparse.ArgumentParser) -> None:
         metavar="N",
         help=f"refuse larger images (default: {MAX_PIXELS / 1e6:g}MP)",
     )
+    command.add_argument(
+        "--white-level",
+        type=_count,
+        metavar="N",
+        help="the value of white, as 4095 for 12 bits in 16-bit files (default: as each file says)",
+    )
+    command.set_defaults(keep_orientation=False)
     command.add_argument("--overwrite", action="store_true", help="replace files that exist")
 
 

@@ -12,7 +12,7 @@ from lowlight_torch.cli._errors import describe, one_line
 
 
 def note(path: str, remark: str) -> None:
-    tqdm.write(f"lowlight: {one_line(path)}: note: {remark}", file=sys.stderr)
+    tqdm.write(one_line(f"lowlight: {path}: note: {remark}"), file=sys.stderr)
 
 
 class Report:

@@ -1,66 +1,89 @@
-"""EXIF and XMP blocks: reading the orientation, and keeping them true of the upright result."""
+"""EXIF blocks: what they say of the picture, and keeping them true of the result."""
 
 import re
 import struct
+from collections.abc import Iterator
 
 from lowlight_torch.io import _ifd
 
 PREFIX = b"Exif\0\0"
+EMPTY = _ifd.serialise(_ifd.Directory({}, {}), "<")
+IPTC = 33723
 _ORIENTATION, _PIXELS_ACROSS, _PIXELS_DOWN = 274, 40962, 40963
-# The tags of a first directory that are about the photograph and not about how it is stored:
-# document, description, make, model, orientation, software, date, artist, computer, rating,
-# copyright, IPTC, and the title, comment, author, keywords and subject of Windows.
-_DESCRIPTIVE = {269, 270, 271, 272, 274, 305, 306, 315, 316, 18246, 18249, 33432, 33723}
-_DESCRIPTIVE |= set(range(40091, 40096))
-_XMP_ORIENTATION = re.compile(rb"(tiff:Orientation(?:=[\"']|>))([1-8])")
-# Gain maps and motion clips are appended to a JPEG and indexed in its XMP. They are not carried.
-_XMP_ATTACHMENT = re.compile(rb"Container:Directory|GCamera:MicroVideo|HasExtendedXMP")
+_X_RESOLUTION, _Y_RESOLUTION, _RESOLUTION_UNIT = 282, 283, 296
+_UNITS_AN_INCH: dict[float, float] = {0: 1.0, 2: 1.0, 3: 2.54}  # unstated, inch, centimetre
+_COLOUR_SPACE, _UNCALIBRATED, _INTEROP_INDEX = 40961, 0xFFFF, 1
+# The tags of a first directory that are about the photograph and not about how it is stored.
+_DESCRIPTIVE = {
+    *(269, 270, 271, 272, 274, 285),  # document, description, make, model, orientation, page
+    *(305, 306, 315, 316, 18246, 18249, 33432),  # software, date, artist, host, rating, copyright
+    *(IPTC, *range(40091, 40096)),  # the latter: title, comment, author, keywords, subject
+    *(33434, 33437, 34850, 34855, *range(36867, 37387), 37510),  # exposure, where TIFF/EP has it
+    *(33550, 33922, 34264, 34735, 34736, 34737),  # GeoTIFF
+}
+_HEADER = re.compile(rb"II[*+]\0|MM\0[*+]")
+_LONGEST_PREFIX = 64  # writers put none, one, several or a misspelt one
 
 
 def parsable(block: bytes | None) -> bytes | None:
     """The block from its TIFF header on, or None: broken EXIF must not cost the picture."""
-    if not block:
+    if not block or not (header := _HEADER.search(block, 0, _LONGEST_PREFIX)):
         return None
-    while block.startswith(PREFIX):
-        block = block.removeprefix(PREFIX)
+    block = block[header.start() :]
     try:
-        _ifd.parse(block)
+        top = _ifd.parse(block)
     except ValueError:
         return None
-    return block
+    order = _ifd.byte_order(block)
+    (count,) = struct.unpack_from(order + "H", block, top.entries.start - 2)
+    is_whole = count == len(top.entries) and top.entries.stop + 4 <= len(block)
+    return block if is_whole and not _ifd.is_big(block) else _ifd.serialise(top, order)
 
 
-def orientation(exif: bytes | None, xmp: bytes | None) -> int:
-    """The orientation, 1 to 8, from EXIF or else from XMP."""
-    if exif and (field := _ifd.parse(exif).fields.get(_ORIENTATION)):
-        value = _ifd.number(field, _ifd.byte_order(exif))
-        return value if 1 <= value <= 8 else 1
-    match = _XMP_ORIENTATION.search(xmp or b"")
-    return int(match[2]) if match else 1
-
-
-def upright_exif(exif: bytes | None, width: int, height: int) -> bytes | None:
-    """Reset the orientation, state the new size and unlink the thumbnail, which is now stale.
-
-    The block is patched in place, because maker notes hold offsets that a move would break.
-    """
-    if not exif:
+def orientation(exif: bytes | None) -> int | None:
+    """The orientation, 1 to 8, or None if the block has none."""
+    if not exif or not (field := _ifd.parse(exif).fields.get(_ORIENTATION)):
         return None
-    block, order, top = bytearray(exif), _ifd.byte_order(exif), _ifd.parse(exif)
-    fields = top.fields | top.children.get(_ifd.EXIF_IFD, top).fields
-    for tag, value in ((_ORIENTATION, 1), (_PIXELS_ACROSS, width), (_PIXELS_DOWN, height)):
-        field = fields.get(tag)
-        if field and len(field.value) in (2, 4) and value < 256 ** len(field.value):
-            code = "H" if len(field.value) == 2 else "I"
-            struct.pack_into(order + code, block, field.position, value)
-    block[top.link_position : top.link_position + 4] = bytes(4)
-    return bytes(block)
+    value = _ifd.number(field, _ifd.byte_order(exif))
+    return int(value) if value in range(1, 9) else 1
 
 
-def upright_xmp(xmp: bytes | None) -> bytes | None:
-    if not xmp or _XMP_ATTACHMENT.search(xmp):
-        return None
-    return _XMP_ORIENTATION.sub(rb"\g<1>1", xmp)
+def resolution(directory: _ifd.Directory, order: str) -> tuple[float, float] | None:
+    """Pixels per inch, across and down."""
+    across, down, unit = (
+        _ifd.number(directory.fields.get(tag), order)
+        for tag in (_X_RESOLUTION, _Y_RESOLUTION, _RESOLUTION_UNIT)
+    )
+    scale = _UNITS_AN_INCH.get(unit)
+    return (across * scale, down * scale) if scale and across > 0 and down > 0 else None
+
+
+def says_adobe_rgb(exif: bytes) -> bool:
+    """Cameras set to Adobe RGB embed no profile, and say it with these two tags."""
+    details = _ifd.parse(exif).children.get(_ifd.EXIF_IFD)
+    if not details or not (interop := details.children.get(_ifd.INTEROP_IFD)):
+        return False
+    space = _ifd.number(details.fields.get(_COLOUR_SPACE), _ifd.byte_order(exif))
+    index = interop.fields.get(_INTEROP_INDEX)
+    return space == _UNCALIBRATED and index is not None and index.value.startswith(b"R03")
+
+
+def with_orientation(exif: bytes | None, value: int) -> bytes | None:
+    """The block with this orientation. Upright needs no tag, so none is added for it."""
+    if value != 1 and orientation(exif) is None:
+        exif = exif or EMPTY
+        top, order, block = _ifd.parse(exif), _ifd.byte_order(exif), bytearray(exif)
+        top.fields[_ORIENTATION] = _ifd.Field(_ifd.SHORT, 1, struct.pack(order + "H", value))
+        _ifd.append(block, top)
+        return bytes(block)
+    return exif and _patched(exif, {_ORIENTATION: value})
+
+
+def for_result(exif: bytes, width: int, height: int) -> bytes:
+    """State the picture's size, and unlink the thumbnail, which will be stale."""
+    link = _ifd.parse(exif).entries.stop
+    exif = exif[:link] + bytes(4) + exif[link + 4 :]
+    return parsable(_patched(exif, {_PIXELS_ACROSS: width, _PIXELS_DOWN: height})) or EMPTY
 
 
 def descriptive(directory: _ifd.Directory) -> _ifd.Directory:
@@ -73,26 +96,29 @@ def shrink(exif: bytes, limit: int) -> bytes:
     """Fit a block into `limit` bytes by giving up its largest fields."""
     if len(exif) <= limit:
         return exif
-    top = _ifd.parse(exif)
-    tables = [top.fields, *(child.fields for child in top.children.values())]
-    by_size = sorted(
-        ((table, tag) for table in tables for tag in table), key=lambda at: len(at[0][at[1]].value)
-    )
-    while len(exif := _ifd.serialise(top, _ifd.byte_order(exif))) > limit and by_size:
-        table, tag = by_size.pop()
-        del table[tag]
+    top, order = _ifd.parse(exif), _ifd.byte_order(exif)
+    fields = [(directory.fields, tag) for directory in _all(top) for tag in directory.fields]
+    fields.sort(key=lambda at: len(at[0][at[1]].value))
+    while (excess := len(exif := _ifd.serialise(top, order)) - limit) > 0 and fields:
+        while excess > 0 and fields:
+            table, tag = fields.pop()
+            excess -= len(table.pop(tag).value) + 12
     return exif
 
 
-def without_orientation(exif: bytes) -> bytes:
-    """The block with no orientation tag if that says upright. Nothing in it moves."""
-    top = _ifd.parse(exif)
-    order, block, field = _ifd.byte_order(exif), bytearray(exif), top.fields.get(_ORIENTATION)
-    if field is None or len(field.value) > 4 or _ifd.number(field, order) != 1:
-        return exif
-    (start,) = struct.unpack_from(order + "I", block, 4)
-    (count,) = struct.unpack_from(order + "H", block, start)
-    entry, end = field.position - 8, top.link_position + 4
-    block[entry:end] = block[entry + 12 : end] + bytes(12)
-    struct.pack_into(order + "H", block, start, count - 1)
+def _all(directory: _ifd.Directory) -> Iterator[_ifd.Directory]:
+    yield directory
+    for child in directory.children.values():
+        yield from _all(child)
+
+
+def _patched(exif: bytes, values: dict[int, int]) -> bytes:
+    """Rewrite each entry of these tags, of any type. Nothing moves: maker notes hold offsets."""
+    block, order = bytearray(exif), _ifd.byte_order(exif)
+    for directory in _all(_ifd.parse(exif)):
+        for position in directory.entries:
+            (tag,) = struct.unpack_from(order + "H", exif, position)
+            if tag in values:
+                kind, code = (_ifd.SHORT, "H2x") if values[tag] < 2**16 else (_ifd.LONG, "I")
+                struct.pack_into(f"{order}HI{code}", block, position + 2, kind, 1, values[tag])
     return bytes(block)

@@ -3,32 +3,36 @@
 Pillow parses them too, but writes `?` for each non-ASCII letter and guesses the types anew.
 """
 
+import math
 import struct
-from collections.abc import Iterator
 from typing import NamedTuple
 
-_TYPE_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 8, 6: 1, 7: 1, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 13: 4}
-_TYPE_BYTES |= {16: 8, 18: 8, 129: 1}  # BigTIFF's offsets, and the UTF-8 of EXIF 3
-_LONG = 4
+ASCII, SHORT, LONG, UNDEFINED = 2, 3, 4, 7
 EXIF_IFD, GPS_IFD, INTEROP_IFD = 34665, 34853, 40965
+# The `struct` code of one value of each type. Fractions are pairs; 129 is the UTF-8 of EXIF 3.
+_CLASSIC_CODES = {1: "B", 2: "c", 3: "H", 4: "I", 5: "II", 6: "b", 7: "B", 8: "h", 9: "i"}
+_CLASSIC_CODES |= {10: "ii", 11: "f", 12: "d", 13: "I", 129: "c"}
+_CODES = _CLASSIC_CODES | {16: "Q", 17: "q", 18: "Q"}
+_TYPE_BYTES = {kind: struct.calcsize("<" + code) for kind, code in _CODES.items()}
+# No directory may point to its own kind, so there is no loop to follow.
 _CHILDREN: dict[int | None, tuple[int, ...]] = {None: (EXIF_IFD, GPS_IFD), EXIF_IFD: (INTEROP_IFD,)}
+_MOST_ENTRIES = 4096
 
 
 class Field(NamedTuple):
-    """One tag's value, and where in the data it lies."""
+    """One tag's type, its number of values, and their bytes."""
 
     type: int
     length: int
     value: bytes
-    position: int
 
 
 class Directory(NamedTuple):
-    """A directory, those it points to, and where its link to the next directory lies."""
+    """A directory, those it points to, and where each of its entries lies in the data."""
 
     fields: dict[int, Field]
     children: dict[int, "Directory"]
-    link_position: int
+    entries: range = range(0)
 
 
 def byte_order(data: bytes) -> str:
@@ -38,44 +42,57 @@ def byte_order(data: bytes) -> str:
     return "<" if data[:2] == b"II" else ">"
 
 
-def number(field: Field, order: str) -> int:
-    return int.from_bytes(field.value, "little" if order == "<" else "big")
+def is_big(data: bytes) -> bool:
+    return b"+" in data[2:4]
 
 
-def parse(data: bytes) -> Directory:
-    """The first directory. Fields that point outside the data are left out."""
+def number(field: Field | None, order: str) -> float:
+    """A field's first value, whatever its numeric type. Zero if there is none."""
+    if field is None or _CODES[field.type] == "c":
+        return 0
+    value, *denominator = struct.unpack_from(order + _CODES[field.type], field.value)
+    if denominator:
+        return value / denominator[0] if denominator[0] else 0
+    return value if math.isfinite(value) else 0
+
+
+def parse(data: bytes, at: int | None = None) -> Directory:
+    """The directory at this offset, or else the first, as far as it lies within the data."""
     order = byte_order(data)
-    big = b"+" in data[2:4]
-    word, count_word = ("Q", "Q") if big else ("I", "H")
-    word_bytes = struct.calcsize(order + word)
-    entry = struct.Struct(f"{order}HH{word}{word}")
-
-    def fields_at(start: int, end: int) -> Iterator[tuple[int, Field]]:
-        for position in range(start, end, entry.size):
-            tag, kind, length, offset = entry.unpack_from(data, position)
-            size = _TYPE_BYTES.get(kind, 0) * length
-            if size <= word_bytes:
-                offset = position + entry.size - word_bytes
-            if size and offset + size <= len(data):
-                yield tag, Field(kind, length, data[offset : offset + size], offset)
+    word_code, count_code = "QQ" if is_big(data) else "IH"
+    word, count = struct.Struct(order + word_code), struct.Struct(order + count_code)
+    entry = struct.Struct(f"{order}HH{word_code}{word_code}")
+    # Fields may overlap, so without a budget a small block could be copied thousands of times.
+    budget = 2 * len(data)
 
     def directory_at(offset: int, own_tag: int | None) -> Directory:
-        (count,) = struct.unpack_from(order + count_word, data, offset)
-        start = offset + struct.calcsize(order + count_word)
-        end = start + count * entry.size
-        fields, children = dict(fields_at(start, end)), {}
+        nonlocal budget
+        start = offset + count.size
+        fitting = min((len(data) - start) // entry.size, _MOST_ENTRIES)
+        end = start + min(count.unpack_from(data, offset)[0], fitting) * entry.size
+        directory = Directory({}, {}, range(start, end, entry.size))
+        for position in directory.entries:
+            tag, kind, length, offset = entry.unpack_from(data, position)
+            size = _TYPE_BYTES.get(kind, 0) * length
+            if size <= word.size:
+                offset = position + entry.size - word.size
+            if 0 < size <= min(len(data) - offset, budget):
+                directory.fields[tag] = Field(kind, length, data[offset : offset + size])
+                budget -= size
         for tag in _CHILDREN.get(own_tag, ()):
-            if tag in fields:
-                try:
-                    children[tag] = directory_at(number(fields.pop(tag), order), tag)
-                except (struct.error, OverflowError):
-                    continue  # editors often leave a stale pointer; the other tags are sound
-        return Directory(fields, children, end)
+            # Editors often leave a stale pointer; the other tags are sound.
+            if holds_directory(offset := int(number(directory.fields.pop(tag, None), order))):
+                directory.children[tag] = directory_at(offset, tag)
+        return directory
 
-    try:
-        return directory_at(struct.unpack_from(order + word, data, word_bytes)[0], None)
-    except (struct.error, OverflowError) as error:
-        raise ValueError("the TIFF directory is cut short") from error
+    def holds_directory(offset: int) -> bool:
+        return 2 * word.size <= offset <= len(data) - count.size
+
+    if at is None and len(data) >= 2 * word.size:
+        (at,) = word.unpack_from(data, word.size)
+    if at is None or not holds_directory(at):
+        raise ValueError("the TIFF directory is cut short")
+    return directory_at(at, None)
 
 
 def append(data: bytearray, directory: Directory) -> None:
@@ -89,9 +106,10 @@ def append(data: bytearray, directory: Directory) -> None:
         return struct.pack(order + "I", offset)
 
     def place_directory(directory: Directory) -> bytes:
-        entries = {tag: (_LONG, 1, place_directory(d)) for tag, d in directory.children.items()}
-        for tag, (kind, length, value, _) in directory.fields.items():
-            entries[tag] = (kind, length, value if len(value) <= 4 else place(value))
+        entries = {tag: (LONG, 1, place_directory(d)) for tag, d in directory.children.items()}
+        for tag, (kind, length, value) in directory.fields.items():
+            if kind in _CLASSIC_CODES:
+                entries[tag] = (kind, length, value if len(value) <= 4 else place(value))
         rows = [struct.pack(order + "HHI4s", tag, *entries[tag]) for tag in sorted(entries)]
         return place(struct.pack(order + "H", len(rows)) + b"".join(rows) + bytes(4))
 

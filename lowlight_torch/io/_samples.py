@@ -3,26 +3,34 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
+_LOWEST, _HIGHEST = -0.5, 1.5  # as in the methods, whose module needs torch
 
-def _white(dtype: np.dtype) -> int:
+
+def full_scale(dtype: np.dtype) -> int:
+    """The value of white in samples that fill this type."""
     return int(np.iinfo(dtype).max) if dtype.kind == "u" else 1
 
 
-def convert(samples: np.ndarray, dtype: DTypeLike, *, white: int | None = None) -> np.ndarray:
+def convert(samples: np.ndarray, dtype: DTypeLike, *, white: float | None = None) -> np.ndarray:
     """Rescale to the full range of `dtype`. `white` is for samples that do not fill their type."""
     dtype = np.dtype(dtype)
-    white = white or _white(samples.dtype)
-    if samples.dtype == dtype and white == _white(dtype):
+    white = white or full_scale(samples.dtype)
+    if samples.dtype == dtype and white == full_scale(dtype):
         return samples
     scaled = samples.astype(np.result_type(samples.dtype, dtype, np.float32))
-    scaled *= _white(dtype) / white
+    scaled *= full_scale(dtype) / white
     if dtype.kind == "u":
         np.rint(scaled, out=scaled)
-    return scaled.clip(0, _white(dtype), out=scaled).astype(dtype, copy=False)
+    return scaled.clip(0, full_scale(dtype), out=scaled).astype(dtype, copy=False)
+
+
+def is_overshoot(low: float, high: float) -> bool:
+    """Whether floats of this span are [0, 1] but for resizing or noise. NaN is not."""
+    return _LOWEST <= low <= high <= _HIGHEST
 
 
 def is_opaque(alpha: np.ndarray) -> bool:
-    return bool((alpha == _white(alpha.dtype)).all())
+    return bool((alpha == full_scale(alpha.dtype)).all())
 
 
 def unpremultiply(samples: np.ndarray) -> np.ndarray:

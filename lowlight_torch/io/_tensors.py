@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import math
 import os
 import warnings
 from typing import TYPE_CHECKING, Literal, overload
@@ -11,8 +12,10 @@ import numpy as np
 
 from lowlight_torch.io._formats import USUAL_SUFFIXES, format_of_name
 from lowlight_torch.io._read import read_picture
+from lowlight_torch.io._samples import is_overshoot
+from lowlight_torch.io._text import one_line
 from lowlight_torch.io._types import MAX_PIXELS, Metadata
-from lowlight_torch.io._write import write_picture
+from lowlight_torch.io._write import stripped, write_picture
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -20,16 +23,31 @@ if TYPE_CHECKING:
 
 @overload
 def read_image(
-    path: str | os.PathLike[str], *, return_metadata: Literal[False] = ..., max_pixels: int = ...
+    path: str | os.PathLike[str],
+    *,
+    return_metadata: Literal[False] = ...,
+    max_pixels: int = ...,
+    white_level: float | None = ...,
+    keep_orientation: bool = ...,
 ) -> Tensor: ...
 @overload
 def read_image(
-    path: str | os.PathLike[str], *, return_metadata: Literal[True], max_pixels: int = ...
+    path: str | os.PathLike[str],
+    *,
+    return_metadata: Literal[True],
+    max_pixels: int = ...,
+    white_level: float | None = ...,
+    keep_orientation: bool = ...,
 ) -> tuple[Tensor, Metadata]: ...
 def read_image(
-    path: str | os.PathLike[str], *, return_metadata: bool = False, max_pixels: int = MAX_PIXELS
+    path: str | os.PathLike[str],
+    *,
+    return_metadata: bool = False,
+    max_pixels: int = MAX_PIXELS,
+    white_level: float | None = None,
+    keep_orientation: bool = False,
 ) -> Tensor | tuple[Tensor, Metadata]:
-    """Read a JPEG, PNG, TIFF, WebP, BMP, AVIF or HEIC file as an upright `(C, H, W)` tensor.
+    """Read a JPEG, PNG, TIFF, WebP, BMP, AVIF, HEIC or Netpbm file as a `(C, H, W)` tensor.
 
     C is 1 for grey and 3 otherwise. The dtype follows the file: uint8 up to 8 bits, uint16 above,
     and a float type for a float TIFF. The content decides the format, not the name.
@@ -39,6 +57,10 @@ def read_image(
         return_metadata: return `(image, metadata)`, so that `write_image` can keep the alpha
             channel, EXIF and colour profile.
         max_pixels: a larger image is refused from its header.
+        white_level: the stored value of white, as 1023 for 10 bits in a 16-bit file. It is scaled
+            to the top of the dtype. Files whose samples cannot reach it are read as usual.
+        keep_orientation: leave the pixels as they are stored, and the orientation in the metadata.
+            By default the image is turned upright.
 
     Raises:
         ImageFileError: the file is damaged, too large, or cannot be read faithfully.
@@ -54,9 +76,15 @@ def read_image(
     """
     import torch
 
-    picture = read_picture(path, max_pixels)
+    if white_level is not None and not 1 <= white_level < math.inf:
+        raise ValueError(
+            f"expected a white level from 1 up, as 4095 for 12 bits, got {white_level}"
+        )
+    picture = read_picture(
+        path, max_pixels, white_level=white_level, keep_orientation=keep_orientation
+    )
     for note in picture.notes:
-        warnings.warn(f"{os.fspath(path)}: {note}", stacklevel=2)
+        warnings.warn(one_line(f"{os.fspath(path)}: {note}"), stacklevel=2)
     image = torch.from_numpy(picture.pixels)
     return (image, picture.metadata) if return_metadata else image
 
@@ -68,19 +96,23 @@ def write_image(
     metadata: Metadata | None = None,
     quality: int | None = None,
     overwrite: bool = False,
+    strip_metadata: bool = False,
 ) -> None:
     """Write a `(C, H, W)` image, atomically, in the format that the suffix of `path` names.
 
     The image keeps its dtype if the format can hold it, and is otherwise rounded to the format's
-    deepest: floats become 16-bit in a PNG and 8-bit in a JPEG.
+    deepest: floats become 16-bit in a PNG and 8-bit in a JPEG. If the format cannot hold the
+    colour profile, the pixels are converted to sRGB.
 
     Args:
         path: the file, in a folder that exists.
         image: 1 or 3 channels of uint8, uint16 or floats in [0, 1], on any device.
         metadata: what `read_image` found beside the image's source.
-        quality: 1 to 100, for JPEG, WebP, AVIF and HEIC. By default 95, or lossless from a
-            lossless WebP to a WebP.
+        quality: 1 to 100, for JPEG, WebP, AVIF and HEIC. By default 95, 90, 80 and 60, or
+            lossless from a lossless WebP to a WebP.
         overwrite: replace an existing file.
+        strip_metadata: write no EXIF, XMP, IPTC, comment or other text, and so no location. The
+            colour profile and alpha stay, and an orientation that is still to be applied.
 
     Raises:
         FileExistsError: the file exists and `overwrite` is false.
@@ -105,6 +137,8 @@ def write_image(
         _check_alpha(metadata.alpha, pixels)
     if not overwrite and os.path.lexists(path):
         raise FileExistsError(errno.EEXIST, "exists; pass overwrite=True", os.fspath(path))
+    if strip_metadata:
+        metadata = stripped(metadata)
     write_picture(path, pixels, metadata, format, quality=quality, overwrite=overwrite)
 
 
@@ -124,7 +158,7 @@ def _pixels(image: Tensor) -> np.ndarray:
         raise TypeError(f"expected uint8, uint16 or floats, got {image.dtype}")
     pixels = (image.float() if image.dtype == torch.bfloat16 else image).numpy(force=True)
     low, high = pixels.min(), pixels.max()
-    if not -0.5 <= low <= high <= 1.5:  # the overshoot that the methods accept; NaN fails too
+    if not is_overshoot(low, high):
         raise ValueError(
             f"expected floats in [0, 1], got {low:g} to {high:g}; "
             "divide by 255, or undo a normalisation"

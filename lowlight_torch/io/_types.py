@@ -1,14 +1,14 @@
 """What passes between the codecs, the reader, the writer and their callers."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from lowlight_torch.io._formats import Format
+from lowlight_torch.io._text import one_line
 
 MAX_PIXELS = 250_000_000
+_PADDED_PIXELS = 4096 * 4096
 
 
 class ImageFileError(OSError):
@@ -26,7 +26,7 @@ class ImageFileError(OSError):
     """
 
     def __str__(self) -> str:
-        return f"{self.filename}: {self.strerror}" if self.filename else super().__str__()
+        return one_line(f"{self.filename}: {self.strerror}" if self.filename else super().__str__())
 
 
 class Refusal(Exception):
@@ -38,10 +38,10 @@ class Metadata:
     """All that a file holds besides its colours: `read_image` gives it, `write_image` takes it.
 
     Attributes:
-        alpha: straight (not premultiplied) opacity, an upright `(H, W)` NumPy array of the
-            image's dtype.
-        exif: the EXIF block from its TIFF header on, with the orientation reset.
-        icc_profile: the ICC colour profile.
+        alpha: straight (not premultiplied) opacity, an `(H, W)` NumPy array of the image's dtype.
+        exif: the EXIF block from its TIFF header on, with the orientation of the pixels as read.
+            Comments, IPTC and PNG text go with it: they are written only if it is not None.
+        icc_profile: the ICC colour profile, or one made from another colour description.
         xmp: the XMP packet.
         dpi: pixels per inch, across and down.
 
@@ -58,8 +58,10 @@ class Metadata:
     icc_profile: bytes | None = None
     xmp: bytes | None = None
     dpi: tuple[float, float] | None = None
-    # Blocks that only their own format can hold (IPTC, PNG text), by the name of that format.
+    # Free text: as its format holds it ("jpeg", "png"), and for the others ("iptc", "comment").
     _native: dict[str, bytes] = field(default_factory=dict)
+    # A PNG's own colour chunks, after the profile that they are true of.
+    _png_colour: tuple[bytes | None, bytes] = (None, b"")
     # The source used the lossless mode of a format that is otherwise lossy.
     _lossless: bool = False
 
@@ -69,20 +71,26 @@ class Metadata:
 
 
 class Decoded(NamedTuple):
-    """A codec's result: `(H, W)` or `(H, W, 1..4)` samples, alpha last, not yet upright."""
+    """A codec's result.
+
+    Attributes:
+        samples: `(H, W)` or `(H, W, 1..4)`, alpha last, not yet upright.
+        notes: what of the file was left out.
+        orientation: the container's, where that overrules EXIF and XMP.
+        scaled_from: the stored value of white, if the codec has scaled it to the top of the type.
+        stated_white: the value of white, if the file states it beside samples not yet scaled.
+    """
 
     samples: np.ndarray
     metadata: Metadata
     notes: tuple[str, ...] = ()
+    orientation: int | None = None
+    scaled_from: int | None = None
+    stated_white: int | None = None
 
 
-class Picture(NamedTuple):
-    """An upright `(C, H, W)` image; `notes` tell the user what of its file was left out."""
-
-    pixels: np.ndarray
-    metadata: Metadata
-    format: "Format"
-    notes: tuple[str, ...]
+def unsupported(kind: str) -> Refusal:
+    return Refusal(f"{kind} files are not supported; export it as TIFF or PNG first")
 
 
 def check_size(width: int, height: int, max_pixels: int) -> None:
@@ -94,6 +102,12 @@ def check_size(width: int, height: int, max_pixels: int) -> None:
         )
     if width * height == 0:
         raise Refusal("the image has no pixels")
+
+
+def check_padded_size(width: int, height: int, max_pixels: int) -> None:
+    """As `check_size`, for a tile or a coded frame, which may outgrow a small image."""
+    if width * height > _PADDED_PIXELS:
+        check_size(width, height, max_pixels)
 
 
 def check_single(count: int, parts: str) -> None:

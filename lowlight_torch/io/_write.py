@@ -7,12 +7,11 @@ import numpy as np
 
 from lowlight_torch.io import _exif
 from lowlight_torch.io._atomic import write_atomically
-from lowlight_torch.io._colour import fitting_profile
+from lowlight_torch.io._colour import differs_from_srgb, fitting_profile, shown_in_srgb
 from lowlight_torch.io._formats import Format
+from lowlight_torch.io._orientation import stated_orientation
 from lowlight_torch.io._samples import convert, is_opaque
 from lowlight_torch.io._types import ImageFileError, Metadata, Refusal
-
-DEFAULT_QUALITY = 95
 
 
 def write_picture(
@@ -26,24 +25,50 @@ def write_picture(
 ) -> None:
     """Write `(C, H, W)` pixels. All that can go wrong is an `OSError`."""
     try:
-        samples = _interleave(pixels, metadata.alpha, format)
-        metadata = replace(
-            metadata,
-            exif=_exif.parsable(metadata.exif),
-            icc_profile=fitting_profile(metadata.icc_profile, samples.shape[-1]),
-            _lossless=metadata._lossless and quality is None,
-        )
-        if samples.shape[-1] == 1:
-            samples = samples[..., 0]
-        data = format.codec().encode(samples, metadata, quality or DEFAULT_QUALITY)
+        data = encode_picture(pixels, metadata, format, quality)
     except Refusal as refusal:
         raise ImageFileError(None, str(refusal), os.fspath(path)) from None
     except MemoryError:
         raise
     except Exception as error:  # encoders share no class of error
-        reason = f"cannot be encoded as {format.name.upper()} ({error})"
+        reason = f"cannot be encoded as {format.name.upper()} ({str(error).strip()})"
         raise ImageFileError(None, reason, os.fspath(path)) from error
     write_atomically(path, data, overwrite=overwrite)
+
+
+def encode_picture(
+    pixels: np.ndarray, metadata: Metadata, format: Format, quality: int | None
+) -> bytes:
+    dtype, alphas = stored_dtype(pixels.dtype, format), _alphas(metadata.alpha, format)
+    if len(pixels) > max(format.channels):
+        raise Refusal(f"{format.name.upper()} holds only grey; use PPM for colour")
+    copies = 1 if len(pixels) + len(alphas) in format.channels else 3
+    profile = fitting_profile(metadata.icc_profile, len(pixels) * copies)
+    if metadata.icc_profile and not (profile and format.holds_metadata):
+        pixels, profile = _in_srgb(pixels, metadata.icc_profile), None
+    planes = [*convert(pixels, dtype)] * copies + [convert(alpha, dtype) for alpha in alphas]
+    metadata = replace(
+        metadata,
+        exif=None if metadata.exif == _exif.EMPTY else _exif.parsable(metadata.exif),
+        icc_profile=profile,
+        dpi=metadata.dpi if metadata.dpi and min(metadata.dpi) > 0 else None,
+        _native=metadata._native if metadata.exif else {},  # free text can hold a location too
+        _lossless=metadata._lossless and quality is None,
+    )
+    samples = np.stack(planes, axis=-1) if len(planes) > 1 else np.ascontiguousarray(planes[0])
+    return format.codec().encode(samples, metadata, quality or format.quality)
+
+
+def stripped(metadata: Metadata) -> Metadata:
+    """Only what decides how the picture looks: alpha, colours, and a turn not yet applied."""
+    orientation = stated_orientation(replace(metadata, exif=_exif.parsable(metadata.exif)))
+    return Metadata(
+        alpha=metadata.alpha,
+        exif=_exif.with_orientation(None, orientation),
+        icc_profile=metadata.icc_profile,
+        _png_colour=metadata._png_colour,
+        _lossless=metadata._lossless,
+    )
 
 
 def stored_dtype(dtype: np.dtype, format: Format) -> np.dtype:
@@ -51,14 +76,24 @@ def stored_dtype(dtype: np.dtype, format: Format) -> np.dtype:
     return dtype if dtype.name in format.dtypes else np.dtype(format.dtypes[-1])
 
 
-def _interleave(pixels: np.ndarray, alpha: np.ndarray | None, format: Format) -> np.ndarray:
-    dtype = stored_dtype(pixels.dtype, format)
-    colours, alphas = list(convert(pixels, dtype)), []
-    if alpha is not None:
-        if 4 in format.channels:
-            alphas = [convert(alpha, dtype)]
-        elif not is_opaque(alpha):
-            raise Refusal(f"{format.name.upper()} cannot hold its transparency; use PNG or TIFF")
-    if len(colours + alphas) not in format.channels:
-        colours *= 3
-    return np.stack(colours + alphas, axis=-1)
+def _alphas(alpha: np.ndarray | None, format: Format) -> list[np.ndarray]:
+    if alpha is not None and 4 in format.channels:
+        return [alpha]
+    if alpha is not None and not is_opaque(alpha):
+        raise Refusal(f"{format.name.upper()} cannot hold its transparency; use PNG or TIFF")
+    return []
+
+
+def _in_srgb(pixels: np.ndarray, profile: bytes) -> np.ndarray:
+    """The pixels that look the same without their profile, as viewers take those for sRGB."""
+    is_grey_profile = fitting_profile(profile, 1) is not None
+    if not (is_grey_profile or fitting_profile(profile, 3)) or not differs_from_srgb(profile):
+        return pixels
+    colours = convert(pixels, np.float32)
+    if is_grey_profile:  # its curve serves each channel
+        shown = shown_in_srgb(colours.reshape(-1, pixels.shape[2], 1), profile)
+        return pixels if shown is None else shown[..., 1].reshape(pixels.shape)
+    shown = shown_in_srgb(colours.transpose(1, 2, 0), profile)
+    if shown is None:
+        return pixels
+    return shown.transpose(2, 0, 1) if len(pixels) == 3 else shown[None, ..., 1]

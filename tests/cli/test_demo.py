@@ -39,8 +39,8 @@ def test_runs_without_a_photo_and_runs_again(lowlight):
     assert lowlight("demo lowlight-demo.png").status == 2
 
 
-def test_names_the_extra_that_has_the_photo(lowlight, monkeypatch):
+def test_names_the_package_that_has_the_photo(lowlight, monkeypatch):
     monkeypatch.setitem(sys.modules, "skimage", None)
     status, _, (error,) = lowlight("demo")
     assert status == 2
-    assert "lowlight-torch[demo]" in error
+    assert "pip install scikit-image" in error

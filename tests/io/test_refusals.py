@@ -58,7 +58,7 @@ def test_further_frames(tmp_path, suffix):
     ("pixels", "options", "cause"),
     [
         (np.float32([[0, 4.5]]), {}, r"0 to 4.5, outside \[0, 1\]"),
-        (np.float32([[-0.01, 1]]), {}, r"outside \[0, 1\]"),
+        (np.float32([[-0.6, 1]]), {}, r"outside \[0, 1\]"),
         (np.float32([[0, np.nan]]), {}, "nan"),
         (np.int16([[0, 1]]), {}, "int16"),
         (np.uint32([[0, 1]]), {}, "uint32"),
@@ -93,9 +93,9 @@ def test_hdr_other_formats_and_text(tmp_path):
 def test_heic_without_its_extra(tmp_path, monkeypatch):
     path = save(tmp_path / "a.heic", scene())
     monkeypatch.setitem(sys.modules, "pillow_heif", None)
-    with pytest.raises(ImageFileError, match=r"lowlight-torch\[heic\]"):
+    with pytest.raises(ImageFileError, match="pip install pillow-heif"):
         read_image(path)
-    with pytest.raises(ImageFileError, match=r"lowlight-torch\[heic\]"):
+    with pytest.raises(ImageFileError, match="pip install pillow-heif"):
         write_image(tmp_path / "b.heic", BLACK)
 
 

@@ -1,46 +1,53 @@
-"""AVIF. Pillow handles metadata and 8-bit pixels; imagecodecs reads 10 and 12 bits."""
+"""AVIF. Pillow reads and writes 8-bit pixels, imagecodecs reads 10 and 12 bits; neither crops."""
 
 import io
-import re
-import struct
 from typing import BinaryIO
 
 import imagecodecs
 import numpy as np
-from PIL import AvifImagePlugin, Image
+from PIL import AvifImagePlugin, ExifTags, Image
 
 from lowlight_torch.io import _exif
+from lowlight_torch.io._codecs._boxes import main_image
 from lowlight_torch.io._colour import profile_of_code_points
+from lowlight_torch.io._orientation import stated_orientation
 from lowlight_torch.io._samples import convert
-from lowlight_torch.io._types import Decoded, Metadata, check_single, check_size
+from lowlight_torch.io._types import Decoded, Metadata, Refusal, check_single, check_size
 
 _HIGH_DEPTH, _TWELVE_BITS = 0x40, 0x20
+_DERIVED = {b"iovl": "an overlay", b"iden": "an edit of another", b"sato": "a sample transform"}
 
 
 def decode(file: BinaryIO, max_pixels: int) -> Decoded:
-    image = AvifImagePlugin.AvifImageFile(file)
+    data = file.read()
+    main = main_image(data)
+    if main.kind in _DERIVED:
+        raise Refusal(f"its image is {_DERIVED[main.kind]}, which is not supported")
+    # The decoders refuse a whole file for odd EXIF, or for a crop that splits chroma samples.
+    plain = bytearray(data)
+    for span in main.own:
+        plain[span] = bytes(span.stop - span.start)
+    image = AvifImagePlugin.AvifImageFile(io.BytesIO(plain))
     check_size(*image.size, max_pixels)
     check_single(image.n_frames, "frames")
-    file.seek(0)
-    data = file.read()
-    # Neither library tells the depth or the code points. The main image's properties come first.
-    properties = _properties(data)
-    profile = image.info.get("icc_profile")
-    if not profile and (colour := re.search(rb"colrnclx(....)", properties, re.DOTALL)):
-        profile = profile_of_code_points(*struct.unpack(">HH", colour[1]))
-    flags = properties[properties.index(b"av1C") + 6]
-    if flags & _HIGH_DEPTH:
-        bits = 12 if flags & _TWELVE_BITS else 10
-        samples = convert(imagecodecs.avif_decode(data), np.uint16, white=2**bits - 1)
-    else:
+    flags = (main.first(b"av1C") or bytes(3))[2]
+    white = 255 if not flags & _HIGH_DEPTH else 4095 if flags & _TWELVE_BITS else 1023
+    if white == 255:
         samples = np.asarray(image)
-    # Only the container turns an AVIF, and Pillow has put its turn into the EXIF.
-    xmp = _exif.upright_xmp(image.info.get("xmp"))
-    return Decoded(samples, Metadata(exif=image.info.get("exif"), icc_profile=profile, xmp=xmp))
+    else:
+        samples = convert(imagecodecs.avif_decode(plain), np.uint16, white=white)
+    samples = main.cropped(np.atleast_3d(samples))
+    profile = image.info.get("icc_profile") or profile_of_code_points(
+        *main.code_points(), is_grey=samples.shape[2] < 3
+    )
+    metadata = Metadata(exif=main.exif, icc_profile=profile, xmp=image.info.get("xmp"))
+    return Decoded(samples, metadata, orientation=main.orientation(), scaled_from=white)
 
 
 def encode(samples: np.ndarray, metadata: Metadata, quality: int) -> bytes:
     has_alpha = samples.shape[2:] == (4,)
+    orientation = stated_orientation(metadata)
+    exif = _exif.with_orientation(metadata.exif, orientation)
     buffer = io.BytesIO()
     Image.fromarray(samples).save(
         buffer,
@@ -48,15 +55,23 @@ def encode(samples: np.ndarray, metadata: Metadata, quality: int) -> bytes:
         quality=quality,
         subsampling="4:0:0" if samples.ndim == 2 else "4:4:4" if quality >= 90 else "4:2:0",
         advanced={"alpha:lossless": "1"} if has_alpha else None,
-        # Pillow rebuilds a block that has an orientation, and spoils non-ASCII text as it does.
-        exif=metadata.exif and _exif.without_orientation(metadata.exif),
+        exif=exif and _VerbatimExif(exif, orientation),
         icc_profile=metadata.icc_profile,
         xmp=metadata.xmp,
     )
     return buffer.getvalue()
 
 
-def _properties(data: bytes) -> bytes:
-    """The body of the `ipco` box."""
-    start = data.index(b"ipco")
-    return data[start + 4 : start - 4 + int.from_bytes(data[start - 4 : start])]
+class _VerbatimExif(Image.Exif):
+    """Tells Pillow the turn for the container, and keeps it from rebuilding the block."""
+
+    def __init__(self, block: bytes, orientation: int) -> None:
+        super().__init__()
+        self._block = block
+        self[ExifTags.Base.Orientation] = orientation
+
+    def __bool__(self) -> bool:
+        return True
+
+    def tobytes(self, offset: int = 8) -> bytes:
+        return _exif.PREFIX + self._block

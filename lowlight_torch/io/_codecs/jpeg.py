@@ -1,68 +1,85 @@
-"""JPEG, and the multi-picture JPEG (MPO) of cameras."""
+"""JPEG, and the multi-picture JPEG (MPO) of cameras.
+
+Pillow gets the coded picture alone, since it gives up on a whole file for one odd side segment.
+"""
 
 import io
-import struct
 from typing import BinaryIO
 
+import imagecodecs
 import numpy as np
 from PIL import Image, JpegImagePlugin
 
-from lowlight_torch.io import _exif
+from lowlight_torch.io._codecs import _segments
 from lowlight_torch.io._colour import cmyk_to_rgb
-from lowlight_torch.io._types import Decoded, Metadata, Refusal, check_size
+from lowlight_torch.io._samples import convert
+from lowlight_torch.io._types import Decoded, Metadata, Refusal, check_size, unsupported
 
-_SEGMENT_BYTES = 65533
-_XMP_BYTES = 65504
 _MAX_SIDE = 65500
-_KEPT_SEGMENTS = {"APP13": b"\xff\xed", "COM": b"\xff\xfe"}  # IPTC captions, and comments
-_MP_ENTRIES = 0xB002
+_SEQUENTIAL, _LOSSLESS = (0xC0, 0xC1), 0xC3
+_UNSUPPORTED = {0xF7: "JPEG-LS", 0xCB: "arithmetic lossless JPEG"}
+_UNSUPPORTED |= dict.fromkeys((0xC5, 0xC6, 0xC7, 0xCD, 0xCE, 0xCF), "hierarchical JPEG")
+_READ_AHEAD = bytes(16)  # libjpeg fetches up to a machine word more than it decodes
 
 
 def decode(file: BinaryIO, max_pixels: int) -> Decoded:
-    image = JpegImagePlugin.jpeg_factory(file)
-    check_size(*image.size, max_pixels)
-    info = image.info
-    samples = np.asarray(image)
-    profile = info.get("icc_profile")
-    if image.mode == "CMYK":
-        samples, profile = cmyk_to_rgb(samples, profile), None
-    kept = b"".join(
-        _KEPT_SEGMENTS[name] + struct.pack(">H", len(body) + 2) + body
-        for name, body in image.applist
-        if name in _KEPT_SEGMENTS
-    )
-    metadata = Metadata(
-        exif=info.get("exif"),
-        icc_profile=profile,
-        xmp=info.get("xmp"),
-        dpi=_dpi(info.get("dpi")),
-        _native={"jpeg": kept},
-    )
-    # An MPO's further pictures are mostly previews and gain maps of the first. Views are not.
-    entries = getattr(image, "mpinfo", {}).get(_MP_ENTRIES, ())
-    if any(entry["Attribute"]["MPType"].startswith("Multi-Frame") for entry in entries):
-        return Decoded(samples, metadata, (f"only the first of its {len(entries)} views is read",))
-    return Decoded(samples, metadata)
+    parted = _segments.part(file.read())
+    frame = parted.frame
+    _check_supported(frame)
+    check_size(frame.width, frame.height, max_pixels)
+    if not parted.is_ended and not is_one_pass(parted):
+        raise ValueError("its image data stops early")
+    metadata, white = _segments.metadata_of(parted.described), 2**frame.bits - 1
+    if frame.bits == 8 and frame.marker != _LOSSLESS:
+        samples = decode_eight_bits(parted)
+    elif parted.is_ended:
+        samples = imagecodecs.jpeg8_decode(parted.coded + _segments.END)
+        samples = convert(samples, samples.dtype, white=white)
+    else:
+        raise ValueError("its image data stops early")
+    if frame.channels == 4:
+        samples = cmyk_to_rgb(samples, metadata.icc_profile)
+    views = _segments.count_views(parted.described)
+    notes = (f"only the first of its {views} views is read",) if views > 1 else ()
+    return Decoded(samples, metadata, notes, scaled_from=white)
+
+
+def decode_eight_bits(parted: _segments.Parted) -> np.ndarray:
+    # At an end marker that comes too soon, libjpeg paints the rest grey. Without one it asks for
+    # more data, which Pillow reports. Only a picture of several passes needs the marker.
+    data = parted.coded + (_READ_AHEAD if is_one_pass(parted) else _segments.END)
+    image = JpegImagePlugin.JpegImageFile(io.BytesIO(data))
+    image.decodermaxblock = len(data)  # the arithmetic decoder cannot pause between blocks
+    return np.asarray(image)
 
 
 def encode(samples: np.ndarray, metadata: Metadata, quality: int) -> bytes:
     if max(samples.shape[:2]) > _MAX_SIDE:
         raise Refusal(f"a JPEG is at most {_MAX_SIDE} pixels a side; use PNG or TIFF")
-    exif = metadata.exif and _exif.shrink(metadata.exif, _SEGMENT_BYTES - len(_exif.PREFIX))
     buffer = io.BytesIO()
     Image.fromarray(samples).save(
         buffer,
         "JPEG",
         quality=quality,
         subsampling="4:4:4" if quality >= 90 or samples.ndim == 2 else "4:2:0",
-        exif=_exif.PREFIX + exif if exif else b"",
+        exif=_segments.exif_body(metadata.exif) if metadata.exif else b"",
         icc_profile=metadata.icc_profile,
-        xmp=metadata.xmp if len(metadata.xmp or b"") <= _XMP_BYTES else None,
-        dpi=_dpi(metadata.dpi) or (0, 0),
-        extra=metadata._native.get("jpeg", b""),
+        dpi=metadata.dpi if metadata.dpi and max(metadata.dpi) < 2**16 - 1 else (0, 0),
+        extra=b"".join(_segments.text_segments(metadata)),
     )
     return buffer.getvalue()
 
 
-def _dpi(dpi: tuple[float, float] | None) -> tuple[float, float] | None:
-    return (float(dpi[0]), float(dpi[1])) if dpi and all(0 < d < 2**16 for d in dpi) else None
+def is_one_pass(parted: _segments.Parted) -> bool:
+    return parted.frame.marker in _SEQUENTIAL and parted.scans == 1
+
+
+def _check_supported(frame: _segments.Frame) -> None:
+    if frame.marker in _UNSUPPORTED:
+        raise unsupported(_UNSUPPORTED[frame.marker])
+    if frame.width and not frame.height:
+        raise Refusal("its height follows its pixels (a DNL marker), which is not supported")
+    if frame.channels not in ((1, 3, 4) if frame.bits == 8 else (1, 3)):
+        raise unsupported(f"{frame.bits}-bit, {frame.channels}-channel JPEG")
+    if max(frame.width, frame.height) > _MAX_SIDE:
+        raise Refusal(f"a JPEG of more than {_MAX_SIDE} pixels a side is not supported")

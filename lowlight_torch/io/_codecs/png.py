@@ -1,106 +1,74 @@
 """PNG. Pixels go through imagecodecs, since Pillow cuts 16-bit colour to 8 bits."""
 
 import struct
-import zlib
-from collections.abc import Iterator
 from typing import BinaryIO
 
 import imagecodecs
 import numpy as np
 
-from lowlight_torch.io._colour import profile_of_code_points
-from lowlight_torch.io._samples import collapse_grey
-from lowlight_torch.io._types import Decoded, Metadata, check_single, check_size
+from lowlight_torch.io._codecs import _chunks
+from lowlight_torch.io._samples import collapse_grey, convert, full_scale
+from lowlight_torch.io._types import (
+    Decoded,
+    Metadata,
+    Refusal,
+    check_single,
+    check_size,
+    unsupported,
+)
 
 _HEADER_BYTES = 33  # the signature and the IHDR chunk
 _PALETTE = 3
-_INCHES_A_METRE = 1 / 0.0254
-_INFLATED_BYTES = 1 << 26
-_XMP_KEY = b"XML:com.adobe.xmp\0"
-_EXIF_KEYS = (b"Raw profile type exif\0", b"Raw profile type APP1\0")  # GIMP, ImageMagick
-_TEXT = (b"tEXt", b"zTXt", b"iTXt")
-_KEPT_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", *_TEXT)
+_MAX_SIDE = 1_000_000  # libpng's
 
 
 def decode(file: BinaryIO, max_pixels: int) -> Decoded:
     header = file.read(_HEADER_BYTES)
+    if header[12:16] == b"CgBI":
+        raise unsupported("Apple's CgBI PNG")
+    if header[12:16] != b"IHDR" or len(header) < _HEADER_BYTES:
+        raise ValueError("its IHDR chunk is missing")
     width, height, _, colour_type = struct.unpack_from(">IIBB", header, 16)
     check_size(width, height, max_pixels)
-    data = header + file.read()
-    metadata = _metadata(data)
-    samples = imagecodecs.png_decode(data)
-    if colour_type == _PALETTE and not metadata.icc_profile:
+    if max(width, height) > _MAX_SIDE:
+        raise Refusal(f"a PNG of more than {_MAX_SIDE} pixels a side is not supported")
+    parted = _chunks.part(header + file.read())
+    check_single(int.from_bytes(parted.single.get(b"acTL", b"")[:4]), "frames")
+    try:
+        samples = np.atleast_3d(imagecodecs.png_decode(parted.coded))
+    except (imagecodecs.PngError, UnicodeError):  # the message may be read from freed memory
+        raise ValueError("its image data does not fit its header, or is corrupt") from None
+    if colour_type == _PALETTE and b"iCCP" not in parted.single:
         samples = collapse_grey(samples)
-    return Decoded(samples, metadata)
+    colours = samples[..., : 1 if samples.shape[2] < 3 else 3]
+    metadata = _chunks.metadata_of(parted, is_grey=colours.shape[2] == 1)
+    if parted.single.get(b"cICP", b"")[3:] == b"\0":
+        _widen_video_range(colours)
+    bits = max(parted.single.get(b"sBIT", b"")[: colours.shape[2]], default=0)
+    return Decoded(samples, metadata, stated_white=_stated_white(colours, bits))
 
 
 def encode(samples: np.ndarray, metadata: Metadata, quality: int) -> bytes:
-    chunks = []
-    if metadata.icc_profile:
-        chunks.append(_chunk(b"iCCP", b"ICC profile\0\0" + zlib.compress(metadata.icc_profile)))
-    if metadata.exif:
-        chunks.append(_chunk(b"eXIf", metadata.exif))
-    if metadata.xmp:
-        chunks.append(_chunk(b"iTXt", _XMP_KEY + bytes(4) + metadata.xmp))
-    if metadata.dpi:
-        across, down = (round(dpi * _INCHES_A_METRE) for dpi in metadata.dpi)
-        chunks.append(_chunk(b"pHYs", struct.pack(">IIB", across, down, 1)))
-    for kind, body in _chunks(metadata._native.get("png", b""), 0):
-        if kind in _TEXT or not metadata.icc_profile:  # a profile replaces the colour chunks
-            chunks.append(_chunk(kind, body))
     data = imagecodecs.png_encode(samples, 3)  # on photos, higher levels cost time and gain little
-    return b"".join([data[:_HEADER_BYTES], *chunks, data[_HEADER_BYTES:]])
+    return b"".join([data[:_HEADER_BYTES], *_chunks.side_chunks(metadata), data[_HEADER_BYTES:]])
 
 
-def _metadata(data: bytes) -> Metadata:
-    exif = profile = xmp = dpi = None
-    kept = []
-    for kind, body in _chunks(data, _HEADER_BYTES):
-        try:
-            if kind == b"acTL":
-                check_single(int.from_bytes(body[:4]), "frames")
-            elif kind == b"cICP":
-                profile = profile_of_code_points(body[0], body[1]) or profile
-            elif kind == b"iCCP":
-                profile = _inflate(body.split(b"\0", 1)[1][1:])
-            elif kind == b"eXIf":
-                exif = body
-            elif kind == b"pHYs" and body[8] == 1:
-                across, down = struct.unpack_from(">II", body)
-                dpi = (across / _INCHES_A_METRE, down / _INCHES_A_METRE)
-            elif kind in _TEXT and body.startswith(_XMP_KEY):
-                xmp = _text(kind, body)
-            elif kind in _TEXT and body.startswith(_EXIF_KEYS):
-                exif = exif or bytes.fromhex(_text(kind, body).split(maxsplit=2)[2].decode())
-            elif kind in _KEPT_CHUNKS:
-                kept.append(_chunk(kind, body))
-        except (ValueError, IndexError, zlib.error):
-            continue  # as in any viewer, a broken side chunk does not cost the picture
-    native = {"png": b"".join(kept)}
-    return Metadata(exif=exif, icc_profile=profile, xmp=xmp, dpi=dpi, _native=native)
+def _widen_video_range(colours: np.ndarray) -> None:
+    step = (full_scale(colours.dtype) + 1) // 256
+    colours[...] = convert(colours.clip(16 * step) - 16 * step, colours.dtype, white=219 * step)
 
 
-def _chunks(data: bytes, position: int) -> Iterator[tuple[bytes, bytes]]:
-    while position + 12 <= len(data):
-        length, kind = struct.unpack_from(">I4s", data, position)
-        if kind == b"IEND":
-            return
-        if kind != b"IDAT":
-            yield kind, data[position + 8 : position + 8 + length]
-        position += length + 12
+def _stated_white(colours: np.ndarray, bits: int) -> int | None:
+    """The white that `sBIT` states.
 
-
-def _chunk(kind: bytes, body: bytes) -> bytes:
-    return struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
-
-
-def _text(kind: bytes, body: bytes) -> bytes:
-    rest = body.split(b"\0", 1)[1]
-    if kind == b"iTXt":
-        text = rest[2:].split(b"\0", 2)[2]
-        return _inflate(text) if rest[0] else text
-    return _inflate(rest[1:]) if kind == b"zTXt" else rest
-
-
-def _inflate(data: bytes) -> bytes:
-    return zlib.decompressobj().decompress(data, _INFLATED_BYTES)
+    PNG asks for such samples to be widened to 16 bits, and cameras often leave them as they were.
+    Widened ones, however dark, show it: their low bits are zero or repeat the high ones.
+    """
+    if colours.dtype != np.uint16 or not 0 < bits < 16:
+        return None
+    white, shift = 2**bits - 1, 16 - bits
+    if colours.max() > white:
+        return 65535
+    levels = np.unique(colours).astype(np.int64)
+    most_low_bits = np.ceil((levels >> shift) * (2**shift - 1) / white)
+    return 65535 if (levels % 2**shift <= most_low_bits).all() else white

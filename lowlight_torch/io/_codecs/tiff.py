@@ -5,16 +5,18 @@ from typing import BinaryIO
 
 import numpy as np
 import tifffile
-from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG
 
-from lowlight_torch.io import _exif, _ifd
+from lowlight_torch.io import _exif, _ifd, _iptc
+from lowlight_torch.io._codecs import _fax
+from lowlight_torch.io._codecs._tiff_checks import check_decodable, only_page
 from lowlight_torch.io._colour import cmyk_to_rgb
-from lowlight_torch.io._formats import unsupported
 from lowlight_torch.io._samples import collapse_grey, convert, unpremultiply
-from lowlight_torch.io._types import Decoded, Metadata, Refusal, check_single, check_size
+from lowlight_torch.io._types import Decoded, Metadata, Refusal
 
-_DESCRIPTION, _XMP, _DNG_VERSION = 270, 700, 50706
-_UNITS_AN_INCH = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}
+_PHOTOMETRIC, _DESCRIPTION, _XMP, _PHOTOSHOP, _PROFILE = 262, 270, 700, 34377, 34675
+_LARGEST_SAMPLE, _WHITE_LEVEL = (281, 341), 50717
+_DEPTH_WHITES = {2**bits - 1 for bits in range(8, 16)}
 _COLOUR_CHANNELS = {
     PHOTOMETRIC.MINISWHITE: 1,
     PHOTOMETRIC.MINISBLACK: 1,
@@ -25,30 +27,28 @@ _COLOUR_CHANNELS = {
 
 
 def decode(file: BinaryIO, max_pixels: int) -> Decoded:
-    with tifffile.TiffFile(file) as tiff:
-        page = _only_page(tiff)
-        check_size(page.imagewidth, page.imagelength, max_pixels)
+    data = file.read()
+    with tifffile.TiffFile(io.BytesIO(data)) as tiff:
+        page = only_page(tiff)
+        if (
+            _PHOTOMETRIC not in page.tags and page.compression not in _fax.COMPRESSIONS
+        ):  # as libtiff assumes
+            is_grey = page.samplesperpixel < 3
+            page.photometric = PHOTOMETRIC.MINISBLACK if is_grey else PHOTOMETRIC.RGB
         colours = _colour_channels(page)
-        file.seek(0)
-        data = file.read()
-        _check_complete(page, len(data))
-        samples = _samples(page)
-        profile = page.iccprofile
-        if page.photometric == PHOTOMETRIC.SEPARATED:
-            rgb, profile = cmyk_to_rgb(samples[..., :colours], profile), None
-            samples = np.concatenate([rgb, samples[..., colours:]], axis=-1)
-        elif page.photometric == PHOTOMETRIC.PALETTE and not profile:
-            samples = collapse_grey(samples)
-        if EXTRASAMPLE.ASSOCALPHA in page.extrasamples:
-            samples = unpremultiply(samples)
-        directory = _ifd.parse(data)
-        xmp = directory.fields[_XMP].value if _XMP in directory.fields else None
-        directory = _exif.descriptive(directory)
-        if page.is_shaped or page.is_imagej or page.is_ome:
-            directory.fields.pop(_DESCRIPTION, None)  # it states a layout that we do not keep
-        has_exif = directory.fields or directory.children
-        exif = _ifd.serialise(directory, tiff.byteorder) if has_exif else None
-        return Decoded(samples, Metadata(exif=exif, icc_profile=profile, xmp=xmp, dpi=_dpi(page)))
+        check_decodable(page, data, max_pixels)
+        samples, metadata = _samples(page), _metadata(data, page)
+    white = _stated_white(page, data, samples[..., :colours])
+    if page.photometric == PHOTOMETRIC.SEPARATED:
+        rgb = cmyk_to_rgb(samples[..., :colours], metadata.icc_profile)
+        samples = np.concatenate([rgb, samples[..., colours:]], axis=-1)
+    elif page.photometric == PHOTOMETRIC.PALETTE and not metadata.icc_profile:
+        samples = collapse_grey(samples)
+    if EXTRASAMPLE.ASSOCALPHA in page.extrasamples:
+        samples = unpremultiply(samples)
+    is_scaled = samples.dtype.kind == "u" and page.photometric != PHOTOMETRIC.PALETTE
+    scaled_from = 2**page.bitspersample - 1 if is_scaled else None
+    return Decoded(samples, metadata, scaled_from=scaled_from, stated_white=white)
 
 
 def encode(samples: np.ndarray, metadata: Metadata, quality: int) -> bytes:
@@ -73,30 +73,55 @@ def encode(samples: np.ndarray, metadata: Metadata, quality: int) -> bytes:
         maxworkers=1,
     )
     data = buffer.getvalue()
-    if not metadata.exif:
+    described = _exif.descriptive(_ifd.parse(metadata.exif or _exif.EMPTY))
+    if records := metadata._native.get("iptc"):
+        described.fields.setdefault(_exif.IPTC, _ifd.Field(_ifd.UNDEFINED, len(records), records))
+    if comment := metadata._native.get("comment"):
+        text = comment.rstrip(b"\0") + b"\0"
+        described.fields.setdefault(_DESCRIPTION, _ifd.Field(_ifd.ASCII, len(text), text))
+    if not described.fields and not described.children:
         return data
     # tifffile writes no EXIF or GPS directory, so replace its directory by one that has them.
-    described, extended = _exif.descriptive(_ifd.parse(metadata.exif)), bytearray(data)
+    extended = bytearray(data)
     _ifd.append(extended, described._replace(fields=described.fields | _ifd.parse(data).fields))
     return bytes(extended)
 
 
-def _only_page(tiff: tifffile.TiffFile) -> tifffile.TiffPage:
-    if not tiff.pages:
-        raise ValueError("no image directory")
-    page = tiff.pages.first
-    # Most raw formats are TIFFs whose first page is a preview, with the sensor's data below it.
-    if _DNG_VERSION in page.tags or (page.is_reduced and page.subifds):
-        raise unsupported("camera raw")
-    further = sum(not other.aspage().is_reduced for other in tiff.pages[1:])
-    stacked = (tiff.imagej_metadata or {}).get("images", 1)
-    check_single(max(1 + further, page.imagedepth, stacked), "pages")
-    return page
+def _metadata(data: bytes, page: tifffile.TiffPage) -> Metadata:
+    directory = _ifd.parse(data, page.offset)
+    xmp, profile, iptc, photoshop = (
+        directory.fields[tag].value if tag in directory.fields else b""
+        for tag in (_XMP, _PROFILE, _exif.IPTC, _PHOTOSHOP)
+    )
+    order = _ifd.byte_order(data)
+    dpi, directory = _exif.resolution(directory, order), _exif.descriptive(directory)
+    if page.is_shaped or page.is_imagej or page.is_ome:
+        directory.fields.pop(_DESCRIPTION, None)  # it states a layout that we do not keep
+    return Metadata(
+        exif=_ifd.serialise(directory, order) if directory.fields or directory.children else None,
+        icc_profile=profile,
+        xmp=xmp,
+        dpi=dpi,
+        _native={"iptc": _iptc.unwrapped(iptc) or _iptc.unwrapped(photoshop)},
+    )
+
+
+def _stated_white(page: tifffile.TiffPage, data: bytes, colours: np.ndarray) -> int | None:
+    """Some writers give the largest value present as `MaxSampleValue`, so only 2^n - 1 counts."""
+    is_light = page.photometric in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB)
+    if page.bitspersample != 16 or colours.dtype != np.uint16 or not is_light:
+        return None
+    fields, order = _ifd.parse(data, page.offset).fields, _ifd.byte_order(data)
+    if 1 <= (white := _ifd.number(fields.get(_WHITE_LEVEL), order)) < 2**16:
+        return int(white)
+    largest = (_ifd.number(fields.get(tag), order) for tag in _LARGEST_SAMPLE)
+    return next((int(n) for n in largest if n in _DEPTH_WHITES and colours.max() <= n), None)
 
 
 def _colour_channels(page: tifffile.TiffPage) -> int:
     """How many of the channels are colours. One more may follow, if it is alpha."""
-    if page.photometric == PHOTOMETRIC.YCBCR and page.compression == COMPRESSION.JPEG:
+    is_jpeg = page.compression == COMPRESSION.JPEG and page.planarconfig == PLANARCONFIG.CONTIG
+    if page.photometric == PHOTOMETRIC.YCBCR and is_jpeg:
         colours = 3  # the JPEG decoder returns RGB
     elif page.photometric in _COLOUR_CHANNELS:
         colours = _COLOUR_CHANNELS[PHOTOMETRIC(page.photometric)]
@@ -108,30 +133,18 @@ def _colour_channels(page: tifffile.TiffPage) -> int:
     return colours
 
 
-def _check_complete(page: tifffile.TiffPage, file_bytes: int) -> None:
-    """tifffile fills missing strips with black, which would pass for a very dark photo."""
-    strips = list(zip(page.dataoffsets, page.databytecounts, strict=True))
-    if len(strips) < np.prod(page.chunked) or not all(
-        start and size and start + size <= file_bytes for start, size in strips
-    ):
-        raise ValueError("image data is missing")
-
-
 def _samples(page: tifffile.TiffPage) -> np.ndarray:
     """`(H, W, channels)` over the full range of their type, with zero as black or as no ink."""
     kind, bits = page.dtype.kind if page.dtype else "?", page.bitspersample
     if not isinstance(bits, int) or not (kind == "f" or (kind in "bu" and bits <= 16)):
-        raise Refusal(f"its samples are {page.dtype}; export it as 8-bit, 16-bit or float")
+        what = page.dtype if page.dtype and isinstance(bits, int) else f"of {bits} bits"
+        raise Refusal(f"its samples are {what}, which is not supported; use 8, 16 bits or float")
     # tifffile's axes are planes, depth, rows, columns, interleaved channels.
     stored = page.asarray(squeeze=False, maxworkers=1)[:, 0]
     samples = stored[0] if len(stored) == 1 else stored[..., 0].transpose(1, 2, 0)
-    if kind == "f":
-        low, high = samples.min(), samples.max()
-        if not 0 <= low <= high <= 1:
-            raise Refusal(f"its float values span {low:g} to {high:g}, outside [0, 1]; scale them")
-    elif page.photometric == PHOTOMETRIC.PALETTE:
+    if page.photometric == PHOTOMETRIC.PALETTE:
         return _look_up(samples, page)
-    else:
+    if kind != "f":
         samples = convert(samples, np.uint8 if bits <= 8 else np.uint16, white=2**bits - 1)
     if page.photometric == PHOTOMETRIC.MINISWHITE:
         samples[..., 0] = 1 - samples[..., 0] if kind == "f" else ~samples[..., 0]
@@ -141,14 +154,10 @@ def _samples(page: tifffile.TiffPage) -> np.ndarray:
 def _look_up(samples: np.ndarray, page: tifffile.TiffPage) -> np.ndarray:
     palette = np.asarray(page.colormap).T
     # A TIFF palette has 16 bits, nearly always widened from 8 by a factor of 256 or 257.
-    if (palette % 256 == 0).all() or (palette % 257 == 0).all():
+    # Old writers left the 8 bits as they were, and libtiff reads them so.
+    if palette.max() < 256:
+        palette = palette.astype(np.uint8)
+    elif (palette % 256 == 0).all() or (palette % 257 == 0).all():
         palette = (palette >> 8).astype(np.uint8)
     alpha = convert(samples[..., 1:], palette.dtype, white=2**page.bitspersample - 1)
     return np.concatenate([palette.take(samples[..., 0], axis=0), alpha], axis=-1)
-
-
-def _dpi(page: tifffile.TiffPage) -> tuple[float, float] | None:
-    if "XResolution" not in page.tags or page.resolutionunit not in _UNITS_AN_INCH:
-        return None
-    scale, (across, down) = _UNITS_AN_INCH[RESUNIT(page.resolutionunit)], page.resolution
-    return (across * scale, down * scale) if across > 0 and down > 0 else None

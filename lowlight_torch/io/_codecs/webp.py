@@ -24,7 +24,7 @@ def decode(file: BinaryIO, max_pixels: int) -> Decoded:
     metadata = Metadata(
         exif=found.get(b"EXIF"),
         icc_profile=found.get(b"ICCP"),
-        xmp=found.get(b"XMP "),
+        xmp=found.get(b"XMP ") or found.get(b"XMP\0"),
         _lossless=b"VP8L" in found,
     )
     return Decoded(imagecodecs.webp_decode(data), metadata)

@@ -1,0 +1,186 @@
+"""The chunks of a PNG: parting those that code the picture from those that describe it."""
+
+import struct
+import zlib
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+from lowlight_torch.io import _iptc
+from lowlight_torch.io._colour import profile_of_code_points, profile_of_gamma
+from lowlight_torch.io._types import Metadata, Refusal
+
+SIGNATURE = b"\x89PNG\r\n\x1a\n"
+_CODING = (b"IHDR", b"PLTE", b"tRNS", b"IDAT")
+_TEXT = (b"tEXt", b"zTXt", b"iTXt")
+_COLOUR = (b"cICP", b"sRGB", b"gAMA", b"cHRM")
+_INFLATED_BYTES = 16 << 20  # for the profile, and again for all text together
+_INCHES_A_METRE = 1 / 0.0254
+_XMP_KEY, _COMMENT_KEY = b"XML:com.adobe.xmp", b"Comment"
+# GIMP, ImageMagick and ExifTool store blocks as hexadecimal text, under these keys.
+_RAW = b"Raw profile type "
+_RAW_BLOCKS = {b"exif": "exif", b"app1": "exif", b"xmp": "xmp", b"iptc": "iptc", b"8bim": "iptc"}
+_RAW_BLOCKS |= {b"icc": "profile", b"icm": "profile"}
+_STALE_KEYS = (b"exif:Orientation", b"tiff:Orientation")  # ImageMagick's copies of the tag
+
+
+class Parted(NamedTuple):
+    """`coded` is a PNG of the picture alone. `single` has the first side chunk of each kind."""
+
+    coded: bytes
+    single: dict[bytes, bytes]
+    text: list[tuple[bytes, bytes]]
+
+
+def part(data: bytes) -> Parted:
+    coded, single, text = bytearray(SIGNATURE), dict[bytes, bytes](), []
+    view, position, has_pixels = memoryview(data), len(SIGNATURE), False
+    while position + 12 <= len(data):
+        length, kind = struct.unpack_from(">I4s", data, position)
+        whole, position = view[position : position + length + 12], position + length + 12
+        if kind == b"IEND" or not kind.isalpha():
+            break
+        is_sound = position <= len(data) and zlib.crc32(whole[4:-4]) == int.from_bytes(whole[-4:])
+        if kind in _CODING:
+            if not is_sound:
+                raise ValueError(f"its {kind.decode()} chunk is cut short or fails its checksum")
+            coded += whole
+            has_pixels |= kind == b"IDAT"
+        elif kind[:1].isupper() and is_sound:
+            raise Refusal(f"it needs the chunk {kind.decode()}, which is not supported")
+        elif kind in _TEXT:  # a wrong checksum here is mostly an editor's, and tools read on
+            text.append((kind, bytes(whole[8 : 8 + length])))
+        elif is_sound or kind == b"eXIf":
+            single.setdefault(kind, bytes(whole[8 : 8 + length]))
+    if not has_pixels:
+        raise ValueError("it has no image data: the IDAT chunk is missing")
+    coded += chunk(b"IEND", b"")
+    return Parted(bytes(coded), single, text)
+
+
+def chunk(kind: bytes, body: bytes) -> bytes:
+    return struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
+
+
+def metadata_of(parted: Parted, *, is_grey: bool) -> Metadata:
+    blocks, kept = _read_text(parted.text)
+    profile, colour_chunks = _colour(parted.single, blocks.get("profile"), is_grey)
+    dpi = None
+    if len(size := parted.single.get(b"pHYs", b"")) == 9 and size[8] == 1:
+        across, down = struct.unpack_from(">II", size)
+        dpi = (across / _INCHES_A_METRE, down / _INCHES_A_METRE)
+    return Metadata(
+        exif=parted.single.get(b"eXIf") or blocks.get("exif"),
+        icc_profile=profile,
+        xmp=blocks.get("xmp"),
+        dpi=dpi,
+        _native={
+            "png": kept,
+            "iptc": _iptc.unwrapped(blocks.get("iptc", b"")),
+            "comment": blocks.get("comment", b""),
+        },
+        _png_colour=(profile, colour_chunks),
+    )
+
+
+def side_chunks(metadata: Metadata) -> Iterator[bytes]:
+    if metadata.icc_profile:
+        yield chunk(b"iCCP", b"ICC profile\0\0" + zlib.compress(metadata.icc_profile))
+    profile, colour_chunks = metadata._png_colour
+    if profile == metadata.icc_profile:
+        yield colour_chunks
+    if metadata.exif:
+        yield chunk(b"eXIf", metadata.exif)
+    if metadata.xmp:
+        yield _international(_XMP_KEY, metadata.xmp)
+    if metadata.dpi:
+        across, down = (round(dpi * _INCHES_A_METRE) for dpi in metadata.dpi)
+        yield chunk(b"pHYs", struct.pack(">IIB", across, down, 1))
+    if "png" in metadata._native:
+        yield metadata._native["png"]
+        return
+    if records := metadata._native.get("iptc"):
+        block = _iptc.wrapped(records)
+        text = b"\niptc\n%8d\n%s\n" % (len(block), block.hex("\n", -36).encode())
+        yield chunk(b"tEXt", _RAW + b"iptc\0" + text)
+    if comment := metadata._native.get("comment", b"").replace(b"\0", b""):
+        try:
+            comment.decode()
+        except UnicodeDecodeError:
+            yield chunk(b"tEXt", _COMMENT_KEY + b"\0" + comment)  # Latin-1
+        else:
+            yield _international(_COMMENT_KEY, comment)
+
+
+def _international(key: bytes, text: bytes) -> bytes:
+    return chunk(b"iTXt", key + bytes(5) + text)
+
+
+def _read_text(chunks: list[tuple[bytes, bytes]]) -> tuple[dict[str, bytes], bytes]:
+    """The blocks that any format can hold, by name, and the chunks to write again as they are."""
+    blocks: dict[str, bytes] = {}
+    kept, budget = bytearray(), _INFLATED_BYTES
+    for kind, body in chunks:
+        key, _, rest = body.partition(b"\0")
+        name = {_XMP_KEY: "xmp", _COMMENT_KEY: "comment"}.get(key)
+        if key.startswith(_RAW):
+            name = _RAW_BLOCKS.get(key.removeprefix(_RAW).lower())
+        if name in (None, "iptc", "comment") and key not in _STALE_KEYS and 0 < len(key) < 80:
+            kept += chunk(kind, body)
+        if name is None or name in blocks:
+            continue
+        # As in any viewer, a broken side chunk does not cost the picture.
+        with suppress(ValueError, IndexError):
+            text = rest[2:].split(b"\0", 2)[2] if kind == b"iTXt" else rest
+            if kind == b"zTXt" or (kind == b"iTXt" and rest[0]):
+                # What fails spends all that is left, or each of many bombs would be inflated.
+                allowed, budget = budget, 0
+                text = _inflate(text[1:] if kind == b"zTXt" else text, allowed)
+                budget = allowed - len(text)
+            if key.startswith(_RAW):
+                text = bytes.fromhex(text.split(b"\n", 3)[3].decode())
+            blocks[name] = text
+    return blocks, bytes(kept)
+
+
+def _colour(
+    single: dict[bytes, bytes], profile: bytes | None, is_grey: bool
+) -> tuple[bytes | None, bytes]:
+    """A profile for the description that takes precedence, and the chunks that agree with it."""
+    found = {kind: single[kind] for kind in _COLOUR if kind in single}
+    if len(codes := found.get(b"cICP", b"")) == 4:
+        profile = profile_of_code_points(codes[0], codes[1], is_grey=is_grey)
+        return profile, chunk(b"cICP", codes[:3] + b"\1")  # results have the full range
+    found.pop(b"cICP", None)
+    if b"iCCP" in single:
+        try:
+            profile = _inflate(single[b"iCCP"].partition(b"\0")[2][1:], _INFLATED_BYTES)
+        except _TooLong:
+            limit = _INFLATED_BYTES >> 20
+            raise Refusal(f"its colour profile inflates beyond the limit of {limit} MB") from None
+        except ValueError:
+            profile = None
+    if profile:
+        return profile, b""
+    if b"sRGB" not in found:
+        gamma, points = found.get(b"gAMA", b""), found.get(b"cHRM", b"")
+        profile = profile_of_gamma(
+            1e5 / int.from_bytes(gamma) if len(gamma) == 4 and any(gamma) else None,
+            tuple(n / 1e5 for n in struct.unpack(">8I", points)) if len(points) == 32 else None,
+            is_grey=is_grey,
+        )
+    return profile, b"".join(chunk(kind, body) for kind, body in found.items())
+
+
+class _TooLong(ValueError):
+    pass
+
+
+def _inflate(data: bytes, limit: int) -> bytes:
+    try:
+        inflated = zlib.decompressobj().decompress(data, limit + 1)
+    except zlib.error as error:
+        raise ValueError("not a zlib stream") from error
+    if len(inflated) > limit:
+        raise _TooLong
+    return inflated

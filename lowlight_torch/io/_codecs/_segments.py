@@ -1,0 +1,150 @@
+"""The segments of a JPEG: parting those that code the picture from those that describe it."""
+
+import re
+import struct
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from lowlight_torch.io import _exif, _ifd, _iptc, _xmp
+from lowlight_torch.io._types import Metadata, Refusal
+
+START, END = b"\xff\xd8", b"\xff\xd9"
+_APP0, _APP1, _APP2, _APP13, _APP14, _COMMENT, _SCAN = 0xE0, 0xE1, 0xE2, 0xED, 0xEE, 0xFE, 0xDA
+_FRAMES = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}
+# The next marker that has a length, or the end. Stuffed zeros and restarts belong to a scan.
+_MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd8\xff]")
+_MOST_SCANS = 500  # each costs a pass over the picture; encoders write about ten
+_BODY_BYTES = 65533
+
+_JFIF, _ADOBE, _ICC, _MPF = b"JFIF\0", b"Adobe", b"ICC_PROFILE\0", b"MPF\0"
+_XMP, _XMP_EXTENSION = b"http://ns.adobe.com/xap/1.0/\0", b"http://ns.adobe.com/xmp/extension/\0"
+_PHOTOSHOP = b"Photoshop 3.0\0"
+_MP_ENTRIES, _MP_ENTRY_BYTES, _MP_VIEW = 0xB002, 16, 2
+
+
+class Frame(NamedTuple):
+    """A frame header. Its marker names the coding process."""
+
+    marker: int
+    bits: int
+    height: int
+    width: int
+    channels: int
+
+
+class Parted(NamedTuple):
+    """`coded` is a JPEG of the picture alone, without its end marker."""
+
+    frame: Frame
+    coded: bytes
+    scans: int
+    is_ended: bool
+    described: list[tuple[int, bytes]]
+
+
+def part(data: bytes) -> Parted:
+    frame, coded, described = None, bytearray(START), []
+    position, scans, in_scan, is_ended = len(START), 0, False, False
+    while True:
+        found = _MARKER.search(data, position)
+        if in_scan:
+            coded += memoryview(data)[position : found.start() if found else None]
+        if not found or (is_ended := found[0] == END):
+            break
+        marker, start = found[0][1], found.end() + 2
+        position = start + max(int.from_bytes(data[start - 2 : start]) - 2, 0)
+        body, in_scan = data[start:position], marker == _SCAN
+        scans += in_scan
+        if marker in _FRAMES and frame is None and len(body) >= 6:
+            frame = Frame(marker, *struct.unpack_from(">BHHB", body))
+        is_description = marker == _COMMENT or marker >> 4 == _APP0 >> 4
+        if is_description:
+            described.append((marker, body))
+        if not is_description or _sets_colour_space(marker, body):
+            coded += segment(marker, body)
+    if frame is None or not scans:
+        raise ValueError("it ends before its image data")
+    if scans > _MOST_SCANS:
+        raise Refusal(f"it has {scans} scans, and more than {_MOST_SCANS} are not supported")
+    return Parted(frame, bytes(coded), scans, is_ended, described)
+
+
+def segment(marker: int, body: bytes) -> bytes:
+    return struct.pack(">BBH", 0xFF, marker, len(body) + 2) + body
+
+
+def metadata_of(described: list[tuple[int, bytes]]) -> Metadata:
+    def bodies(marker: int, prefix: bytes = b"") -> list[bytes]:
+        return [b[len(prefix) :] for m, b in described if m == marker and b.startswith(prefix)]
+
+    xmp = next(iter(bodies(_APP1, _XMP)), None)
+    if xmp and (digest := _xmp.extension_id(xmp)):
+        # Each piece begins with the length of the whole and its own offset.
+        pieces = sorted(set(bodies(_APP1, _XMP_EXTENSION + digest)))
+        xmp = _xmp.joined(xmp, b"".join(piece[8:] for piece in pieces))
+    # Each piece of a profile begins with its own number and their count.
+    profile = b"".join(piece[2:] for piece in sorted(set(bodies(_APP2, _ICC))))
+    kept = (segment(marker, body) for marker, body in described if marker in (_APP13, _COMMENT))
+    return Metadata(
+        # A long block goes on in further segments. Some writers misspell the prefix's last byte.
+        exif=b"".join(piece[1:] for piece in bodies(_APP1, _exif.PREFIX[:-1])),
+        icc_profile=profile,
+        xmp=xmp,
+        dpi=_density(next(iter(bodies(_APP0, _JFIF)), b"")),
+        _native={
+            "jpeg": b"".join(kept),
+            "iptc": _iptc.unwrapped(b"".join(bodies(_APP13, _PHOTOSHOP))),
+            "comment": b"\n".join(bodies(_COMMENT)),
+        },
+    )
+
+
+def count_views(described: list[tuple[int, bytes]]) -> int:
+    """An MPO's further pictures are mostly previews and gain maps of the first. Views are not."""
+    index = next((b for m, b in described if m == _APP2 and b.startswith(_MPF)), None)
+    index = _exif.parsable(index)
+    if not index or not (field := _ifd.parse(index).fields.get(_MP_ENTRIES)):
+        return 1
+    type_byte = 2 if _ifd.byte_order(index) == "<" else 1
+    types = field.value[type_byte::_MP_ENTRY_BYTES]
+    return len(types) if _MP_VIEW in types else 1
+
+
+def exif_body(exif: bytes) -> bytes:
+    return _exif.PREFIX + _exif.shrink(exif, _BODY_BYTES - len(_exif.PREFIX))
+
+
+def text_segments(metadata: Metadata) -> Iterator[bytes]:
+    """XMP, IPTC and comments, each in as many segments as it takes."""
+    xmp, extension = _xmp.split(metadata.xmp or b"", _BODY_BYTES - len(_XMP))
+    if xmp:
+        yield segment(_APP1, _XMP + xmp)
+    if xmp and extension and (digest := _xmp.extension_id(xmp)):
+        prefix = _XMP_EXTENSION + digest + len(extension).to_bytes(4)
+        for offset, piece in _pieces(extension, len(prefix) + 4):
+            yield segment(_APP1, prefix + offset.to_bytes(4) + piece)
+    if "jpeg" in metadata._native:
+        yield metadata._native["jpeg"]
+        return
+    if records := metadata._native.get("iptc"):
+        for _, piece in _pieces(_iptc.wrapped(records), len(_PHOTOSHOP)):
+            yield segment(_APP13, _PHOTOSHOP + piece)
+    for _, piece in _pieces(metadata._native.get("comment", b""), 0):
+        yield segment(_COMMENT, piece)
+
+
+def _pieces(data: bytes, header_bytes: int) -> Iterator[tuple[int, bytes]]:
+    size = _BODY_BYTES - header_bytes
+    return ((offset, data[offset : offset + size]) for offset in range(0, len(data), size))
+
+
+def _sets_colour_space(marker: int, body: bytes) -> bool:
+    return len(body) >= 12 and (marker, body[:5]) in ((_APP0, _JFIF), (_APP14, _ADOBE))
+
+
+def _density(jfif: bytes) -> tuple[float, float] | None:
+    if len(jfif) < 7:
+        return None
+    unit, across, down = struct.unpack_from(">2xBHH", jfif)
+    scale = {1: 1.0, 2: 2.54}.get(unit)
+    return (across * scale, down * scale) if scale else None

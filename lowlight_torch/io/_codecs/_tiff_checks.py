@@ -1,0 +1,101 @@
+"""Finding the one picture in a TIFF, and making sure that its decoder will give all of it."""
+
+import math
+from itertools import islice
+
+import imagecodecs
+import tifffile
+from tifffile import COMPRESSION, FILLORDER, TiffPage
+
+from lowlight_torch.io import _raw
+from lowlight_torch.io._codecs import _fax, _segments, jpeg
+from lowlight_torch.io._types import (
+    Refusal,
+    check_padded_size,
+    check_single,
+    check_size,
+    unsupported,
+)
+
+_MOST_DIRECTORIES = 64
+_MAKE, _FAX3_OPTIONS, _FAX4_OPTIONS, _UNCOMPRESSED_RUNS = 271, 292, 293, 2
+
+
+def only_page(tiff: tifffile.TiffFile) -> TiffPage:
+    """The picture, beside which there may be thumbnails and masks."""
+    if not tiff.pages:
+        raise ValueError("no image directory")
+    pages = [page.aspage() for page in islice(tiff.pages, _MOST_DIRECTORIES)]
+    full = [page for page in pages if not page.is_reduced and not page.is_mask]
+    page = (full or pages)[0]
+    below = [child.aspage() for child in islice(pages[0].pages or (), _MOST_DIRECTORIES)]
+    # A raw file's first page is mostly a preview, with the sensor's data below it or elsewhere.
+    if (
+        any(map(_is_sensor_data, pages + below))
+        or any(child.imagewidth > page.imagewidth for child in below)
+        or ((not full or not page.imagewidth) and (page.subifds or _MAKE in page.tags))
+    ):
+        raise unsupported("camera raw")
+    unseen = len(tiff.pages) - len(pages)
+    stacked = (tiff.imagej_metadata or {}).get("images", 1)
+    check_single(max(len(full) + unseen, page.imagedepth, stacked), "pages")
+    return page
+
+
+def check_decodable(page: TiffPage, data: bytes, max_pixels: int) -> None:
+    """Decoders paint what is missing black, white or grey, which would pass for the photo."""
+    check_size(page.imagewidth, page.imagelength, max_pixels)
+    if page.is_tiled:  # each is decoded whole, however little of it lies within the picture
+        check_padded_size(page.tilewidth, page.tilelength * page.tiledepth, max_pixels)
+    if page.compression not in tifffile.TIFF.DECOMPRESSORS:
+        name = getattr(page.compression, "name", page.compression)
+        raise Refusal(f"its compression is {name}, which is not supported; export it with Deflate")
+    strips = list(zip(page.dataoffsets, page.databytecounts, strict=False))
+    if (0, 0) in strips:
+        raise Refusal("it leaves out parts of its picture (a sparse TIFF), which is not supported")
+    if len(strips) < math.prod(page.chunked) or not all(
+        start and size and start + size <= len(data) for start, size in strips
+    ):
+        raise ValueError("image data is missing")
+    for index, (start, size) in enumerate(strips[: math.prod(page.chunked)]):
+        if page.compression in _fax.COMPRESSIONS:
+            _check_fax(page, data[start : start + size], _rows(page, index))
+        elif page.compression == COMPRESSION.JPEG and not page.jpegheader:
+            _check_jpeg(page, data[start : start + size], max_pixels)
+
+
+def _is_sensor_data(page: TiffPage) -> bool:
+    return (
+        page.photometric in _raw.PHOTOMETRICS
+        or page.compression in _raw.COMPRESSIONS
+        or any(tag in page.tags for tag in _raw.TAGS)
+    )
+
+
+def _rows(page: TiffPage, index: int) -> int:
+    if page.is_tiled:
+        return page.tilelength
+    above = index % math.ceil(page.imagelength / page.rowsperstrip) * page.rowsperstrip
+    return min(page.rowsperstrip, page.imagelength - above)
+
+
+def _check_fax(page: TiffPage, strip: bytes, rows: int) -> None:
+    is_fax3 = page.compression == COMPRESSION.CCITTFAX3
+    options = page.tags.valueof(_FAX3_OPTIONS if is_fax3 else _FAX4_OPTIONS, 0)
+    if page.fillorder == FILLORDER.LSB2MSB:
+        strip = bytes(imagecodecs.bitorder_decode(strip))
+    if _fax.is_whole(strip, page.compression, options, rows, page.tilewidth or page.imagewidth):
+        return
+    if options & _UNCOMPRESSED_RUNS:
+        raise Refusal("its fax coding has uncompressed runs, which are not supported")
+    raise ValueError("its fax data stops early")
+
+
+def _check_jpeg(page: TiffPage, strip: bytes, max_pixels: int) -> None:
+    tables = (page.jpegtables or _segments.START).removesuffix(_segments.END)
+    parted = _segments.part(tables + strip.removeprefix(_segments.START))
+    check_padded_size(parted.frame.width, parted.frame.height, max_pixels)
+    if jpeg.is_one_pass(parted) and parted.frame.bits == 8 and parted.frame.channels != 2:
+        jpeg.decode_eight_bits(parted)
+    elif not parted.is_ended:
+        raise ValueError("its image data stops early")
