@@ -14,6 +14,7 @@ from lowlight_torch.cli._options import (
     add_method,
     add_quality,
     add_settings,
+    add_temporal_denoise,
     format_name,
     non_empty_path,
 )
@@ -35,7 +36,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"lowlight {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, add_arguments, summary in (
-        ("enhance", _enhance, "enhance photos and folders of photos"),
+        ("enhance", _enhance, "enhance photos, video clips and folders of them"),
         ("fuse", add_fuse_arguments, "fuse exposures of one scene into one picture"),
         ("evaluate", _evaluate, "score methods on a folder of photos"),
         ("demo", _demo, "show one photo under every method"),
@@ -72,9 +73,10 @@ def _enhance(command: argparse.ArgumentParser) -> None:
         type=format_name,
         choices=FORMATS,
         metavar="FORMAT",
-        help=f"one of {', '.join(FORMATS)} (default: that of each input)",
+        help=f"one of {', '.join(FORMATS)}, for photos (default: that of each input)",
     )
     add_quality(command)
+    add_temporal_denoise(command)
     add_batch_size(command)
     command.add_argument(
         "--compile",

@@ -6,6 +6,7 @@ import time
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from lowlight_torch.cli._plan import Job, plan_results
 from lowlight_torch.cli._report import Report, note
 from lowlight_torch.cli._team import Team
 from lowlight_torch.io._atomic import remove_partials
+from lowlight_torch.io._clips.containers import NEEDS_LIBRARY
 from lowlight_torch.io._formats import FORMATS, Format
 from lowlight_torch.io._write import stored_dtype
 
@@ -46,7 +48,11 @@ def run(arguments: Namespace) -> int:
 
     # Share first, then skip: what exists changes as soon as any process starts writing.
     team = Team()
-    share = team.share(jobs, [image.relative for image in found.images])
+    clips = found.clips if any(job.is_clip for job in jobs) else []
+    if found.clips and not clips and team.leads:
+        more = f" with {len(found.clips) - 1} more" if len(found.clips) > 1 else ""
+        note(found.clips[0].path, f"passed over{more}: {NEEDS_LIBRARY}")
+    share = team.share(jobs, [source.relative for source in found.images + clips])
     remove_partials(job.target for job in share)
     to_do = [job for job in share if arguments.overwrite or not os.path.isfile(job.target)]
 
@@ -54,7 +60,12 @@ def run(arguments: Namespace) -> int:
     failures = found.failures if team.leads else []
     with Report(len(to_do), failures, bar=team.leads) as report:
         try:
-            _enhance_all(to_do, format, engine, report, arguments)
+            _enhance_all([j for j in to_do if not j.is_clip], format, engine, report, arguments)
+            if clip_jobs := [job for job in to_do if job.is_clip]:
+                from lowlight_torch.cli._clips import enhance_clips  # it imports PyAV
+
+                fail = partial(_fail, report)
+                enhance_clips(clip_jobs, method, device, report, fail, arguments, bar=team.leads)
         except _DiskFull:
             pass
         except KeyboardInterrupt:
@@ -64,7 +75,7 @@ def run(arguments: Namespace) -> int:
     if not interrupted:
         counts = sum(map(Counter, team.gather(counts)), Counter())
     if team.leads:
-        counts["others"] = found.others
+        counts["others"] += found.others + len(found.clips) - len(clips)
         how = f"with {arguments.method} on {device.type} in {time.perf_counter() - start:.1f} s"
         print(_summary(counts, how, arguments.output))
     return INTERRUPTED if interrupted else FAILED if counts["failed"] and team.leads else 0
@@ -86,9 +97,7 @@ def _enhance_all(
         try:
             _files.save(target, result, [photo], format or photo.format, arguments)
         except (OSError, MemoryError) as error:
-            report.failed(error, target)
-            if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-                raise _DiskFull from error
+            _fail(report, error, target)
             return
         if format is None and stored_dtype(photo.dtype, photo.format) != photo.dtype:
             note(target, "written with 8 bits; --format png keeps the depth of the original")
@@ -97,8 +106,15 @@ def _enhance_all(
     process(jobs, load, engine, finish, report)
 
 
+def _fail(report: Report, error: Exception, path: str) -> None:
+    report.failed(error, path)
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        raise _DiskFull from error
+
+
 def _summary(counts: Counter[str], how: str, output: str) -> str:
-    images = "image" if counts["done"] == 1 else "images"
-    parts = [f"Enhanced {counts['done']} {images} {how}, into {one_line(output)}"]
+    kinds = (("image", counts["done"]), ("clip", counts["clips"]))
+    made = " and ".join(f"{count} {kind}{'s' * (count != 1)}" for kind, count in kinds if count)
+    parts = [f"Enhanced {made or '0 images'} {how}, into {one_line(output)}"]
     parts += [f"{counts[key]} {words}" for key, words in _OUTCOMES.items() if counts[key]]
     return "; ".join(parts)

@@ -1,4 +1,4 @@
-"""Finding the images among files and folders."""
+"""Finding the images and clips among files and folders."""
 
 import os
 from collections.abc import Iterable
@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from lowlight_torch.cli._errors import UsageError, describe
 from lowlight_torch.io._atomic import is_partial
+from lowlight_torch.io._clips import containers
 from lowlight_torch.io._formats import HEAD_BYTES, format_of_content, format_of_name
 from lowlight_torch.io._types import Refusal
 
@@ -20,15 +21,19 @@ class Source(NamedTuple):
 
 @dataclass
 class Found:
-    """The images in sorted order, a line for each failure, and the number of other files."""
+    """Images and clips in sorted order, a line for each failure, and the number of other files."""
 
     images: list[Source] = field(default_factory=list)
+    clips: list[Source] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
     others: int = 0
 
 
-def find_images(inputs: Iterable[str], *, exclude: str | None = None) -> Found:
-    """Search the inputs, through links too, but enter no subfolder that is `exclude`."""
+def find_images(inputs: Iterable[str], *, exclude: str | None = None, clips: bool = False) -> Found:
+    """Search the inputs, through links too, but enter no subfolder that is `exclude`.
+
+    Clips are listed as well, but are enough to go on only with `clips`.
+    """
     found = Found()
     for path in inputs:
         require(path)
@@ -36,7 +41,7 @@ def find_images(inputs: Iterable[str], *, exclude: str | None = None) -> Found:
             _add_folder(found, path, "", [exclude] if exclude else [])
         else:
             _add_file(found, Source(path, os.path.basename(path)))
-    if not found.images and not found.failures:
+    if not found.images and not found.failures and not (clips and found.clips):
         raise UsageError(f"found no images in {', '.join(inputs)}")
     return found
 
@@ -74,6 +79,8 @@ def _add_file(found: Found, source: Source) -> None:
     try:
         if _is_image(source.path):
             found.images.append(source)
+        elif containers.is_clip(source.path):
+            found.clips.append(source)
         else:
             found.others += 1
     except (OSError, Refusal) as error:

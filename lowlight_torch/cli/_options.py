@@ -3,6 +3,7 @@
 import argparse
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 
 from lowlight_torch.io._formats import FORMATS
 from lowlight_torch.io._types import MAX_PIXELS
@@ -70,6 +71,16 @@ def add_metadata_options(command: argparse.ArgumentParser) -> None:
     )
 
 
+def add_temporal_denoise(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--temporal-denoise",
+        type=_temporal_denoise,
+        default=1.0,
+        metavar="D",
+        help="how much to average a clip over time where it is still, 0 to 4 (default: 1)",
+    )
+
+
 def add_batch_size(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--batch-size",
@@ -125,6 +136,13 @@ def _quality(text: str) -> int:
     if not text.isdecimal() or not 1 <= int(text) <= 100:
         raise argparse.ArgumentTypeError(f"expected a whole number from 1 to 100, got {text!r}")
     return int(text)
+
+
+def _temporal_denoise(text: str) -> float:
+    with suppress(ValueError):
+        if 0 <= float(text) <= 4:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"expected a number from 0 to 4, got {text!r}")
 
 
 def _pixel_count(text: str) -> int:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from lowlight_torch.cli._errors import UsageError
 from lowlight_torch.cli._find import Found, find_images, is_same
+from lowlight_torch.io._clips import containers
 from lowlight_torch.io._formats import USUAL_SUFFIXES, Format, format_of_name
 
 _SUFFIX_RULE = f"a file must end in one of {USUAL_SUFFIXES}"
@@ -15,10 +16,11 @@ _SUFFIX_RULE = f"a file must end in one of {USUAL_SUFFIXES}"
 class Job(NamedTuple):
     source: str
     target: str
+    is_clip: bool = False
 
 
 class Plan(NamedTuple):
-    """`format` is that of all results, or None if each keeps its source's."""
+    """`format` is that of all photos, or None if each keeps its own. Clips are jobs given PyAV."""
 
     jobs: list[Job]
     format: Format | None
@@ -26,8 +28,17 @@ class Plan(NamedTuple):
 
 
 def plan_results(inputs: list[str], output: str, format: Format | None, *, overwrite: bool) -> Plan:
-    found = find_images(inputs, exclude=output)
-    if _names_a_file(inputs, output):
+    found = find_images(inputs, exclude=output, clips=True)
+    clips = found.clips if found.clips and containers.has_library() else []
+    if not (found.images or found.failures or clips):
+        raise UsageError(containers.NEEDS_LIBRARY)
+    if clips and _names_a_clip(inputs, output):
+        if format:
+            raise UsageError(
+                "--format is for photos; the suffix of a clip's result sets its format"
+            )
+        jobs = [Job(inputs[0], output, is_clip=True)]
+    elif _names_a_file(inputs, output):
         named = format_of_output(output)
         if format not in (None, named):
             raise UsageError(f"--format disagrees with the suffix of {output}")
@@ -41,6 +52,7 @@ def plan_results(inputs: list[str], output: str, format: Format | None, *, overw
             Job(image.path, os.path.join(output, _renamed(image.relative, format)))
             for image in found.images
         ]
+        jobs += [Job(c.path, os.path.join(output, c.relative), is_clip=True) for c in clips]
     jobs = _without_repeats(jobs)
     _protect_originals(jobs, overwrite)
     return Plan(jobs, format, found)
@@ -69,6 +81,18 @@ def make_parent(path: str) -> None:
     except OSError as error:
         reason = f"cannot make its folder ({error.strerror})"
         raise OSError(error.errno, reason, path) from None
+
+
+def _names_a_clip(inputs: list[str], output: str) -> bool:
+    if os.path.isdir(output) or not os.path.splitext(output)[1]:
+        return False
+    is_one_file = len(inputs) == 1 and not os.path.isdir(inputs[0])
+    if is_one_file and not containers.container_of_name(output):
+        rule = f"a clip must end in one of {containers.CLIP_SUFFIXES}"
+        raise UsageError(f"{output}: {rule}; for a folder, end it in {os.sep}")
+    if not is_one_file and containers.container_of_name(output):
+        raise UsageError(f"{output} names one file, but there may be many results; name a folder")
+    return is_one_file
 
 
 def _names_a_file(inputs: list[str], output: str) -> bool:

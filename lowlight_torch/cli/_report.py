@@ -30,8 +30,8 @@ class Report:
         for line in earlier_failures:
             self._count("failed", line)
 
-    def done(self) -> None:
-        self._count("done")
+    def done(self, outcome: str = "done") -> None:
+        self._count(outcome)
 
     def failed(self, error: BaseException, path: str) -> None:
         self._count("failed", describe(error, path))

@@ -7,21 +7,28 @@ import re
 import secrets
 import shutil
 from collections import defaultdict
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from typing import BinaryIO
 
 # A digest stands for the target's name, which may already be as long as a name can be.
 _PARTIAL = re.compile(r"\.lowlight-([0-9a-f]{16})-[0-9a-f]{8}\.partial")
 
 
 def write_atomically(path: str | os.PathLike[str], data: bytes, *, overwrite: bool) -> None:
-    """Write under a hidden name beside `path`, then give the whole file its name."""
+    with open_atomically(path, overwrite=overwrite) as file:
+        file.write(data)
+
+
+@contextmanager
+def open_atomically(path: str | os.PathLike[str], *, overwrite: bool) -> Iterator[BinaryIO]:
+    """A file under a hidden name beside `path`, which gets that name if the block ends well."""
     path = os.fspath(path)
     folder, name = os.path.split(path)
     partial = os.path.join(folder, f".lowlight-{_digest(name)}-{secrets.token_hex(4)}.partial")
     try:
-        with open(partial, "xb") as file:
-            file.write(data)
+        with open(partial, "x+b") as file:
+            yield file
             file.flush()
             os.fsync(file.fileno())  # some file systems report a full disk only now
         if overwrite:
