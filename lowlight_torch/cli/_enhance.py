@@ -36,6 +36,11 @@ class _DiskFull(Exception):
 
 
 def run(arguments: Namespace) -> int:
+    with Team() as team:
+        return _run(arguments, team)
+
+
+def _run(arguments: Namespace, team: Team) -> int:
     jobs, format, found = plan_results(
         arguments.inputs,
         arguments.output,
@@ -47,7 +52,6 @@ def run(arguments: Namespace) -> int:
     engine = Engine(method, device, batch_size=arguments.batch_size, compile=arguments.compile)
 
     # Share first, then skip: what exists changes as soon as any process starts writing.
-    team = Team()
     clips = found.clips if any(job.is_clip for job in jobs) else []
     if found.clips and not clips and team.leads:
         more = f" with {len(found.clips) - 1} more" if len(found.clips) > 1 else ""

@@ -36,6 +36,11 @@ Table = dict[str, dict[str, float]]  # by method, then by metric
 
 
 def run(arguments: Namespace) -> int:
+    with Team() as team:
+        return _run(arguments, team)
+
+
+def _run(arguments: Namespace, team: Team) -> int:
     if arguments.json not in (None, "-"):
         require_free(arguments.json, overwrite=arguments.overwrite)
     found = find_images([arguments.input], exclude=arguments.reference)
@@ -48,7 +53,6 @@ def run(arguments: Namespace) -> int:
     engine = Engine(
         partial(_scores, list(methods.values())), device, batch_size=arguments.batch_size
     )
-    team = Team()
     share = team.share(found.images, [image.relative for image in found.images])
     tables: dict[str, Table] = {}
 

@@ -1,11 +1,19 @@
 """Any bytes give a picture or an `ImageFileError`, with bounded work."""
 
+import gc
 import random
+import struct
+import sys
+import tracemalloc
+import zlib
 
 import pytest
 
+from lowlight_torch.io import ImageFileError, read_image, write_image
 from tests.fuzz import seeds
 from tests.fuzz.targets import TARGETS
+from tests.io.blocks import exif_block, heif_with, xmp_packet
+from tests.io.samples import noise, png16, png_chunk, png_header
 
 EXTREMES = [b"\0\0\0\0", b"\xff\xff\xff\xff", b"\x7f\xff", b"\0\0\0\x08", b"\x08\0\0\0", b"\1"]
 
@@ -26,3 +34,70 @@ def test_mutants_of_the_fuzzers_seeds(tmp_path, parser):
     for seed in getattr(seeds, parser)():
         for data in (seed, *(mutated(seed, rng) for _ in range(30))):
             TARGETS[parser](data, tmp_path / "mutant")
+
+
+def png_with(tmp_path, chunks):
+    (tmp_path / "a.png").write_bytes(png16(noise(4, 4, 3, dtype="u2"), chunks))
+    return tmp_path / "a.png"
+
+
+def test_failed_pngs_do_not_use_up_the_references_to_none(tmp_path):
+    (tmp_path / "a.png").write_bytes(png_header(3, 2) + png_chunk(b"IDAT", b"no zlib stream"))
+
+    def references_after(count):
+        for _ in range(count):
+            with pytest.raises(ImageFileError, match="corrupt"):
+                read_image(tmp_path / "a.png")
+        gc.collect()
+        return sys.getrefcount(None)
+
+    assert references_after(1) - references_after(300) < 100
+
+
+BOMB = zlib.compress(bytes(40 << 20))
+OVERLAPPING = exif_block(*[(tag, 7, 48_000, b"\x08") for tag in range(4000)])
+LOOP = exif_block((34665, 4, 1, b"\x08"), (34853, 4, 1, b"\x08"), (40965, 4, 1, b"\x08"))
+ENTITIES = b"".join(b'<!ENTITY e%d "%s">' % (n + 1, b"&e%d;" % n * 10) for n in range(12))
+HOSTILE = {
+    "overlapping fields": png_chunk(b"eXIf", OVERLAPPING),
+    "loop of directories": png_chunk(b"eXIf", LOOP),
+    "huge count": png_chunk(
+        b"eXIf", b"II+\0\x08\0\0\0" + struct.pack("<QQ", 16, 2**60) + bytes(99)
+    ),
+    "text bombs": png_chunk(b"zTXt", b"XML:com.adobe.xmp\0\0" + BOMB) * 20,
+    "entities": png_chunk(
+        b"tEXt", b"XML:com.adobe.xmp\0<!DOCTYPE x [%s]>" % ENTITIES + xmp_packet(b"", b"&e12;")
+    ),
+    "open tags": png_chunk(b"tEXt", b"XML:com.adobe.xmp\0" + b"<rdf:Description a='<!--" * 50_000),
+}
+
+
+@pytest.mark.parametrize("name", HOSTILE)
+def test_hostile_metadata_costs_neither_memory_nor_the_picture(tmp_path, name):
+    path = png_with(tmp_path, HOSTILE[name])
+    read_image(path)  # whatever it imports is not counted
+    tracemalloc.start()
+    try:
+        image, metadata = read_image(path, return_metadata=True)
+        write_image(tmp_path / "b.jpg", image, metadata=metadata)
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert image.shape == (3, 4, 4)
+    assert peak < 48 << 20
+
+
+def test_limits_are_named(tmp_path):
+    with pytest.raises(ImageFileError, match="profile inflates beyond the limit of 16 MB"):
+        read_image(png_with(tmp_path, png_chunk(b"iCCP", b"p\0\0" + BOMB)))
+    jpeg = seeds.saved("JPEG", progressive=True)
+    (tmp_path / "a.jpg").write_bytes(
+        jpeg[:-2] + jpeg[jpeg.rindex(b"\xff\xda") : -2] * 500 + b"\xff\xd9"
+    )
+    with pytest.raises(ImageFileError, match="510 scans"):
+        read_image(tmp_path / "a.jpg")
+    avif = bytearray(heif_with(seeds.saved("AVIF")))
+    struct.pack_into(">I", avif, avif.rindex(b"ipma") + 8, 2**32 - 1)
+    (tmp_path / "a.avif").write_bytes(avif)
+    with pytest.raises(ImageFileError, match="a box is cut short"):
+        read_image(tmp_path / "a.avif")

@@ -159,7 +159,8 @@ def _associations(iprp: _Cursor) -> Iterator[tuple[int, bytes, memoryview, slice
                     index = box.number(width) % 2 ** (8 * width - 1)  # the top bit: essential
                     if 0 < index <= len(properties):
                         at = slice(box.position - width, box.position)
-                        yield item, *properties[index - 1], at
+                        name, body = properties[index - 1]
+                        yield item, name, body, at
 
 
 def _content(wanted: int, iloc: _Cursor, stores: list[memoryview]) -> bytes:

@@ -40,9 +40,11 @@ def decode(file: BinaryIO, max_pixels: int) -> Decoded:
     if not main.kind and b"moov" in data:
         raise unsupported("HEIF sequence")
     if stored_size := main.first(b"ispe"):  # a small crop may hide a huge picture
-        check_padded_size(*struct.unpack_from(">4xII", stored_size), max_pixels)
+        width, height = struct.unpack_from(">4xII", stored_size)
+        check_padded_size(width, height, max_pixels)
     heif = library.open_heif(io.BytesIO(data), convert_hdr_to_8bit=False, hdr_to_16bit=False)
-    check_size(*heif.size, max_pixels)
+    width, height = heif.size
+    check_size(width, height, max_pixels)
     check_single(len(heif), "images")
     info, white = heif.info, 2 ** heif.info["bit_depth"] - 1
     samples = np.atleast_3d(heif)

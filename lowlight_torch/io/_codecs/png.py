@@ -20,6 +20,9 @@ from lowlight_torch.io._types import (
 _HEADER_BYTES = 33  # the signature and the IHDR chunk
 _PALETTE = 3
 _MAX_SIDE = 1_000_000  # libpng's
+# When imagecodecs fails within the pixels it releases `None` once too often, and Python 3.11 aborts
+# after some thousand such files. We give it one reference back each time.
+_SPARE_REFERENCES: list[None] = []
 
 
 def decode(file: BinaryIO, max_pixels: int) -> Decoded:
@@ -37,6 +40,7 @@ def decode(file: BinaryIO, max_pixels: int) -> Decoded:
     try:
         samples = np.atleast_3d(imagecodecs.png_decode(parted.coded))
     except (imagecodecs.PngError, UnicodeError):  # the message may be read from freed memory
+        _SPARE_REFERENCES.append(None)
         raise ValueError("its image data does not fit its header, or is corrupt") from None
     if colour_type == _PALETTE and b"iCCP" not in parted.single:
         samples = collapse_grey(samples)
