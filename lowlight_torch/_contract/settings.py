@@ -101,4 +101,5 @@ STRENGTH = Real(0, 2)
 
 Strength = Annotated[Setting, STRENGTH]
 Exponent = Annotated[Setting, Real(0, 4)]
+Highlights = Annotated[Setting, Real(0, 1)]
 Levels = Annotated[int | None, Count(1, optional=True)]

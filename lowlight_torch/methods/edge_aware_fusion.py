@@ -14,7 +14,7 @@ from lowlight_torch import ops
 from lowlight_torch._contract.boundary import Bracket, per_bracket
 from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
-from lowlight_torch._contract.settings import Exponent, Levels
+from lowlight_torch._contract.settings import Exponent, Highlights, Levels
 from lowlight_torch._runtime import Setting, clip, stage, without_gradient_at_zero
 from lowlight_torch.ops.fusion import (
     blend_level,
@@ -25,6 +25,7 @@ from lowlight_torch.ops.fusion import (
     weighted_sum,
     weights_in_range,
 )
+from lowlight_torch.ops.highlights import keep_highlights
 from lowlight_torch.ops.pyramid import count_levels, down
 from lowlight_torch.ops.quality import mertens_factors
 from lowlight_torch.ops.statistics import image_mean
@@ -91,6 +92,7 @@ def edge_aware_fusion(
     contrast: Exponent = 1.0,
     saturation: Exponent = 1.0,
     exposedness: Exponent = 1.0,
+    highlights: Highlights = 0.0,
     levels: Levels = None,
     validate_args: bool = True,
 ) -> Tensor:
@@ -101,6 +103,7 @@ def edge_aware_fusion(
         contrast: Exponent of contrast in the weights, 0 to 4.
         saturation: Exponent of saturation, 0 to 4.
         exposedness: Exponent of well-exposedness, 0 to 4.
+        highlights: How far to keep small highlights that the blend would clip, 0 to 1.
         levels: Depth of the pyramids; by default three less than full depth.
         validate_args: Whether to check the pixel values, which waits for the device.
 
@@ -108,7 +111,8 @@ def edge_aware_fusion(
     >>> ll.functional.edge_aware_fusion([scene / 4, scene, scene.sqrt()]).shape
     torch.Size([3, 32, 32])
     """
-    return fuse_along_edges(list(bracket), levels, (contrast, saturation, exposedness))
+    fused = fuse_along_edges(list(bracket), levels, (contrast, saturation, exposedness))
+    return keep_highlights(fused, bracket, highlights)
 
 
 class EdgeAwareFusion(Method, function=edge_aware_fusion):
@@ -124,6 +128,7 @@ class EdgeAwareFusion(Method, function=edge_aware_fusion):
         contrast: Setting = 1.0,
         saturation: Setting = 1.0,
         exposedness: Setting = 1.0,
+        highlights: Setting = 0.0,
         levels: int | None = None,
         validate_args: bool = True,
     ) -> None:

@@ -12,10 +12,11 @@ from lowlight_torch import ops
 from lowlight_torch._contract.boundary import Bracket, per_bracket
 from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
-from lowlight_torch._contract.settings import Levels, Real
+from lowlight_torch._contract.settings import Highlights, Levels, Real
 from lowlight_torch._runtime import Setting, clip, exp, stage
 from lowlight_torch.ops.color import mix_channels
 from lowlight_torch.ops.fusion import blend_weighed, later_shares, mixture
+from lowlight_torch.ops.highlights import keep_highlights
 from lowlight_torch.ops.statistics import image_mean
 
 Sigma = Annotated[Setting, Real(0.1, 10)]
@@ -80,13 +81,19 @@ _split_bracket = stage()(split_in_lab)
 
 @method
 def lab_fusion(
-    bracket: Bracket, *, sigma: Sigma = 0.2, levels: Levels = None, validate_args: bool = True
+    bracket: Bracket,
+    *,
+    sigma: Sigma = 0.2,
+    highlights: Highlights = 0.0,
+    levels: Levels = None,
+    validate_args: bool = True,
 ) -> Tensor:
     """Fuse a bracket, keeping the colour and detail of its highlights.
 
     Args:
         bracket: Aligned exposures in any order, as `(..., N, C, H, W)` or a sequence of images.
         sigma: Width of the weight that favours mid-tones, 0.1 to 10.
+        highlights: How far to keep small highlights that the blend would clip, 0 to 1.
         levels: Depth of the pyramids; full depth at most and by default.
         validate_args: Whether to check the pixel values, which waits for the device.
 
@@ -100,7 +107,7 @@ def lab_fusion(
     lightness, shares, chroma = _split_bracket(
         bracket, darkest=darkest, brightest=brightest, sigma=sigma
     )
-    return join_in_lab(lightness, shares, chroma, levels)
+    return keep_highlights(join_in_lab(lightness, shares, chroma, levels), bracket, highlights)
 
 
 class LabFusion(Method, function=lab_fusion):
@@ -111,7 +118,12 @@ class LabFusion(Method, function=lab_fusion):
     """
 
     def __init__(
-        self, *, sigma: Setting = 0.2, levels: int | None = None, validate_args: bool = True
+        self,
+        *,
+        sigma: Setting = 0.2,
+        highlights: Setting = 0.0,
+        levels: int | None = None,
+        validate_args: bool = True,
     ) -> None:
         super().__init__(locals())
 

@@ -11,9 +11,10 @@ from torch import Tensor
 from lowlight_torch._contract.boundary import Bracket, per_bracket
 from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
-from lowlight_torch._contract.settings import Exponent, Levels
+from lowlight_torch._contract.settings import Exponent, Highlights, Levels
 from lowlight_torch._runtime import Setting
 from lowlight_torch.ops.fusion import blend_weighed, later_shares, weights_in_range
+from lowlight_torch.ops.highlights import keep_highlights
 from lowlight_torch.ops.quality import mertens_factors
 
 
@@ -32,6 +33,7 @@ def mertens_fusion(
     contrast: Exponent = 1.0,
     saturation: Exponent = 1.0,
     exposedness: Exponent = 1.0,
+    highlights: Highlights = 0.0,
     levels: Levels = None,
     validate_args: bool = True,
 ) -> Tensor:
@@ -42,6 +44,7 @@ def mertens_fusion(
         contrast: Exponent of contrast in the weights, 0 to 4.
         saturation: Exponent of saturation, 0 to 4.
         exposedness: Exponent of well-exposedness, 0 to 4.
+        highlights: How far to keep small highlights that the blend would clip, 0 to 1.
         levels: Depth of the pyramids; full depth at most and by default.
         validate_args: Whether to check the pixel values, which waits for the device.
 
@@ -50,7 +53,8 @@ def mertens_fusion(
     torch.Size([3, 32, 32])
     """
     exponents = {"contrast": contrast, "saturation": saturation, "exposedness": exposedness}
-    return blend_weighed(_weigh, bracket, levels=levels, **exponents)
+    fused = blend_weighed(_weigh, bracket, levels=levels, **exponents)
+    return keep_highlights(fused, bracket, highlights)
 
 
 class MertensFusion(Method, function=mertens_fusion):
@@ -66,6 +70,7 @@ class MertensFusion(Method, function=mertens_fusion):
         contrast: Setting = 1.0,
         saturation: Setting = 1.0,
         exposedness: Setting = 1.0,
+        highlights: Setting = 0.0,
         levels: int | None = None,
         validate_args: bool = True,
     ) -> None:

@@ -22,7 +22,10 @@ def test_each_setting_is_recovered(method):
             k: v for k, v in method.typical().items() if estimated or k not in method.estimated
         }
         wanted = [key for key in known if (key in method.estimated) == estimated]
-        images = (scene(1, 3, 16, 16) * 0.4).expand(len(wanted), -1, -1, -1)
+        image = scene(1, 3, 16, 16) * 0.4
+        if method.takes == "bracket":
+            image[..., 6:9, 6:10] += torch.linspace(0.7, 0.88, 4)  # A lamp, for `highlights`.
+        images = image.expand(len(wanted), -1, -1, -1)
         target, own = method(images, **known), torch.eye(len(wanted))
         factors = nn.Parameter(torch.full((len(wanted),), 1.1))
         optimiser = torch.optim.Rprop([factors], lr=0.03)

@@ -120,9 +120,9 @@ STORED_SETTINGS = {
     "Brightening": "gain shadow_lift sigma strength",
     "OAGC": "gamma fidelity strength",
     "TwoExposureFusion": "gamma fidelity",
-    "MertensFusion": "contrast saturation exposedness",
-    "LabFusion": "sigma",
-    "EdgeAwareFusion": "contrast saturation exposedness",
+    "MertensFusion": "contrast saturation exposedness highlights",
+    "LabFusion": "sigma highlights",
+    "EdgeAwareFusion": "contrast saturation exposedness highlights",
 }
 
 
