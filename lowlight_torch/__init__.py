@@ -3,12 +3,13 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from lowlight_torch._catalog import BRACKET_LAYERS as _BRACKET_LAYERS
 from lowlight_torch._catalog import METHODS as _METHODS
 
 __version__ = "0.1.0"
 
 _SUBMODULES = ("augmentation", "functional", "io", "metrics", "ops", "transforms", "video")
-_CLASSES = {entry.class_name: entry for entry in _METHODS.values()}
+_CLASSES = {entry.class_name: entry for entry in (*_METHODS.values(), *_BRACKET_LAYERS)}
 
 if TYPE_CHECKING:
     from lowlight_torch import augmentation as augmentation
@@ -18,9 +19,11 @@ if TYPE_CHECKING:
     from lowlight_torch import ops as ops
     from lowlight_torch import transforms as transforms
     from lowlight_torch import video as video
+    from lowlight_torch.methods.align import Align as Align
     from lowlight_torch.methods.auto_enhance import AutoEnhance as AutoEnhance
     from lowlight_torch.methods.bimef import BIMEF as BIMEF
     from lowlight_torch.methods.brightening import Brightening as Brightening
+    from lowlight_torch.methods.deghost import Deghost as Deghost
     from lowlight_torch.methods.edge_aware_fusion import EdgeAwareFusion as EdgeAwareFusion
     from lowlight_torch.methods.illumination_fusion import IlluminationFusion as IlluminationFusion
     from lowlight_torch.methods.lab_fusion import LabFusion as LabFusion

@@ -34,4 +34,6 @@ METHODS = {
         Entry("edge_aware_fusion", "EdgeAwareFusion", "bracket"),
     )
 }
+# These give a bracket back, and go in front of a fusion.
+BRACKET_LAYERS = (Entry("align", "Align", "bracket"), Entry("deghost", "Deghost", "bracket"))
 SINGLE_IMAGE_METHODS = tuple(name for name, entry in METHODS.items() if entry.takes == "image")

@@ -1,9 +1,11 @@
 """Every method as a function. The modules of the same names hold settings and call these."""
 
 from lowlight_torch._augment.camera import darken
+from lowlight_torch.methods.align import align
 from lowlight_torch.methods.auto_enhance import auto_enhance
 from lowlight_torch.methods.bimef import bimef
 from lowlight_torch.methods.brightening import brightening
+from lowlight_torch.methods.deghost import deghost
 from lowlight_torch.methods.edge_aware_fusion import edge_aware_fusion
 from lowlight_torch.methods.illumination_fusion import illumination_fusion
 from lowlight_torch.methods.lab_fusion import lab_fusion
@@ -13,10 +15,12 @@ from lowlight_torch.methods.two_exposure_fusion import two_exposure_fusion
 from lowlight_torch.methods.virtual_exposure import virtual_exposure
 
 __all__ = [
+    "align",
     "auto_enhance",
     "bimef",
     "brightening",
     "darken",
+    "deghost",
     "edge_aware_fusion",
     "illumination_fusion",
     "lab_fusion",
