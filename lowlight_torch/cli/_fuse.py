@@ -1,10 +1,13 @@
 """`lowlight fuse`."""
 
+import os
 import sys
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from lowlight_torch._catalog import METHODS
@@ -18,7 +21,9 @@ from lowlight_torch.cli._plan import format_of_output, require_free
 from lowlight_torch.cli._report import note
 from lowlight_torch.cli._team import require_alone
 from lowlight_torch.io._atomic import remove_partials
-from lowlight_torch.io._samples import convert
+from lowlight_torch.io._samples import convert, is_opaque
+from lowlight_torch.io._types import Metadata
+from lowlight_torch.methods._preparation import prepare_bracket
 
 
 def run(arguments: Namespace) -> int:
@@ -31,6 +36,7 @@ def run(arguments: Namespace) -> int:
         raise UsageError(f"{name} takes two exposures, got {len(paths)}")
     for path in paths:
         require(path)
+    reference = _place_of(arguments.reference, paths)
     format = format_of_output(output)
     require_free(output, overwrite=arguments.overwrite)
     device = choose_device(arguments.device)
@@ -49,7 +55,20 @@ def run(arguments: Namespace) -> int:
     dtype = np.result_type(*(picture.pixels for picture in pictures))
     exposures = tuple(convert(picture.pixels, dtype) for picture in pictures)
 
-    [(_, result)] = Engine(on_exposures(name, method), device).run([Item(output, exposures, None)])
+    alphas = _alphas([picture.metadata for picture in pictures])
+
+    def fuse(*images: Tensor) -> Tensor:
+        nonlocal first
+        images, alpha, unmatched = prepare_bracket(
+            images, alphas, reference=reference, align=arguments.align, deghost=arguments.deghost
+        )
+        for index in unmatched:
+            note(paths[index], "alignment failed, as too little matches; it is fused as it is")
+        if alpha is not None:
+            first = first._replace(metadata=_with_alpha(first.metadata, alpha, dtype))
+        return on_exposures(name, method)(*images)
+
+    [(_, result)] = Engine(fuse, device).run([Item(output, exposures, None)])
     if isinstance(result, Exception):
         print(f"lowlight: {describe(result, output)}", file=sys.stderr)
         return FAILED
@@ -71,3 +90,33 @@ def on_exposures(name: str, method: nn.Module) -> Callable[..., Tensor]:
     if METHODS[name].takes == "bracket":
         return lambda *exposures: method(list(exposures))
     return method
+
+
+def _place_of(reference: str | None, paths: Sequence[str]) -> int | None:
+    """The index of the exposure that `--reference` names."""
+    if reference is None:
+        return None
+    for index, path in enumerate(paths):
+        if os.path.exists(reference) and os.path.samefile(reference, path):
+            return index
+    if reference in map(str, range(-len(paths), len(paths))):
+        return int(reference) % len(paths)
+    raise UsageError(
+        f"expected one of the exposures for --reference, or 0 to {len(paths) - 1}, "
+        f"got {reference!r}"
+    )
+
+
+def _alphas(metadata: Sequence[Metadata]) -> Tensor | None:
+    """Every exposure's opacity as `(1, N, 1, H, W)`, or None if all are opaque."""
+    known = [own.alpha for own in metadata if own.alpha is not None]
+    if all(map(is_opaque, known)):
+        return None
+    opaque = np.ones(known[0].shape, np.float32)
+    planes = [opaque if own.alpha is None else convert(own.alpha, np.float32) for own in metadata]
+    return torch.from_numpy(np.stack(planes))[None, :, None]
+
+
+def _with_alpha(metadata: Metadata, alpha: Tensor, dtype: np.dtype) -> Metadata:
+    plane = convert(alpha[0, 0].numpy(force=True), dtype)
+    return metadata if metadata.alpha is None else replace(metadata, alpha=plane)

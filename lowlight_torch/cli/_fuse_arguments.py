@@ -24,7 +24,7 @@ def add_fuse_arguments(command: argparse.ArgumentParser) -> None:
         "inputs",
         nargs="+",
         metavar="EXPOSURE",
-        help="two or more aligned photos of one size, in any order",
+        help="two or more photos of one size, in any order",
     )
     command.add_argument(
         "-o",
@@ -36,4 +36,19 @@ def add_fuse_arguments(command: argparse.ArgumentParser) -> None:
     )
     add_method(command, _FUSION_METHODS, f"{default_fusion(2)} for two, else {default_fusion(3)}")
     add_settings(command, strength=False)
+    command.add_argument(
+        "--no-align",
+        dest="align",
+        action="store_false",
+        help="do not correct the camera's movement between the exposures",
+    )
+    command.add_argument(
+        "--deghost", action="store_true", help="take whatever moved from the reference alone"
+    )
+    command.add_argument(
+        "--reference",
+        metavar="EXPOSURE",
+        help="the exposure that the others follow: its file, or its place in the list, from 0 "
+        "(default: the middle one by brightness)",
+    )
     add_quality(command)
