@@ -10,7 +10,7 @@ from torch import Tensor
 from lowlight_torch._contract.boundary import Contract, exposures_of
 from lowlight_torch._contract.settings import Flag, Kind
 from lowlight_torch._runtime import sealed
-from lowlight_torch._runtime.entry import fx_tracer, with_own_code
+from lowlight_torch._runtime.entry import fx_tracer, traced_at_one_size, with_own_code
 from lowlight_torch._runtime.modes import is_compiling
 
 F = TypeVar("F", bound=Callable[..., Tensor])
@@ -33,7 +33,7 @@ def method(maths: F) -> F:
     def on_batches(*batches: Tensor, **settings: Any) -> Tensor:
         return maths(list(batches), **settings) if takes_bracket else maths(*batches, **settings)
 
-    @sealed(like=lambda *values: values[len(defaults)])
+    @sealed(like=lambda *values: values[len(defaults)], by_image=True)
     @wraps(maths)
     def compute_flat(*values: Any) -> Tensor:
         settings = dict(zip(defaults, values, strict=False))
@@ -56,8 +56,9 @@ def method(maths: F) -> F:
                 f"{maths.__name__}() takes {' and '.join(inputs)}, and the keywords "
                 f"{', '.join(defaults)}; got {len(images)} inputs and the keywords {list(kwargs)}"
             )
-        images = list(exposures_of(images[0])) if takes_bracket else images
-        return contract.call(compute, images, {**defaults, **kwargs})
+        with traced_at_one_size(images) as images:
+            images = list(exposures_of(images[0])) if takes_bracket else images
+            return contract.call(compute, images, {**defaults, **kwargs})
 
     types = function.__annotations__ = get_type_hints(maths)  # Without the private kinds.
     shown = signature.replace(parameters=[p.replace(annotation=types[p.name]) for p in parameters])

@@ -14,6 +14,7 @@ from lowlight_torch._runtime.pointwise import (
     exp,
     nudged,
     raised,
+    stored,
     without_gradient_at_zero,
 )
 from lowlight_torch._runtime.resizing import bicubic
@@ -57,5 +58,6 @@ __all__ = [
     "sealed",
     "stage",
     "stencil",
+    "stored",
     "without_gradient_at_zero",
 ]

@@ -4,6 +4,7 @@ On a CPU, the page faults of a fresh full-size temporary cost ten times the arit
 it. A band's temporaries are recycled by the allocator and stay in cache, and they bound the memory.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,9 +13,11 @@ from torch import Tensor
 
 Planes = Tensor | Sequence[Tensor]
 
-CPU_BAND_PIXELS = 200_000
+# For work on up to this many planes an image. More get smaller bands.
+_PLANES = 6
+CPU_BAND_PIXELS = 240_000
 # Accelerators recycle memory anyway, and want fewer, larger kernels.
-DEVICE_BAND_PIXELS = 2_000_000
+DEVICE_BAND_PIXELS = 4_000_000
 _LEAST_ROWS = 32
 
 # glibc recycles only blocks up to the largest that it has seen freed, 32 MB at most. Freeing one,
@@ -26,12 +29,15 @@ def stacked(planes: Planes) -> Tensor:
     return planes if isinstance(planes, Tensor) else torch.stack(list(planes), -4)
 
 
-def by_bands(function: Callable[..., Any], planes: Sequence[Planes], reach: int) -> Any:
+def by_bands(
+    function: Callable[..., Any], planes: Sequence[Planes], reach: int, copies: int
+) -> Any:
     """`function(*planes)`, where no result depends on rows more than `reach` away."""
     first = planes[0] if isinstance(planes[0], Tensor) else planes[0][0]
     height, width = first.shape[-2:]
     reach += reach % 2
-    pixels = CPU_BAND_PIXELS if first.is_cpu else DEVICE_BAND_PIXELS
+    most = max(_PLANES, copies * _count(planes[0]), *map(_count, planes))
+    pixels = (CPU_BAND_PIXELS if first.is_cpu else DEVICE_BAND_PIXELS) * _PLANES // most
     count = height // max(pixels // max(width, 1), 8 * reach, _LEAST_ROWS)
     if count < 2:
         return function(*map(stacked, planes))
@@ -52,6 +58,11 @@ def by_bands(function: Callable[..., Any], planes: Sequence[Planes], reach: int)
             inner = _rows(piece, stop - start, top - start, bottom - start)
             _rows(whole, height, top, bottom).copy_(inner)
     return wholes[0] if isinstance(result, Tensor) else tuple(wholes)
+
+
+def _count(x: Planes) -> int:
+    """The planes of one image of the batch."""
+    return math.prod(x.shape[1:-2]) if isinstance(x, Tensor) else len(x) * _count(x[0])
 
 
 def _rows(x: Planes, height: int, start: int, stop: int) -> Tensor:

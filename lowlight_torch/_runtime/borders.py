@@ -14,7 +14,7 @@ from lowlight_torch._runtime.sizes import at_least, is_open
 def on_planes(x: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
     """Apply a function of `(N, 1, H, W)` to `(..., H, W)`."""
     planes = function(x.reshape(math.prod(x.shape[:-2]), 1, *x.shape[-2:]))
-    return planes.reshape(*x.shape[:-2], *planes.shape[-2:])
+    return planes.squeeze(1).reshape(*x.shape[:-2], *planes.shape[-2:])
 
 
 def mirror_index(places: Tensor, size: int) -> Tensor:
@@ -56,8 +56,14 @@ def extended(x: Tensor, dim: int, before: Sequence[int], after: Sequence[int]) -
 
     A line of one pixel gives that pixel for any index.
     """
-    single = not is_open(x) and x.shape[dim] == 1
-    lines = [x if single else x.select(dim, index).unsqueeze(dim) for index in (*before, *after)]
+    size = x.shape[dim]
+
+    def line(index: int) -> Tensor:
+        if not is_open(x):
+            return x.narrow(dim, index % size, 1)
+        return x.index_select(dim, (torch.full((1,), index, device=x.device) + size) % size)
+
+    lines = [line(index) for index in (*before, *after)]
     return torch.cat([*lines[: len(before)], x, *lines[len(before) :]], dim)
 
 

@@ -11,8 +11,12 @@ from torch import Tensor
 from lowlight_torch._runtime.entry import with_own_code
 from lowlight_torch._runtime.modes import STAGE
 
-# The stencils' indices are in range by construction.
-_OPTIONS: dict[str, Any] = {"assert_indirect_indexing": False}
+_OPTIONS: dict[str, Any] = {
+    "assert_indirect_indexing": False,  # Indices are in range by construction.
+    # These cost compile time, and gain nothing on stencils.
+    "pattern_matcher": False,
+    "cpp.enable_loop_tail_vec": False,
+}
 _failed_devices: set[str] = set()
 
 
@@ -30,6 +34,9 @@ def call_compiled(function: Callable[..., Any], *planes: Tensor, **settings: Any
     names = tuple(name for name, value in given.items() if isinstance(value, Tensor))
     constants = tuple(item for item in given.items() if item[0] not in names)
     tensors = [_of_any_size(x) for x in (*planes, *(given[name] for name in names))]
+    # The compiler is far quicker with the next level's size as symbols than as quotients.
+    halves = planes[0].new_empty(0, *((size + 1) // 2 for size in planes[0].shape[-2:]))
+    tensors.append(_of_any_size(halves))
     kind = (torch.is_grad_enabled(), *map(_kind, tensors))
     try:
         with STAGE.on():
@@ -43,7 +50,7 @@ def call_compiled(function: Callable[..., Any], *planes: Tensor, **settings: Any
 
 def _of_any_size(x: Tensor) -> Tensor:
     """An alias with plain strides, of which only the numbers of channels and exposures bind."""
-    x = x.contiguous().view(-1).view(x.shape)
+    x = torch.ops.aten._unsafe_view(x.contiguous().view(-1), x.shape)  # A view's base would bind.
     for dim in {0, x.ndim - 2, x.ndim - 1} if x.ndim > 1 else range(x.ndim):
         torch._dynamo.maybe_mark_dynamic(x, dim)
     return x
@@ -65,9 +72,13 @@ def _compiled(
     # The compiler runs this on stand-in tensors, as ordinary Python, and reads no bytecode.
     @torch.compiler.allow_in_graph
     def traced(*tensors: Tensor) -> Any:
-        count = len(tensors) - len(names)
-        settings = dict(zip(names, tensors[count:], strict=True))
-        return function(*tensors[:count], **settings, **dict(constants))
+        count = len(tensors) - len(names) - 1
+        settings = dict(zip(names, tensors[count:-1], strict=True))
+        STAGE.halves = tuple(zip(tensors[0].shape[-2:], tensors[-1].shape[-2:], strict=True))
+        try:
+            return function(*tensors[:count], **settings, **dict(constants))
+        finally:
+            STAGE.halves = ()
 
     def call(*tensors: Tensor) -> Any:
         return traced(*tensors)

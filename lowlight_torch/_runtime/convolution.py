@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import _disable_current_modes
 
 from lowlight_torch._runtime.borders import on_planes
-from lowlight_torch._runtime.modes import SEALED, is_exporting, under_func_transform
+from lowlight_torch._runtime.modes import SEALED, is_exporting, is_fusing, under_func_transform
 from lowlight_torch._runtime.rules import linear
 
 Matrix = tuple[tuple[float, ...], ...]
@@ -40,7 +40,7 @@ def convolve_channels(image: Tensor, matrix: Matrix) -> Tensor:
 
     def multiply(x: Tensor, matrix: Matrix) -> Tensor:
         batch = x.unsqueeze(0).flatten(0, -4)
-        mixed = _convolution(batch, _constant(matrix, x)[..., None, None])
+        mixed = _convolution(batch, constant(matrix, x)[..., None, None])
         return mixed.reshape(*x.shape[:-3], len(matrix), *x.shape[-2:])
 
     transposed = tuple(zip(*matrix, strict=True))
@@ -48,12 +48,12 @@ def convolve_channels(image: Tensor, matrix: Matrix) -> Tensor:
 
 
 def _gather(x: Tensor, weights: Matrix, step: int, margin: int) -> Tensor:
-    kernel = _constant(weights, x)[None, None]
+    kernel = constant(weights, x)[None, None]
     return on_planes(x, lambda planes: _convolution(planes, kernel, step, margin))
 
 
 def _spread(x: Tensor, weights: Matrix, step: int, margin: int, extra: Sequence[int]) -> Tensor:
-    kernel = _constant(weights, x)[None, None]
+    kernel = constant(weights, x)[None, None]
     return on_planes(x, lambda planes: _convolution(planes, kernel, step, margin, extra))
 
 
@@ -83,8 +83,9 @@ def _convolution(
     return F.conv_transpose2d(x, kernel, None, step, margin, extra)
 
 
-def _constant(matrix: Matrix, like: Tensor) -> Tensor:
-    if is_exporting() or torch.compiler.is_dynamo_compiling():
+def constant(matrix: Matrix, like: Tensor) -> Tensor:
+    """The matrix as a tensor beside `like`, which must not be modified."""
+    if is_exporting() or torch.compiler.is_dynamo_compiling() or is_fusing(like):
         return torch.tensor(matrix, dtype=like.dtype, device=like.device)
     # Memory that a CUDA graph may own must not outlive the call, nor may a wrapped tensor.
     in_graph = like.is_cuda and (SEALED.is_on or torch.cuda.is_current_stream_capturing())

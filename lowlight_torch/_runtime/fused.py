@@ -1,9 +1,9 @@
 """The stencils as the compiler fuses them with the arithmetic around them, at any size.
 
-Its CPU code is quick only on loads that are contiguous and unmasked. So rows are picked by index,
-which costs nothing; borders are concatenated, which makes the step before write straight into the
-padded buffer; and columns are halved or doubled once, on their own. No slice has a step or cuts off
-a remainder: the first takes minutes to compile, and the second compiles again for odd sizes.
+Its CPU code is quick only on loads that are contiguous and unmasked. So rows are picked from a
+table, which costs nothing; columns get their border by concatenation; and columns are halved or
+doubled once, on their own. Index arithmetic on sizes is kept from it, since simplifying that takes
+it minutes. No slice cuts off a remainder, which would compile again for odd sizes.
 """
 
 from collections.abc import Sequence
@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._runtime import sliced, sliced_pyramid
-from lowlight_torch._runtime.borders import extended
+from lowlight_torch._runtime.modes import STAGE
+from lowlight_torch._runtime.pointwise import stored
 from lowlight_torch._runtime.rules import linear
 
 __all__ = [
@@ -29,27 +30,41 @@ __all__ = [
 ]
 
 
-def _stored(x: Tensor) -> Tensor:
-    """Have `x` computed once, and not again for each place that reads it."""
-    from torch._inductor.inductor_prims import force_stride_order
+def _halved(size: int) -> int:
+    """Half of a size, rounded up: a symbol of its own, if the stage was given one."""
+    from torch.fx.experimental.symbolic_shapes import statically_known_true
 
-    return force_stride_order(x, x.contiguous().stride())
+    known = (half for whole, half in STAGE.halves if statically_known_true(whole == size))
+    return next(known, (size + 1) // 2)
+
+
+def _steps(count: int, like: Tensor) -> Tensor:
+    return torch.arange(count, device=like.device)
+
+
+def _rows(x: Tensor, table: Tensor) -> list[Tensor]:
+    """For each line of `table`, the rows at those places."""
+    lead = [None] * (x.ndim - 2)
+    return [torch.ops.aten._unsafe_index(x, [*lead, line]) for line in stored(table)]
+
+
+def _rows_around(x: Tensor, centres: Tensor, reach: int) -> list[Tensor]:
+    """The rows from `reach` above these to `reach` below, mirrored at the border."""
+    places, last = centres + _steps(2 * reach + 1, x)[:, None] - reach, x.shape[-2] - 1
+    return _rows(x, last - (last - places.abs()).abs())
+
+
+def _columns_around(x: Tensor, reach: int) -> list[Tensor]:
+    """Likewise for every column."""
+    before, after = x[..., 1 : reach + 1].flip(-1), x[..., -reach - 1 : -1].flip(-1)
+    padded = torch.cat([before, x, after], -1)
+    return [padded.narrow(-1, tap, x.shape[-1]) for tap in range(2 * reach + 1)]
 
 
 def _padded(x: Tensor, dim: int, width: int, value: float = 0) -> Tensor:
     shape = list(x.shape)
     shape[dim] = width
     return torch.cat([x.new_full(shape, value), x, x.new_full(shape, value)], dim)
-
-
-def _rows(x: Tensor, places: Tensor) -> Tensor:
-    """The rows at these places, mirrored at the border."""
-    last = x.shape[-2] - 1
-    return x.index_select(-2, last - (last - places.abs()).abs())
-
-
-def _steps(count: int, like: Tensor) -> Tensor:
-    return torch.arange(count, device=like.device)
 
 
 def _binomial(a: Tensor, b: Tensor, c: Tensor, d: Tensor, e: Tensor) -> Tensor:
@@ -60,11 +75,10 @@ def down(x: Tensor) -> Tensor:
     height, width = x.shape[-2:]
 
     def apply(x: Tensor) -> Tensor:
-        even = 2 * _steps((height + 1) // 2, x)
-        x = _binomial(*(_rows(x, even + tap) for tap in range(-2, 3)))
-        x = extended(x, -1, (2, 1), (-2, -3))
-        x = _stored(_binomial(*(x.narrow(-1, tap, width) for tap in range(5))))
-        return _stored(x.index_select(-1, 2 * _steps((width + 1) // 2, x)))
+        x = _binomial(*_rows_around(x, 2 * _steps(_halved(height), x), 2))
+        x = stored(_binomial(*_columns_around(x, 2)))
+        even = x.as_strided((*x.shape[:-1], _halved(width)), (*x.stride()[:-1], 2))
+        return stored(even.contiguous())
 
     return linear(x, apply, lambda grad: sliced_pyramid.down_transposed(grad, (height, width)))
 
@@ -73,62 +87,66 @@ def up(x: Tensor, size: Sequence[int]) -> Tensor:
     height, width = x.shape[-2:]
 
     def apply(x: Tensor) -> Tensor:
-        x = extended(x, -1, (1,), (-1,))
+        x = torch.cat([x[..., 1:2], x, x[..., -1:]], -1)
         a, b, c = (x.narrow(-1, tap, width) for tap in range(3))
         x = torch.stack([(a + c + 6 * b) * (1 / 8), (b + c) * (1 / 2)], -1).flatten(-2)
-        x = x.index_select(-1, _steps(size[1], x))
 
         rows = _steps(size[0], x)
-        odd, centre = (rows % 2).to(x.dtype).unsqueeze(-1), rows // 2
-        neighbours = ((centre - 1).abs(), centre, (centre + 1).clamp_max(height - 1))
-        a, b, c = (x.index_select(-2, index) for index in neighbours)
+        places = ((rows >> 1) + _steps(3, x)[:, None] - 1).abs().clamp_max(height - 1)
+        a, b, c = (line.index_select(-1, _steps(size[1], x)) for line in _rows(x, places))
+        odd = stored((rows & 1).to(x.dtype)).unsqueeze(-1)
         return a * ((1 - odd) / 8) + b * ((3 - odd) / 4) + c * ((1 + 3 * odd) / 8)
 
     return linear(x, apply, lambda grad: sliced_pyramid.up_transposed(grad, (height, width)))
 
 
-def laplacian(x: Tensor) -> Tensor:
-    height, width = x.shape[-2:]
+def _neighbours(x: Tensor) -> tuple[Tensor, ...]:
+    """Each pixel, and the ones to its left, to its right, above and below."""
+    left, centre, right = _columns_around(x, 1)
+    above, _, below = _rows_around(centre, _steps(x.shape[-2], x), 1)
+    return centre, left, right, above, below
 
+
+def laplacian(x: Tensor) -> Tensor:
     def apply(x: Tensor) -> Tensor:
-        x = extended(x, -1, (1,), (-2,))
-        left, centre, right = (x.narrow(-1, tap, width) for tap in range(3))
-        above, below = (_rows(centre, _steps(height, x) + tap) for tap in (-1, 1))
+        centre, left, right, above, below = _neighbours(x)
         return above + below + left + right - 4 * centre
 
-    return linear(x, apply, lambda grad: sliced.laplacian_transposed(grad, (height, width)))
+    return linear(x, apply, lambda grad: sliced.laplacian_transposed(grad, grad.shape[-2:]))
+
+
+def linked_sum(x: Tensor, total: Tensor, across: Tensor, down: Tensor, scale: float) -> Tensor:
+    _, left, right, above, below = _neighbours(x)
+    sideways = across[..., :-1] * left + across[..., 1:] * right
+    return total + scale * (sideways + down[..., :-1, :] * above + down[..., 1:, :] * below)
 
 
 def box_mean(x: Tensor, radius: int) -> Tensor:
     def window_sums(x: Tensor) -> Tensor:
-        stored = _stored if radius > 4 else lambda runs: runs
+        keep = stored if radius > 4 else lambda runs: runs
         for dim in (-2, -1):
-            x = sliced.run_sums(_padded(x, dim, radius), dim, 2 * radius + 1, stored)
+            x = sliced.run_sums(_padded(x, dim, radius), dim, 2 * radius + 1, keep)
         return x
 
-    return linear(x, window_sums, window_sums) * sliced.window_shares(x, radius)
+    rows, columns = (stored(shares) for shares in sliced.window_shares(x, radius))
+    return linear(x, window_sums, window_sums) * (rows * columns)
 
 
 def block_means(x: Tensor, side: int) -> Tensor:
-    for dim in (-2, -1):
-        starts = side * _steps(x.shape[dim] // side, x)
-        lines = [x.index_select(dim, starts + offset) for offset in range(side)]
-        x = sum(lines[1:], lines[0]) / side
-    return x
+    height, width = x.shape[-2:]
+    rows, columns = height // side, width // side
+
+    def apply(x: Tensor) -> Tensor:
+        x = stored(sum(_rows(x, side * _steps(rows, x) + _steps(side, x)[:, None])))
+        blocks = x.as_strided((*x.shape[:-1], columns, side), (*x.stride()[:-1], side, 1))
+        return sum(blocks.unbind(-1)) * side**-2
+
+    return linear(x, apply, lambda grad: sliced.block_spread(grad, (height, width), side))
 
 
 def doubled(x: Tensor) -> Tensor:
     x = torch.stack([x, x], -1).flatten(-2)
-    return x.index_select(-2, _steps(2 * x.shape[-2], x) // 2)
-
-
-def linked_sum(x: Tensor, total: Tensor, across: Tensor, down: Tensor, scale: float) -> Tensor:
-    height, width = x.shape[-2:]
-    x = _padded(x, -1, 1)
-    left, centre, right = (x.narrow(-1, tap, width) for tap in range(3))
-    above, below = (_rows(centre, _steps(height, x) + tap) for tap in (-1, 1))
-    sideways = across[..., :-1] * left + across[..., 1:] * right
-    return total + scale * (sideways + down[..., :-1, :] * above + down[..., 1:, :] * below)
+    return _rows(x, _steps(2 * x.shape[-2], x)[None] >> 1)[0]
 
 
 def dilate(x: Tensor, radius: int) -> Tensor:

@@ -25,10 +25,15 @@ class Switch(threading.local):
             self.is_on = before
 
 
+class _Stage(Switch):
+    # While it is traced: the height and the width of its first planes, each with its half.
+    halves: tuple[tuple[int, int], ...] = ()
+
+
 # A compiled caller is running a sealed function, whose stages are compiled in their turn.
 SEALED = Switch()
 # One of those stages is being called, and traced if it is new.
-STAGE = Switch()
+STAGE = _Stage()
 
 
 def is_exporting() -> bool:

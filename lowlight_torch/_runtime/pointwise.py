@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch._runtime.modes import is_exporting, needs_gradient
+from lowlight_torch._runtime.modes import is_exporting, is_fusing, needs_gradient
 
 Setting = float | Tensor
 
@@ -79,7 +79,30 @@ def raised(x: Tensor, exponent: Setting) -> Tensor:
     """`x ** exponent` for positive `x`. On CPUs, this is several times as fast as `pow`."""
     if is_exporting() or not x.is_cpu:
         return x**exponent
-    return (x.log2() * exponent).exp2_()
+    is_compiled = is_fusing(x) and x.dtype == torch.float32 and not needs_gradient(x)
+    return ((series_log2(x) if is_compiled else x.log2()) * exponent).exp2_()
+
+
+def series_log2(x: Tensor) -> Tensor:
+    """log2 of positive float32, with no gradient. Compiled, it takes a third of the library's time.
+
+    With x = m 2^e and m near 1, log m = 2 atanh(t) for t = (m - 1) / (m + 1).
+    """
+    bits, root_of_half, mantissa_bits = x.view(torch.int32), 0x3F3504F3, 23
+    e = (bits - root_of_half) >> mantissa_bits
+    m = (bits - (e << mantissa_bits)).view(torch.float32)
+    t = (m - 1) / (m + 1)
+    square = t * t
+    return e + 2 / math.log(2) * t * (1 + square * (1 / 3 + square * (1 / 5 + square * (1 / 7))))
+
+
+def stored(x: Tensor) -> Tensor:
+    """`x`, which a compiled stage is to compute once, and not again at each place that reads it."""
+    if not is_fusing(x) or needs_gradient(x):
+        return x
+    from torch._inductor.inductor_prims import force_stride_order
+
+    return force_stride_order(x, x.contiguous().stride())
 
 
 def nudged(x: Tensor, guard: Setting) -> Tensor:

@@ -12,10 +12,21 @@ from lowlight_torch._runtime.modes import is_exporting
 from lowlight_torch._runtime.rules import linear_primitive
 from lowlight_torch._runtime.sizes import is_open
 
+_LEAST_BAGGED_PIXELS = 80_000
+
 
 def _bicubic(x: Tensor, size: Sequence[int]) -> Tensor:
     if is_exporting() and not is_open(x):
         return _pick_rows(_pick_rows(x, size[0]).transpose(-1, -2), size[1]).transpose(-1, -2)
+    if is_exporting() or not x.is_cpu or x.numel() < _LEAST_BAGGED_PIXELS:
+        return _interpolate(x, size)
+    # On CPUs only `_bag_rows` is vectorised, so it gets the pass that sees more columns.
+    if size[0] < x.shape[-2]:
+        return _interpolate(_bag_rows(x, size[0]), size)
+    return _bag_rows(_interpolate(x, (x.shape[-2], size[1])), size[0])
+
+
+def _interpolate(x: Tensor, size: Sequence[int]) -> Tensor:
     return on_planes(x, lambda planes: F.interpolate(planes, size, mode="bicubic", antialias=True))
 
 
@@ -28,6 +39,16 @@ def _pick_rows(x: Tensor, rows: int) -> Tensor:
     sources, weights = _taps(int(x.shape[-2]), int(rows), x)
     picked = x.index_select(-2, sources.flatten()).reshape(*x.shape[:-2], *sources.shape, -1)
     return (picked * weights.unsqueeze(-1)).sum(-3)
+
+
+def _bag_rows(x: Tensor, rows: int) -> Tensor:
+    """`_pick_rows` in one pass."""
+    sources, weights = _taps(x.shape[-2], rows, x)
+    table = x.reshape(-1, x.shape[-1])
+    bags = sources.t() + torch.arange(0, len(table), x.shape[-2], device=x.device).view(-1, 1, 1)
+    weights = weights.t().expand_as(bags).flatten(0, 1)
+    sums = F.embedding_bag(bags.flatten(0, 1), table, mode="sum", per_sample_weights=weights)
+    return sums.view(*x.shape[:-2], rows, x.shape[-1])
 
 
 def _spread_rows(x: Tensor, rows: int) -> Tensor:

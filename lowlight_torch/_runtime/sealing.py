@@ -9,28 +9,47 @@ its inputs are saved.
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import wraps
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from lowlight_torch._runtime import bands
 from lowlight_torch._runtime.modes import SEALED, is_compiling, under_func_transform
 
 Function = Callable[..., Tensor]
 
-_FUNCTIONS: dict[str, tuple[Function, Function]] = {}
+
+class _Sealed(NamedTuple):
+    function: Function
+    like: Function
+    by_image: bool
+
+    def parts(self, tensors: list[Tensor]) -> list[Sequence[Tensor]]:
+        """On a CPU, a few images at a time stay in cache, and recycle their memory."""
+        shapes = [x.shape for x in tensors]
+        batched = all(len(shape) > 3 and shape[0] == shapes[0][0] for shape in shapes)
+        if not (self.by_image and batched and tensors[0].is_cpu):
+            return [tensors]
+        pixels = max(shape[-2] * shape[-1] for shape in shapes)
+        count = max(shapes[0][0] // max(bands.CPU_BAND_PIXELS // pixels, 1), 1)
+        return list(zip(*(x.tensor_split(count) for x in tensors), strict=True))
+
+
+_FUNCTIONS: dict[str, _Sealed] = {}
 _CONSTANTS = {"0": False, "1": True, "-": None}
 
 
-def sealed(like: Function) -> Callable[[Function], Function]:
+def sealed(like: Function, *, by_image: bool = False) -> Callable[[Function], Function]:
     """Mark a function of tensors, numbers, flags and None, passed by position, that is repeatable.
 
-    From the same arguments, `like` makes a tensor with the result's shape and type.
+    From the same arguments, `like` makes a tensor with the result's shape and type. `by_image`
+    says that the tensors are images and their settings, so that a batch can be taken in parts.
     """
 
     def decorate(function: Function) -> Function:
         name = f"{function.__module__}.{function.__qualname__}"
-        _FUNCTIONS[name] = function, like
+        _FUNCTIONS[name] = _Sealed(function, like, by_image)
 
         @wraps(function)
         def run(*arguments: Any) -> Tensor:
@@ -86,14 +105,16 @@ def _as_ordinary_code() -> Iterator[None]:
 def _call(
     tensors: list[Tensor], floats: list[float], ints: list[int], kinds: str, name: str
 ) -> Tensor:
+    sealed = _FUNCTIONS[name]
     with _as_ordinary_code(), torch.no_grad():
-        detached = [x.detach() for x in tensors]
-        return _FUNCTIONS[name][0](*_arguments(detached, floats, ints, kinds)).contiguous()
+        parts = sealed.parts([x.detach() for x in tensors])
+        results = [sealed.function(*_arguments(part, floats, ints, kinds)) for part in parts]
+    return (torch.cat(results) if len(results) > 1 else results[0]).contiguous()
 
 
 @_call.register_fake
 def _(tensors: list[Tensor], floats: list[float], ints: list[int], kinds: str, name: str) -> Tensor:
-    like = _FUNCTIONS[name][1](*_arguments(tensors, floats, ints, kinds))
+    like = _FUNCTIONS[name].like(*_arguments(tensors, floats, ints, kinds))
     return like.new_empty(like.shape)
 
 
@@ -107,15 +128,20 @@ def _gradients(
     kinds: str,
     name: str,
 ) -> list[Tensor]:
-    with _as_ordinary_code(), torch.enable_grad():
-        tensors = [x.detach().requires_grad_(w) for x, w in zip(tensors, wanted, strict=True)]
+    sealed = _FUNCTIONS[name]
+
+    def of_part(grad: Tensor, *part: Tensor) -> Sequence[Tensor]:
+        tensors = [x.detach().requires_grad_(w) for x, w in zip(part, wanted, strict=True)]
         inputs = [x for x in tensors if x.requires_grad]
-        result = _FUNCTIONS[name][0](*_arguments(tensors, floats, ints, kinds))
+        result = sealed.function(*_arguments(tensors, floats, ints, kinds))
         if not result.requires_grad:
-            return [x.new_zeros(x.shape) for x in inputs]
-        grads = torch.autograd.grad(result, inputs, grad, materialize_grads=True)
-    # An operator's results may not share memory.
-    return [x.clone(memory_format=torch.contiguous_format) for x in grads]
+            return [torch.zeros_like(x) for x in inputs]
+        return torch.autograd.grad(result, inputs, grad, materialize_grads=True)
+
+    with _as_ordinary_code(), torch.enable_grad():
+        grads = [of_part(*part) for part in sealed.parts([grad, *tensors])]
+    # Joining also copies, and an operator's results may not share memory.
+    return [torch.cat(parts).contiguous() for parts in zip(*grads, strict=True)]
 
 
 @_gradients.register_fake

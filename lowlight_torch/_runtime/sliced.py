@@ -8,8 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lowlight_torch._runtime.borders import mirrored, unmirror_
-from lowlight_torch._runtime.convolution import Matrix
-from lowlight_torch._runtime.modes import needs_gradient
+from lowlight_torch._runtime.convolution import Matrix, constant
+from lowlight_torch._runtime.modes import needs_gradient, under_func_transform
 from lowlight_torch._runtime.rules import linear_primitive
 from lowlight_torch._runtime.sliced_pyramid import blur, down, up
 
@@ -32,16 +32,13 @@ __all__ = [
 
 
 def mix_channels(image: Tensor, matrix: Matrix) -> Tensor:
-    channels = image.split(1, -3)
-
-    def mixed(row: Sequence[float]) -> Tensor:
-        (first, factor), *others = (pair for pair in zip(channels, row, strict=True) if pair[1])
-        total = first * factor
-        for channel, factor in others:
-            total.add_(channel, alpha=factor)
-        return total
-
-    return torch.cat([mixed(row) for row in matrix], -3) if len(matrix) > 1 else mixed(matrix[0])
+    first, *others = channels = image.split(1, -3)
+    if len(matrix) > 1:
+        return _sum_of_products(channels, constant(matrix, image)[..., None, None].unbind(1))
+    total = first * matrix[0][0]
+    for channel, factor in zip(others, matrix[0][1:], strict=True):
+        total.add_(channel, alpha=factor)
+    return total
 
 
 def channel_variance(image: Tensor) -> Tensor:
@@ -90,14 +87,14 @@ def run_sums(
     return total(terms, x.shape[dim] - width + 1)
 
 
-def window_shares(like: Tensor, radius: int) -> Tensor:
-    """One over the number of pixels in each window."""
+def window_shares(like: Tensor, radius: int) -> tuple[Tensor, Tensor]:
+    """One over the number of rows in each window, and of columns."""
 
     def along(size: int) -> Tensor:
         place = torch.arange(size, dtype=like.dtype, device=like.device)
         return 1 / (place.clamp_max(radius) + (size - 1 - place).clamp_max(radius) + 1)
 
-    return along(like.shape[-2])[:, None] * along(like.shape[-1])
+    return along(like.shape[-2])[:, None], along(like.shape[-1])
 
 
 def _window_sums(x: Tensor, size: Sequence[int], radius: int) -> Tensor:
@@ -109,26 +106,36 @@ window_sums, _ = linear_primitive(_window_sums, _window_sums)
 
 
 def box_mean(x: Tensor, radius: int) -> Tensor:
-    return window_sums(x, x.shape[-2:], radius).mul_(window_shares(x, radius))
+    return window_sums(x, x.shape[-2:], radius).mul_(torch.mul(*window_shares(x, radius)))
+
+
+def _block_means(x: Tensor, size: Sequence[int], side: int) -> Tensor:
+    # Adding whole rows first keeps the large pass contiguous.
+    for dim in (-2, -1):
+        x = x.narrow(dim, 0, size[dim] * side).unflatten(dim, (size[dim], side))
+        x = torch.add(*x.unbind(dim)) if side == 2 else x.sum(dim)
+    return x.mul_(side**-2)
+
+
+def _block_spread(x: Tensor, size: Sequence[int], side: int) -> Tensor:
+    x = (x * side**-2).repeat_interleave(side, -1).repeat_interleave(side, -2)
+    return F.pad(x, (0, size[1] - x.shape[-1], 0, size[0] - x.shape[-2]))
+
+
+_block_step, block_spread = linear_primitive(_block_means, _block_spread)
 
 
 def block_means(x: Tensor, side: int) -> Tensor:
-    # Adding whole rows first keeps the large pass contiguous.
-    for dim in (-2, -1):
-        count = x.shape[dim] // side
-        x = x.narrow(dim, 0, count * side).unflatten(dim, (count, side))
-        x = torch.add(*x.unbind(dim)) if side == 2 else x.sum(dim)
-    return x.mul_(side**-2)
+    return _block_step(x, [size // side for size in x.shape[-2:]], side)
 
 
 def linked_sum(x: Tensor, total: Tensor, across: Tensor, down: Tensor, scale: float) -> Tensor:
     total = total.clone()
     for dim, links in ((-1, across), (-2, down)):
         count = x.shape[dim] - 1
-        inner = links.narrow(dim, 1, count)
-        for start in (0, 1):
-            neighbours = x.narrow(dim, 1 - start, count)
-            total.narrow(dim, start, count).addcmul_(inner, neighbours, value=scale)
+        links = links.narrow(dim, 1, count)
+        total.narrow(dim, 0, count).addcmul_(links, x.narrow(dim, 1, count), value=scale)
+        total.narrow(dim, 1, count).addcmul_(links, x.narrow(dim, 0, count), value=scale)
     return total
 
 
@@ -145,7 +152,8 @@ def weighted_sum(images: Tensor, shares: Tensor) -> Tensor:
 def _sum_of_products(first: Sequence[Tensor], second: Sequence[Tensor]) -> Tensor:
     total = first[0] * second[0]
     for a, b in zip(first[1:], second[1:], strict=True):
-        total = torch.addcmul(total, a, b)
+        # addcmul_ has no vmap rule.
+        total = torch.addcmul(total, a, b) if under_func_transform() else total.addcmul_(a, b)
     return total
 
 

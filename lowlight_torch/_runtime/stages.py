@@ -7,7 +7,7 @@ pyramid level.
 
 from collections.abc import Callable, Sequence
 from functools import partial, wraps
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import torch
 from torch import Tensor
@@ -31,11 +31,16 @@ _LEAST_COMPILED_SIDE = 24
 
 
 def stage(
-    reach: int | Callable[..., int] | None = 0, *, compiled: bool = True
+    reach: int | Callable[..., int] | None = 0,
+    *,
+    copies: int = 1,
+    compiled: Literal["in bands", "whole", "never"] = "in bands",
 ) -> Callable[[Callable[..., R]], Callable[..., R]]:
     """Mark a function as a stage that looks `reach` rows up and down, or anywhere if None.
 
-    The reach may be a function of the keywords. `compiled=False` suits work that does not fuse.
+    The reach may be a function of the keywords. A stage that makes several `copies` of its first
+    planes gets smaller bands. Once compiled, one that holds no large temporary is quicker
+    `"whole"`, and work that does not fuse is `"never"` compiled.
 
     Arguments by position are planes, and are cut into bands; a list of images arrives stacked as
     a bracket. The first sets the height. The others and the results have that height or, given a
@@ -46,16 +51,18 @@ def stage(
     def decorate(function: Callable[..., R]) -> Callable[..., R]:
         @wraps(function)
         def run(*planes: Tensor | Sequence[Tensor], **settings: Any) -> Any:
-            if _is_recorded():
+            if _is_recorded() or (reach is None and not SEALED.is_on):
                 return function(*map(stacked, planes), **settings)
             images = [x for p in planes for x in ([p] if isinstance(p, Tensor) else p)]
-            call = partial(function, **settings)
-            if compiled and SEALED.is_on and _is_worth_compiling(images[0]):
+            call, is_whole = partial(function, **settings), reach is None
+            if compiled != "never" and SEALED.is_on and _is_worth_compiling(images[0]):
                 call = partial(call_compiled, function, **settings)
+                is_whole |= compiled == "whole"
             # Autograd keeps the temporaries anyway, and would give each band a full-size gradient.
-            if reach is None or needs_gradient(*images, *settings.values()):
+            if is_whole or needs_gradient(*images, *settings.values()):
                 return call(*map(stacked, planes))
-            return by_bands(call, planes, reach(**settings) if callable(reach) else reach)
+            rows = reach(**settings) if callable(reach) else reach
+            return by_bands(call, planes, rows or 0, copies)
 
         return run
 

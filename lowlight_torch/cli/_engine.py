@@ -52,12 +52,14 @@ class Engine:
         batch_size: int | None = None,
         compile: bool = False,
     ) -> None:
-        self._function = torch.compile(function, dynamic=False) if compile else function
+        self._function = torch.compile(function, dynamic=True) if compile else function
         self.is_eager_on_cpu = device.type == "cpu" and not compile
         self._device = device
         self._batch_size = batch_size
         self._pixels_that_fit = _pixels_that_fit(device)
-        self._compiled_sizes: dict[Hashable, int] | None = {} if compile else None
+        # Batches of one are compiled apart from larger ones, and on a CPU they are as quick.
+        if compile and device.type == "cpu":
+            self._batch_size = batch_size or 1
 
     def batch_size(self, item: Item[T]) -> int:
         """How many items like this one to compute together."""
@@ -82,14 +84,10 @@ class Engine:
 
     def _call(self, batch: Sequence[Item[T]]) -> np.ndarray:
         rows = [item.arrays for item in batch]
-        if self._compiled_sizes is not None:
-            # Padding a short last batch costs far less than compiling for its size.
-            size = self._compiled_sizes.setdefault(batch[0].kind, len(batch))
-            rows += rows[-1:] * (min(size, self.batch_size(batch[0])) - len(batch))
         with torch.inference_mode():
             stacks = (np.stack(column) for column in zip(*rows, strict=True))
             tensors = [torch.from_numpy(stack).to(self._device) for stack in stacks]
-            return self._function(*tensors)[: len(batch)].cpu().numpy()
+            return self._function(*tensors).cpu().numpy()
 
 
 def _pixels_that_fit(device: torch.device) -> int:

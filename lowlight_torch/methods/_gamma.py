@@ -39,7 +39,7 @@ _STARTS = 7
 _SIGMA = 0.2
 
 
-@stage()
+@stage(compiled="whole")
 def corrected(image: Tensor, *, gamma: Setting) -> Tensor:
     return toed_power(image, gamma)
 
@@ -134,7 +134,11 @@ def _minimum(stencils: Tensor, fidelity: Tensor) -> Tensor:
     """Descend from the best of a coarse grid, since a photo can have two minima."""
     spacing = (_HIGH - _LOW) / (_STARTS - 1)
     starts = torch.arange(_STARTS, dtype=stencils.dtype, device=stencils.device) * spacing + _LOW
-    values = _objective(stencils[..., ::2, ::2].contiguous(), starts.view(-1, 1, 1, 1, 1), fidelity)
+    sparse = stencils
+    for dim in (-2, -1):
+        even = 2 * torch.arange((stencils.shape[dim] + 1) // 2, device=stencils.device)
+        sparse = sparse.index_select(dim, even)
+    values = _objective(sparse, starts.view(-1, 1, 1, 1, 1), fidelity)
     start, logs = values.argmin(0).to(stencils.dtype) * spacing + _LOW, _logarithms(stencils)
     steps = 10 if stencils.dtype == torch.float64 else 5
     return ops.secant_descent(

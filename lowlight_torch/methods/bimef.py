@@ -26,7 +26,7 @@ _SEARCHED_RATIOS = (1.0, 7.0)
 _DARK = 0.5 - 1e-4
 
 
-@stage()
+@stage(compiled="whole")
 def _fuse(image: Tensor, illumination: Tensor, *, ratio: Setting, mu: Setting) -> Tensor:
     # The floor bounds the power's slope where the illumination is zero.
     weight = raised(clip(illumination, low=1e-4), mu)  # Eq. 5

@@ -21,7 +21,7 @@ from lowlight_torch.ops.tone import toed_power
 _LEAST_GAIN = 1.6
 
 
-@stage()
+@stage(copies=3)
 def _split_copies(
     image: Tensor, *, gain: Tensor, shadow_lift: Setting, sigma: Setting
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -41,7 +41,7 @@ def _adaptive_gain(image: Tensor) -> Tensor:
     return torch.where(share > 0, gain.clamp_min(_LEAST_GAIN), _LEAST_GAIN)
 
 
-@stage()
+@stage(compiled="whole")
 def _not_over_exposed(image: Tensor) -> tuple[Tensor, Tensor]:
     luma = ops.luma(image)
     counts = (0.9 - luma.detach()).sign().relu()

@@ -73,7 +73,7 @@ def _reflectance(image: Tensor, illumination: Tensor) -> Tensor:
     return clip(image / illumination, high=1)
 
 
-@stage()
+@stage(compiled="whole")
 def _relit(image: Tensor, before: Tensor, after: Tensor) -> Tensor:
     return _reflectance(image, before) * after  # Eq. 15
 

@@ -38,7 +38,7 @@ def _ordered(first: Tensor, second: Tensor, in_order: Tensor) -> tuple[Tensor, T
     return second.lerp(first, in_order), first.lerp(second, in_order)
 
 
-@stage()
+@stage(compiled="whole")
 def _midway(
     first: Tensor, second: Tensor, *, in_order: Tensor, brighten: Tensor, darken: Tensor
 ) -> Tensor:

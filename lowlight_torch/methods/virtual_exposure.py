@@ -26,12 +26,12 @@ _SAMPLE_SIDE = 64
 
 
 def _ladder(image: Tensor, exposures: Tensor) -> Tensor:
-    """Eqs. 7 and 9: the image x, and a copy x + k x (1 - x) for each k in `exposures`."""
+    """Eqs. 7 and 9: min(x + k x (1 - x), 1) for each k in `exposures`, of which the first is 0."""
     x = image.unsqueeze(-4)
-    return torch.cat([x, clip(torch.addcmul(x, x * (1 - x), exposures), high=1)], -4)
+    return torch.addcmul(x, 1 - x, clip(x * exposures, high=1))
 
 
-@stage()
+@stage(copies=6)
 def _colours(half: Tensor, *, exposures: Tensor) -> Tensor:
     return cielab_roots(_ladder(half, exposures))
 
@@ -81,7 +81,7 @@ def _best_exposure(image: Tensor, target: Setting) -> Tensor:
     return newton_step(exposure, image)
 
 
-@stage()
+@stage(compiled="whole")
 def _light(image: Tensor, *, exposure: Tensor) -> tuple[Tensor, Tensor]:
     """For each row: the copy's mean, and what the exposure adds to the pixels that do not clip."""
     share, headroom = clip(image * exposure, high=1), 1 - image  # Eq. 7 adds their product.
@@ -129,7 +129,7 @@ def virtual_exposure(
     """
     if exposure is None:
         exposure = _best_exposure(image, target)
-    steps = torch.arange(1, copies + 1, dtype=image.dtype, device=image.device) / copies
+    steps = torch.arange(copies + 1, dtype=image.dtype, device=image.device) / copies
     exposures = per_image(exposure, image).unsqueeze(-1) * steps.view(-1, 1, 1, 1)
     colours = _colours(ops.pyramid_down(image), exposures=exposures)
     return blend_weighed(

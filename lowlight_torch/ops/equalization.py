@@ -58,7 +58,7 @@ def _place_among_tiles(like: Tensor, size: int, tiles: int) -> Tensor:
     return torch.arange(size, dtype=like.dtype, device=like.device) / tile_size + 0.5
 
 
-@stage()
+@stage(compiled="whole")
 def _look_up(image: Tensor, rows: Tensor, columns: Tensor, *, tables: Tensor, tiles: int) -> Tensor:
     """Interpolate between the two nearest levels in the tables of the four nearest tiles."""
     level, fraction = split_level(image)

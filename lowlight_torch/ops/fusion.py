@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime import Setting, exp, op, refusing_smaller, stage, stencil
+from lowlight_torch._runtime import Setting, exp, op, refusing_smaller, stage, stencil, stored
 from lowlight_torch.ops.pyramid import count_levels, down, up
 
 # One factor of a weight: a positive measure, and its exponent.
@@ -36,7 +36,7 @@ def weights_in_range(*factors: Factor) -> Tensor:
 
 def later_shares(weights: Tensor) -> Tensor:
     """The shares of all exposures but the first."""
-    return later(weights) / weights.sum(-4, keepdim=True)
+    return stored(later(weights) / weights.sum(-4, keepdim=True))
 
 
 def positive(weights: Tensor) -> Tensor:
@@ -155,6 +155,6 @@ def _coarser_level(changes: Tensor, shares: Tensor) -> tuple[Tensor, ...]:
     return *blend_level(changes, shares), down(shares)
 
 
-@stage(reach=2)
+@stage(reach=2, compiled="whole")
 def _add_coarser(band: Tensor, coarser: Tensor) -> Tensor:
     return band + up(coarser, band.shape[-2:])

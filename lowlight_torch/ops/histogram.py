@@ -21,7 +21,7 @@ def split_level(x: Tensor) -> tuple[Tensor, Tensor]:
 def count_shares(index: Tensor, lower: Tensor, upper: Tensor, bins: int) -> Tensor:
     """Along the last dimension, add `lower` to bin `index` and `upper` to the bin after it."""
     index, empty = index.long(), lower.new_zeros(*lower.shape[:-1], bins)
-    return empty.scatter_add(-1, index, lower) + empty.scatter_add(-1, index, upper).roll(1, -1)
+    return empty.scatter_add(-1, index, lower).scatter_add(-1, index + 1, upper)
 
 
 @op
@@ -47,7 +47,7 @@ def cumulative_counts(image: Tensor) -> Tensor:
     return _row_counts(image.detach()).sum(-2).cumsum(-1)
 
 
-@stage(compiled=False)
+@stage(compiled="never")
 def _row_counts(image: Tensor) -> Tensor:
     level, fraction = split_level(image)
     upper = (fraction * _WHOLE_PIXEL).round().long()

@@ -41,7 +41,7 @@ def up(x: Tensor, size: Sequence[int]) -> Tensor:
     return cropped(convolve_transposed(x, _INTERPOLATION, step=2), size)
 
 
-down_stage = stage(reach=2)(down)
+down_stage = stage(reach=2, compiled="whole")(down)
 
 
 @op

@@ -24,6 +24,8 @@ def _laplacian(x: Tensor) -> Tensor:
 
 @stencil
 def _channel_variance(image: Tensor) -> Tensor:
+    if image.numel() == 0:  # `var` warns of an empty batch.
+        return image.sum(-3, keepdim=True)
     return image.var(-3, correction=0, keepdim=True)
 
 

@@ -143,12 +143,13 @@ def test_an_image_that_does_not_fit_alone_fails_alone(lowlight, use_method):
     assert listing("out") == ["000.png", "002.png"]
 
 
-def test_compile_pads_the_last_batch_to_compile_once(lowlight, shapes, monkeypatch):
+def test_compile_serves_every_size_with_one_function(lowlight, shapes, monkeypatch):
     numbered(7)
-    compiled = []
-    monkeypatch.setattr(torch, "compile", lambda method, **_: compiled.append(method) or method)
+    options = []
+    monkeypatch.setattr(torch, "compile", lambda method, **given: options.append(given) or method)
     assert lowlight("enhance in -o out --batch-size 3 --compile").status == 0
-    assert (len(compiled), shapes) == (1, [(3, 3, 40, 56)] * 3)
+    assert options == [{"dynamic": True}]
+    assert shapes == [(3, 3, 40, 56), (3, 3, 40, 56), (1, 3, 40, 56)]
     assert_all_inverted()
 
 
