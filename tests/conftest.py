@@ -27,6 +27,10 @@ def quiet_tracers():
         for message in (
             "`torch.jit.script_method` is",
             r"`isinstance\(treespec, LeafSpec\)` is deprecated",
+            "`torch.jit.(trace|trace_method|save|load)` is",
+            "You are using the legacy TorchScript-based ONNX export",
+            "The feature will be removed",
+            "Constant folding - Only steps=1",
             "# The axis name",
             "The .grad attribute of a Tensor that is not a leaf",
         ):

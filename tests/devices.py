@@ -42,6 +42,8 @@ class Recorder(TorchDispatchMode):
             non_blocking = kwargs.get("non_blocking") or (len(args) > 2 and args[2] is True)
             if fault := _fault(func.__name__, tensors, result, non_blocking):
                 self.faults.add(f"{func.__name__} {fault}")
+            if func is torch.ops.aten._convolution.default and (args[12] or not args[10]):
+                self.faults.add("_convolution may run in TF32, or is not deterministic")
         return result
 
 

@@ -73,6 +73,36 @@ def test_fusing_copies_returns_the_image(fusion):
         torch.testing.assert_close(fusion([image] * 3), image, atol=1e-5, rtol=0)
 
 
+@pytest.mark.parametrize("fusion", [ll.MertensFusion, ll.EdgeAwareFusion])
+@pytest.mark.parametrize("exponents", [(1, 1, 1), (2, 2, 1), (3, 1, 1), (1, 4, 2), (4, 4, 4)])
+def test_blown_out_frames_get_no_share_at_any_exponent(fusion, exponents):
+    settings = dict(zip(("contrast", "saturation", "exposedness"), exponents, strict=True))
+    bracket = torch.tensor([1.0, 0.5, 1.0]).view(3, 1, 1, 1).expand(3, 3, 32, 32)
+    assert (fusion(**settings)(bracket) - 0.5).abs().max() < 1e-3
+    blended = ll.ops.blend(bracket, ll.ops.mertens_weight(bracket, *exponents))
+    assert (blended - 0.5).abs().max() < 1e-3
+
+
+def test_high_exponents_weigh_as_in_float64(dark):
+    bracket = [exposed(dark, factor) for factor in (1, 4, 30)]
+    arrays = [to_array(x) for x in bracket]
+    weights = np.array([reference.mertens_weight(x) ** 4 for x in arrays])
+    expected = to_tensor(reference.blend(arrays, weights / weights.max(0)))
+    fused = ll.functional.mertens_fusion(bracket, contrast=4, saturation=4, exposedness=4)
+    assert decibels(fused, expected) > 60
+
+
+def test_two_exposures_invent_no_colour_between_black_and_white():
+    generator = torch.Generator().manual_seed(0)
+    dark, bright = (exposed(photo("coffee", 4), factor) for factor in (0.3, 2))
+    blotches = torch.rand(2, 3, 10, 15, generator=generator)
+    blotches = blotches.repeat_interleave(5, -1).repeat_interleave(5, -2)
+    dark[:, :50, :75], bright[:, :50, :75] = (blotches[0] * 3).floor() / 255, 1
+    bright[:, :50, :75] -= (blotches[1] * 8).floor() / 255
+    fused = ll.functional.two_exposure_fusion(dark, bright)[:, 5:45, 5:70]
+    assert (fused.amax(0) - fused.amin(0)).max() < 0.1
+
+
 @pytest.mark.parametrize("fusion", FUSIONS)
 def test_a_bracket_of_one_is_returned(fusion):
     bracket = scene(2, 1, 3, 17, 20)

@@ -68,6 +68,17 @@ def test_two_exposure_fusion_with_gamma_1_agrees_with_yang(data):
         assert decibels(fused, read(folder / "yang2018.png")) >= 29
 
 
+def test_two_exposure_fusion_invents_no_colour(data):
+    def chroma(x):
+        return x.amax(0) - x.amin(0)
+
+    for folder in files(data / "stacks"):
+        first, *_, last = (read(path) / 255 for path in files(folder))
+        excess = chroma(ll.functional.two_exposure_fusion(first, last))
+        excess -= torch.maximum(chroma(first), chroma(last))
+        assert (excess > 0.25).float().mean() < 0.001, folder.name
+
+
 def test_mertens_agrees_with_opencv(data):
     for folder in files(data / "stacks"):
         bracket = [read(path) for path in files(folder)]

@@ -2,6 +2,7 @@
 
 import inspect
 
+import pytest
 import torch
 
 import lowlight_torch as ll
@@ -54,6 +55,17 @@ class Subject:
         spread = torch.linspace(1, 1.08, count, dtype=dtype)
         keys = [key for key in self.ranges if estimated or key not in self.estimated]
         return {key: value * spread for key, value in self.typical().items() if key in keys}
+
+    def learned(self):
+        """A module with a parameter, shaped `(1,)`, for each setting that it does not estimate."""
+        settings = self.per_image(1, estimated=False)
+        return self.module(**{key: torch.nn.Parameter(x) for key, x in settings.items()})
+
+
+def every_method(*quick, without=None):
+    """Parameters for a test that is slow: only `quick` ones run by default."""
+    names = [name for name in METHODS if name != without]
+    return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]
 
 
 def gradient(function, image, seed=0):

@@ -1,35 +1,12 @@
 """What CUDA needs: proved on fake tensors everywhere, and for real where there is a GPU."""
 
-import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from tests.contract.subject import gradient, relative_error
+from tests.devices import TRANSFERS, Recorder, needs_cuda
 from tests.scenes import scene
-
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-
-# Convolutions may run in TF32. The others raise in deterministic mode.
-CUDA_TRAPS = ("convolution", "reflection_pad2d_backward", "_upsample_bicubic2d_aa_backward")
-CUDA_TRAPS += ("upsample_bi", "grid_sampler", "adaptive_", "histc", "bincount", "median")
-TRANSFERS = ("lift_fresh", "_local_scalar_dense", "nonzero", "masked_select")
-
-
-class Recorder(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.kernels, self.names, self.devices = 0, set(), set()
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        result = func(*args, **kwargs or {})
-        self.kernels += not func.is_view and func.namespace == "aten"
-        self.names.add(func.__name__)
-        tensors = (x for x in tree_leaves((args, kwargs, result)) if isinstance(x, torch.Tensor))
-        self.devices |= {x.device.type for x in tensors}
-        return result
 
 
 def test_nothing_touches_the_host(method):
@@ -40,7 +17,8 @@ def test_nothing_touches_the_host(method):
             method(image, **settings).sum().backward()
     assert image.grad.shape == image.shape
     assert recorder.devices == {"meta"}
-    assert not [name for name in recorder.names if name.startswith(CUDA_TRAPS + TRANSFERS)]
+    assert not recorder.faults
+    assert not [name for name in recorder.names if name.startswith(TRANSFERS)]
 
 
 def test_the_value_check_is_the_only_read_back(method, monkeypatch):

@@ -1,5 +1,6 @@
 """Settings are learned: directly, by a network, and across processes."""
 
+import pickle
 import sys
 
 import pytest
@@ -52,6 +53,77 @@ def test_a_parameter_in_a_module_is_trained(method):
     assert getattr(module, key).item() == pytest.approx(value, rel=0.01)
 
 
+def test_past_a_bound_only_the_gradient_that_leads_back_remains(method):
+    image = scene(2, 3, 16, 16, dtype=torch.float64)
+    for key, kind in method.ranges.items():
+        for bound, outward in ((kind.low, -1), (kind.high, 1)):
+            at, past = (
+                torch.tensor(float(x), dtype=torch.float64, requires_grad=True)
+                for x in (bound, bound + outward / 100)
+            )
+            (slope,) = torch.autograd.grad(method(image, **{key: at}).square().sum(), at)
+            for sign in (1, -1):
+                loss = sign * method(image, **{key: past}).square().sum()
+                leads_back = sign * slope * outward > 0
+                assert_close(torch.autograd.grad(loss, past)[0], sign * slope * leads_back)
+
+
+@pytest.mark.parametrize(
+    ("module", "key", "start"),
+    [
+        (ll.AutoEnhance, "gain", 1.0),
+        (ll.BIMEF, "ratio", 1.0),
+        (ll.BIMEF, "mu", 0.0),
+        (ll.Brightening, "gain", 1.6),
+        (ll.VirtualExposure, "exposure", 0.0),
+        (ll.IlluminationFusion, "strength", 0.0),
+    ],
+)
+def test_a_parameter_comes_back_from_past_its_bound(module, key, start):
+    dark = scene(1, 3, 16, 16) / 4
+    layer = module(**{key: nn.Parameter(torch.tensor(start))})
+    optimiser, values = torch.optim.Adam(layer.parameters(), 0.02), []
+    for target in [dark * 0.5] * 2 + [dark * 0 + 0.9] * 15:
+        optimiser.zero_grad()
+        F.mse_loss(layer(dark), target).backward()
+        optimiser.step()
+        values.append(getattr(layer, key).item())
+    assert values[0] < start < values[-1] - 0.1
+
+
+def test_reset_parameters_restores_the_starting_values(method):
+    first = next(iter(settings := method.per_image(2)))
+    layer = method.module(**settings | {first: nn.Parameter(settings[first].clone())})
+    expected = {key: value.clone() for key, value in settings.items()}
+    for twin in (layer, pickle.loads(pickle.dumps(layer))):
+        twin.to("meta").to_empty(device="cpu").reset_parameters()
+        assert_close(dict(twin.state_dict()), expected)
+
+
+def test_a_layer_that_was_built_on_the_meta_device_resets_to_the_defaults(method):
+    with torch.device("meta"):
+        layer = method.module(**{key: nn.Parameter(torch.ones(1)) for key in method.ranges})
+    layer.to_empty(device="cpu").reset_parameters()
+    for key, kind in method.ranges.items():
+        value, default = getattr(layer, key).item(), method.defaults[key]
+        assert kind.low <= value <= kind.high
+        assert default is None or value == pytest.approx(default)
+
+
+def test_a_parameter_of_shape_one_learns_as_a_scalar_does(method):
+    """FSDP shards no scalars."""
+    sharded = method.learned()
+    scalars = method.module(
+        **{k: nn.Parameter(x[0].detach()) for k, x in sharded.named_parameters()}
+    )
+    for image in (scene(3, 16, 16), scene(2, 2, 3, 16, 16)):
+        gradients = [
+            torch.autograd.grad(layer(*method.arguments(image)).sum(), list(layer.parameters()))
+            for layer in (sharded, scalars)
+        ]
+        assert_close(torch.cat(gradients[0]), torch.stack(gradients[1]))
+
+
 def test_a_network_predicts_a_setting_for_each_image():
     torch.manual_seed(0)
     network = nn.Sequential(nn.Linear(1, 8), nn.Tanh(), nn.Linear(8, 1))
@@ -78,8 +150,7 @@ class Ensemble(nn.Module):
         super().__init__()
         self.layers = nn.ModuleList()
         for method in map(Subject, SINGLE_IMAGE_METHODS):
-            settings = method.per_image(1, torch.float64, estimated=False)
-            self.layers.append(method.module(**{k: nn.Parameter(v) for k, v in settings.items()}))
+            self.layers.append(method.learned().double())
 
     def forward(self, images):
         return sum(layer(images).square().mean() for layer in self.layers)

@@ -1,0 +1,121 @@
+"""Compiled methods give eager's result and gradient, and compile once for all sizes."""
+
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+import lowlight_torch as ll
+from lowlight_torch._catalog import METHODS
+from lowlight_torch._runtime import bands, compiler
+from tests.contract.frames import assert_agrees_on_hard_frames
+from tests.contract.subject import Subject, every_method, relative_error
+from tests.scenes import scene
+
+pytestmark = pytest.mark.usefixtures("quiet_tracers")
+
+
+@pytest.fixture(autouse=True)
+def _fresh_compiler():
+    torch.compiler.reset()
+
+
+def graphs():
+    return torch._dynamo.utils.counters["stats"]["unique_graphs"]
+
+
+def test_all_compile_to_one_graph_in_one_process():
+    """Methods that shared a function would run into the compiler's limit of eight variants."""
+    for name in METHODS:
+        method = Subject(name)
+        arguments = method.arguments(scene(2, 3, 9, 9))
+        for subject in (method.module(), method.function):
+            compiled = torch.compile(subject, fullgraph=True, backend="eager")
+            assert_close(compiled(*arguments), subject(*arguments))
+
+
+def test_the_callers_graph_serves_every_size_forward_and_backward(method):
+    """These images are too small for their stages to be compiled."""
+    layer = method.learned()
+    compiled = torch.compile(layer, dynamic=True, fullgraph=True, backend="aot_eager")
+    before = graphs()
+    for shape in ((2, 3, 20, 24), (5, 3, 9, 37), (4, 3, 33, 18)):
+        arguments = [x.requires_grad_() for x in method.arguments(scene(*shape) * 1.2 - 0.05)]
+        inputs, results = (
+            (*arguments, *layer.parameters()),
+            [f(*arguments) for f in (compiled, layer)],
+        )
+        assert_close(*results)
+        assert_close(*(torch.autograd.grad(x.square().sum(), inputs) for x in results))
+    assert graphs() == before + 1
+
+
+def test_a_batch_that_is_taken_in_parts_keeps_each_images_settings(method, monkeypatch):
+    monkeypatch.setattr(bands, "CPU_BAND_PIXELS", 2 * 12 * 13)
+    settings = {key: x.requires_grad_() for key, x in method.per_image(5, torch.float64).items()}
+    arguments = [x.requires_grad_() for x in method.arguments(scene(5, 3, 12, 13).double())]
+    compiled = torch.compile(method.function, fullgraph=True, backend="eager")
+    results = [f(*arguments, **settings) for f in (compiled, method.function)]
+    assert_close(*results)
+    inputs = (*arguments, *settings.values())
+    assert_close(*(torch.autograd.grad(x.sum(), inputs, materialize_grads=True) for x in results))
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.float16, torch.float64])
+def test_types_grey_and_inference_mode(dtype):
+    layer, image = ll.Brightening(), scene(2, 2, 1, 20, 24)
+    image = (image if dtype.is_floating_point else image * 255).to(dtype)
+    with torch.inference_mode():
+        compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
+        assert torch.equal(compiled(image), layer(image))
+
+
+def test_a_denoiser_is_compiled_with_the_callers_graph():
+    layer, image = ll.IlluminationFusion(denoiser=nn.Conv2d(3, 3, 1)), scene(2, 3, 20, 24)
+    compiled = torch.compile(layer, dynamic=True, fullgraph=True, backend="aot_eager")
+    weights = [
+        torch.autograd.grad(f(image).sum(), layer.denoiser.weight) for f in (compiled, layer)
+    ]
+    assert_close(*weights)
+
+
+def test_without_a_compiler_for_the_stages_it_warns_and_runs(monkeypatch):
+    monkeypatch.setattr(compiler, "_failed_devices", set())
+    monkeypatch.setattr(compiler, "_compiled", compiler._compiled.__wrapped__)
+    monkeypatch.setattr(compiler, "_OPTIONS", {"post_grad_custom_post_pass": lambda graph: 1 / 0})
+    layer, image = ll.BIMEF(), scene(1, 3, 130, 140)
+    with pytest.warns(UserWarning, match="runs uncompiled"):
+        assert_close(torch.compile(layer, backend="eager")(image), layer(image))
+
+
+@pytest.mark.parametrize("name", every_method("mertens_fusion"))
+def test_stages_are_compiled_once_for_every_size_and_meet_the_hard_frames(name):
+    method = Subject(name)
+    layer, before = method.module(), graphs()
+    compiled = torch.compile(layer, dynamic=True, fullgraph=True)
+    compiled(*method.arguments(scene(1, 3, 600, 704)))
+    assert graphs() > before + 1
+    before = graphs()
+    for size in ((301, 403), (512, 512), (997, 310)):
+        arguments = method.arguments(scene(1, 3, *size))
+        assert_close(compiled(*arguments), layer(*arguments), atol=2e-3, rtol=0)
+    assert_agrees_on_hard_frames(method, compiled, layer, size=(270, 301))
+    assert graphs() == before
+
+
+@pytest.mark.parametrize("name", every_method())
+def test_a_compiled_model_trains_through_compiled_stages(name):
+    method, image = Subject(name), scene(2, 3, 90, 101)
+    layer, head = method.learned(), nn.Conv2d(3, 3, 1)
+
+    def model(*arguments):
+        return head(layer(*arguments))
+
+    gradients = []
+    for run in (torch.compile(model, fullgraph=True), model):
+        inputs = [x.clone().requires_grad_() for x in method.arguments(image)]
+        loss = run(*inputs).square().sum()
+        pixels, *settings = torch.autograd.grad(loss, [inputs[0], *layer.parameters()])
+        gradients.append((pixels, torch.cat(settings)))
+    for compiled, eager in zip(*gradients, strict=True):
+        assert relative_error(compiled, eager) < 0.01
