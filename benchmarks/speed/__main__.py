@@ -1,19 +1,22 @@
-"""Speed and memory: `python -m benchmarks.speed [TABLE...] [--device cuda]`.
+"""Speed and memory: `python -m benchmarks.speed [TABLE...] [--baseline CHECKOUT] [--resume FILE]`.
 
 Times are medians. The two sides of every ratio are measured in turns, in one run, on the same
 number of threads. Photos come from LOWLIGHT_DATA, or from scikit-image without it.
 """
 
 import argparse
+from pathlib import Path
 
 import torch
 
 from benchmarks.speed import peers, tables
+from benchmarks.speed.report import Report
 from lowlight_torch._catalog import METHODS
 
 TABLES = {
-    "peers": peers.against_opencv,
     "methods": tables.eager_and_compiled,
+    "peers": peers.against_opencv,
+    "kernels": tables.kernels,
     "training": tables.training,
     "batches": tables.batches,
     "large": tables.large_images,
@@ -27,6 +30,18 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--no-compile", dest="compile", action="store_false")
     parser.add_argument(
+        "--baseline",
+        type=Path,
+        metavar="CHECKOUT",
+        help="another checkout, whose eager times and kernels to compare with",
+    )
+    parser.add_argument(
+        "--resume",
+        type=Path,
+        metavar="FILE",
+        help="keep each finished row in this file, and measure only those that it lacks",
+    )
+    parser.add_argument(
         "--opencv-python",
         default="/usr/bin/python3",
         help="a Python whose OpenCV has BIMEF; Debian's python3-opencv does, PyPI's wheels do not",
@@ -34,9 +49,13 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.tables) - set(TABLES):
         parser.error(f"no table {', '.join(unknown)}; there are {', '.join(TABLES)}")
-    print(f"torch {torch.__version__} on {options.device}, {torch.get_num_threads()} threads")
+    if options.baseline and not (options.baseline / "lowlight_torch").is_dir():
+        parser.error(f"{options.baseline} holds no lowlight_torch")
+    setup = f"torch {torch.__version__} on {options.device}, {torch.get_num_threads()} threads"
+    print(setup)
+    report = Report(options.resume, f"{setup}; compile {options.compile}; {options.baseline}")
     for name in options.tables or TABLES:
-        TABLES[name](options)
+        TABLES[name](options, report)
 
 
 if __name__ == "__main__":

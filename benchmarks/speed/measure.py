@@ -3,16 +3,21 @@
 import multiprocessing
 import os
 import statistics
+import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar
+from unittest.mock import patch
 
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 T = TypeVar("T")
 Work = Callable[[], object]
@@ -41,16 +46,35 @@ def in_turns(works: list[Work], device: torch.device, rounds: int, burst: int = 
     return [statistics.median(own) for own in times]
 
 
+@contextmanager
+def fresh_process(checkout: Path | None = None) -> Iterator[Callable[..., Any]]:
+    """Give a function that calls others in a process with an unused heap.
+
+    That process takes the package from `checkout`, if one is given.
+    """
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        if checkout:
+            pool.submit(_use_checkout, checkout).result()
+        yield lambda function, *args: pool.submit(function, *args).result()
+
+
 def in_fresh_process(function: Callable[..., T], *args: Any) -> T:
-    """Call `function` with an unused heap and an empty compiler cache."""
-    context = multiprocessing.get_context("spawn")
-    with tempfile.TemporaryDirectory() as cache, ProcessPoolExecutor(1, context) as pool:
-        pool.submit(_use_cache, cache).result()
-        return pool.submit(function, *args).result()
+    with fresh_process() as call:
+        return call(function, *args)
 
 
-def _use_cache(folder: str) -> None:
-    os.environ["TORCHINDUCTOR_CACHE_DIR"] = folder
+def with_empty_compiler_cache(function: Callable[..., T], *args: Any) -> T:
+    """`in_fresh_process`, with nothing compiled before, not even the C++ headers."""
+    with (
+        tempfile.TemporaryDirectory() as cache,
+        patch.dict(os.environ, TMPDIR=cache, TORCHINDUCTOR_CACHE_DIR=cache),
+    ):
+        return in_fresh_process(function, *args)
+
+
+def _use_checkout(checkout: Path) -> None:
+    sys.path.insert(0, str(checkout.resolve()))
+    assert Path(import_module("lowlight_torch").__path__[0]).parent == checkout.resolve()
 
 
 def peak_extra_bytes(work: Work, device: torch.device) -> int:
@@ -82,18 +106,20 @@ def saved_bytes(work: Work) -> int:
     return sum(tensor.untyped_storage().nbytes() for tensor in storages.values())
 
 
-def kernels(work: Work) -> int:
-    """How many operators other than views `work` calls."""
-    count = 0
+def kernels(work: Work) -> tuple[int, int]:
+    """How many operators other than views `work` calls, and the bytes that they read and write."""
+    sizes = []
 
     class Counter(TorchDispatchMode):
         def __torch_dispatch__(
             self, func: Any, types: Any, args: Any = (), kwargs: Any = None
         ) -> Any:
-            nonlocal count
-            count += not func.is_view
-            return func(*args, **kwargs or {})
+            result = func(*args, **kwargs or {})
+            if not func.is_view:
+                leaves = tree_leaves((args, kwargs, result))
+                sizes.append(sum(x.nbytes for x in leaves if isinstance(x, Tensor)))
+            return result
 
     with Counter():
         work()
-    return count
+    return len(sizes), sum(sizes)

@@ -5,40 +5,45 @@ import tempfile
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
 import lowlight_torch as ll
-from benchmarks._common import arguments, dark_photo, print_table
+from benchmarks._common import arguments, dark_photo
 from benchmarks.speed.measure import Work, in_fresh_process, in_turns
+from benchmarks.speed.report import Report, Row
 
 Peer = tuple[str, Work] | None
 
 
-def against_opencv(options: Namespace) -> None:
-    header = ["method", "size", "OpenCV", "ms", "eager, ms", "faster", "compiled, ms", "faster"]
-    names = [name for name in PEERS if name in options.methods]
-    sizes = [(400, 600), (1080, 1920)]
-    rows = (in_fresh_process(_row, name, size, options) for name in names for size in sizes)
-    print_table("Against OpenCV; three exposures for Mertens", header, rows)
+def against_opencv(options: Namespace, report: Report) -> None:
+    for size in ((400, 600), (1080, 1920)):
+        report.table(
+            f"Against OpenCV at {size[1]}x{size[0]}; three exposures for Mertens",
+            [name for name in PEERS if name in options.methods],
+            partial(in_fresh_process, _row, size, options),
+        )
 
 
-def _row(name: str, size: tuple[int, int], options: Namespace) -> list[str]:
+def _row(size: tuple[int, int], options: Namespace, name: str) -> Row:
     (given,) = arguments(name, dark_photo(*size))
     pixels, given = (given[0] * 255).round().byte(), given.to(options.device)
-    method = getattr(ll.functional, name)
-    ours = [method, torch.compile(method, fullgraph=True)] if options.compile else [method]
-    works: list[Work] = [lambda run=run: run(given) for run in ours]  # type: ignore[misc]
+    ours = {"eager": getattr(ll.functional, name)}
+    if options.compile:
+        ours["compiled"] = torch.compile(ours["eager"], dynamic=True, fullgraph=True)
+    works: list[Work] = [partial(run, given) for run in ours.values()]
     with PEERS[name](pixels, options) as peer:
-        rounds, burst = (5, 9) if size[0] < 1000 else (3, 3)
+        rounds, burst = (5, 5) if size[0] < 1000 else (3, 2)
         times = in_turns([*works, peer[1]] if peer else works, options.device, rounds, burst)
-    row = [f"`{name}`", f"{size[1]}x{size[0]}"]
-    row += [peer[0], f"{times[-1] * 1e3:.1f}"] if peer else ["missing", ""]
-    for time in times[: len(works)]:
-        row += [f"{time * 1e3:.1f}", f"{times[-1] / time:.2f}x" if peer else ""]
-    return row + [""] * (8 - len(row))
+    row = {"OpenCV": peer[0] if peer else "missing"}
+    row["its ms"] = f"{times[-1] * 1e3:.1f}" if peer else "missing"
+    for mode, time in zip(ours, times, strict=False):
+        row[f"{mode}, ms"] = f"{time * 1e3:.1f}"
+        row[f"{mode}, faster"] = f"{times[-1] / time:.2f}x" if peer else "missing"
+    return row
 
 
 @contextmanager
