@@ -22,7 +22,6 @@ from lowlight_torch.cli._report import note
 from lowlight_torch.cli._team import require_alone
 from lowlight_torch.io._atomic import remove_partials
 from lowlight_torch.io._samples import convert, is_opaque
-from lowlight_torch.io._types import Metadata
 from lowlight_torch.methods._preparation import prepare_bracket
 
 
@@ -42,7 +41,7 @@ def run(arguments: Namespace) -> int:
     device = choose_device(arguments.device)
     method = build_method(name, arguments.settings, device)
 
-    pictures = [_files.read(path, arguments.max_pixels) for path in paths]
+    pictures = [_files.load(path, arguments) for path in paths]
     first = pictures[0]
     for path, picture in zip(paths, pictures, strict=True):
         if picture.pixels.shape != first.pixels.shape:
@@ -55,17 +54,16 @@ def run(arguments: Namespace) -> int:
     dtype = np.result_type(*(picture.pixels for picture in pictures))
     exposures = tuple(convert(picture.pixels, dtype) for picture in pictures)
 
-    alphas = _alphas([picture.metadata for picture in pictures])
+    alphas = _alphas(pictures)
 
     def fuse(*images: Tensor) -> Tensor:
-        nonlocal first
         images, alpha, unmatched = prepare_bracket(
             images, alphas, reference=reference, align=arguments.align, deghost=arguments.deghost
         )
         for index in unmatched:
             note(paths[index], "alignment failed, as too little matches; it is fused as it is")
         if alpha is not None:
-            first = first._replace(metadata=_with_alpha(first.metadata, alpha, dtype))
+            pictures[0] = _with_alpha(first, alpha)
         return on_exposures(name, method)(*images)
 
     [(_, result)] = Engine(fuse, device).run([Item(output, exposures, None)])
@@ -73,14 +71,7 @@ def run(arguments: Namespace) -> int:
         print(f"lowlight: {describe(result, output)}", file=sys.stderr)
         return FAILED
     remove_partials([output])
-    _files.write(
-        output,
-        result,
-        first.metadata,
-        format,
-        quality=arguments.quality,
-        overwrite=arguments.overwrite,
-    )
+    _files.save(output, result, pictures, format, arguments)
     print(f"Fused {len(paths)} exposures with {name} into {one_line(output)}")
     return 0
 
@@ -107,16 +98,20 @@ def _place_of(reference: str | None, paths: Sequence[str]) -> int | None:
     )
 
 
-def _alphas(metadata: Sequence[Metadata]) -> Tensor | None:
+def _alphas(pictures: Sequence[_files.Photo]) -> Tensor | None:
     """Every exposure's opacity as `(1, N, 1, H, W)`, or None if all are opaque."""
-    known = [own.alpha for own in metadata if own.alpha is not None]
+    alphas = [picture.metadata.alpha for picture in pictures]
+    known = [alpha for alpha in alphas if alpha is not None]
     if all(map(is_opaque, known)):
         return None
     opaque = np.ones(known[0].shape, np.float32)
-    planes = [opaque if own.alpha is None else convert(own.alpha, np.float32) for own in metadata]
+    planes = [opaque if alpha is None else convert(alpha, np.float32) for alpha in alphas]
     return torch.from_numpy(np.stack(planes))[None, :, None]
 
 
-def _with_alpha(metadata: Metadata, alpha: Tensor, dtype: np.dtype) -> Metadata:
-    plane = convert(alpha[0, 0].numpy(force=True), dtype)
-    return metadata if metadata.alpha is None else replace(metadata, alpha=plane)
+def _with_alpha(picture: _files.Photo, alpha: Tensor) -> _files.Photo:
+    """The picture with this alpha channel in place of its own, if it has one."""
+    if picture.metadata.alpha is None:
+        return picture
+    plane = convert(alpha[0, 0].numpy(force=True), picture.metadata.alpha.dtype)
+    return picture._replace(metadata=replace(picture.metadata, alpha=plane))

@@ -86,12 +86,9 @@ class Warp:
 
 def _cover(source: Tensor, place: Tensor, size: int) -> Tensor:
     """A fade over the image's outermost pixels, which narrows at the result's own edge."""
-
-    def depth(position: Tensor) -> Tensor:
-        return size / 2 - (position - (size - 1) / 2).abs()
-
-    fade = max(_FADE * size, _LEAST_FADE)
-    return (depth(source) / depth(place).clamp_max(fade)).clamp(0, 1)
+    centre, fade = (size - 1) / 2, max(_FADE * size, _LEAST_FADE)
+    width = (size / 2 - (place - centre).abs()).clamp_max(fade)
+    return ((size / 2 - (source - centre).abs()) / width).clamp(0, 1)
 
 
 def _bends(image: Tensor, dim: int) -> Tensor:

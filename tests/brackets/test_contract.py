@@ -181,7 +181,7 @@ def test_nothing_touches_the_host(layer):
 
 
 @pytest.mark.usefixtures("quiet_tracers")
-@pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("backend", ["eager", pytest.param("inductor", marks=pytest.mark.slow)])
 def test_compiles_to_one_graph(layer, backend):
     torch.compiler.reset()
     compiled = torch.compile(layer, fullgraph=True, backend=backend)

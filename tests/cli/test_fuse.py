@@ -147,3 +147,9 @@ def test_a_wholly_transparent_exposure_adds_nothing_of_its_own(lowlight):
     bracket = store(STEADY, [margin(slice(None)), None, None])
     assert lowlight(FUSE_THREE, "--reference", 1).status == 0
     assert decibels(read("out.png"), ll.MertensFusion()(bracket[[1, 1, 2]])) > 45
+
+
+def test_the_options_for_files_apply(lowlight):
+    assert lowlight("fuse a.png b.png -o out.png --strip-metadata").status == 0
+    with Image.open("out.png") as result:
+        assert ExifTags.Base.Make not in result.getexif()
