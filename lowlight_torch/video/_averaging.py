@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from lowlight_torch import ops
-from lowlight_torch.video._cells import spread
-from lowlight_torch.video._motion import changes, motion
+from lowlight_torch.ops.statistics import image_mean
+from lowlight_torch.video._cells import last, spread, stacked
+from lowlight_torch.video._motion import Watch, motion
 
 _FRAMES = 15  # that the average reaches back at the default setting
 # Motion counts for more than noise, which a spatial denoiser can still remove.
@@ -22,62 +23,50 @@ _MOTION_WEIGHT = 6
 _CHANGING_SHARE = 0.45
 # Cleaner frames show fainter texture, so smoothing should fall a little faster than the noise.
 _RELIEF = 1.3
-_EDGE = 2  # in units of the noise
+# A method takes one level of noise for a whole frame, and too little shows more than too much. So
+# cells that have just moved count this many times more.
+_MOVING_BOOST = 2
 
 
 class Average(NamedTuple):
-    """The average so far, and what the next frame is compared with."""
-
     pixels: Tensor
     cells: Tensor
     variance: Tensor  # of the noise left in each cell, as a share of one frame's
-    last_luma: Tensor
-    last_cells: Tensor
-    level: Tensor
+    watch: Watch
 
 
 def average(
     frames: Tensor, cells: Tensor, noise: Tensor, amount: Tensor, state: Average | None
 ) -> tuple[Tensor, Tensor, Average]:
     """The averaged frames, the factor by which their noise has fallen, and the state after them."""
-    luma = ops.luma(frames)
+    moved, level, watch = motion(ops.luma(frames), cells, noise, state.watch if state else None)
     if state is None:
-        unknown, silent = torch.ones_like(cells[0, :, :1]), noise.new_zeros(noise.shape[1], 3, 1, 1)
-        state = Average(frames[0], cells[0], unknown, luma[0], cells[0], silent)
+        state = Average(frames[0], cells[0], torch.ones_like(moved[0]), watch)
         amount = torch.cat([amount[:1] * 0, amount[1:]])
-    seen = changes(luma, cells, noise, state.last_luma, state.last_cells, state.level)
-    least_gains, lights = 1 / (1 + _FRAMES * amount), _light(cells)
+    gains, left, means = _gains(cells, moved, 1 / (1 + _FRAMES * amount), state)
 
-    pixels, mean, variance = state[:3]
-    averages, variances = [], []
-    for time, (frame, now) in enumerate(zip(frames, cells, strict=True)):
-        moved = motion(now, mean, seen.precision[time] / (1 + variance), seen.fine_motion[time])
-        doubt = variance + _MOTION_WEIGHT * moved
-        gain = (doubt / (doubt + 1)).maximum(least_gains[time])
-        variance = gain.square() + (1 - gain).square() * variance
-        mean = mean.lerp(now, gain)
-        # A change of light too faint to be motion would trail, and then catch up in jumps.
-        relight = lights[time] / _light(mean)
-        mean, pixels = mean * relight, pixels.lerp(frame, spread(gain, frame)).mul_(relight)
-        averages.append(pixels)
-        variances.append(variance)
+    # A change of light too faint to be motion would trail, and then catch up in jumps.
+    relights = (image_mean(cells) + 1e-3) / (image_mean(means) + 1e-3)
+    pixels, results = state.pixels, []
+    for frame, gain, relight in zip(frames, gains, relights, strict=True):
+        pixels = pixels.lerp(frame, spread(gain, frame))
+        results.append(pixels * relight)
 
-    left = torch.stack(variances)
-    typical = left.mean((-2, -1), keepdim=True)
-    changing = (seen.levels[:, :, :1] / (_CHANGING_SHARE * noise.square() + 1e-10)).clamp(max=1)
-    result = torch.stack(averages) if len(averages) > 1 else pixels[None]
-    result = _even_out(result, noise, (1 - (typical / left).sqrt()).relu() * changing)
+    typical = image_mean(left + _MOVING_BOOST * left.square() ** 3).clamp(max=1)
+    changing = (level / (_CHANGING_SHARE * noise.square() + 1e-10)).clamp(max=1)
     factor = (1 - changing * (1 - typical**_RELIEF)).sqrt()
-    return result, factor, Average(pixels, mean, variance, luma[-1], cells[-1], seen.levels[-1])
+    return stacked(results), factor, Average(pixels.detach(), last(means), last(left), watch)
 
 
-def _light(cells: Tensor) -> Tensor:
-    return cells.mean((-2, -1), keepdim=True) + 1e-3
-
-
-def _even_out(frames: Tensor, noise: Tensor, shares: Tensor) -> Tensor:
-    """Smooth the cells that moved: a method takes one level of noise, and theirs is above it."""
-    change = ops.binomial_blur(frames) - frames
-    tolerance = (_EDGE * noise).square() + 1e-10
-    weight = spread(shares * tolerance, frames) / ops.luma(change).square().add_(tolerance)
-    return torch.addcmul(frames, change, weight)
+def _gains(
+    cells: Tensor, moved: Tensor, least: Tensor, state: Average
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The share that each new frame gets, and the variance and the cells' means after it."""
+    mean, variance, steps = state.cells, state.variance, []
+    for now, doubt, floor in zip(cells, _MOTION_WEIGHT * moved + 1, least, strict=True):
+        gain = (1 - (variance + doubt).reciprocal()).maximum(floor)
+        variance = torch.addcmul(gain.square(), (1 - gain).square(), variance)
+        mean = mean.lerp(now, gain)
+        steps.append((gain, variance, mean))
+    gains, variances, means = (stacked(list(part)) for part in zip(*steps, strict=True))
+    return gains, variances, means

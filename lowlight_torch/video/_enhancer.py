@@ -1,7 +1,7 @@
 """The module: its contract with the caller, its state, and the order of its steps."""
 
 import math
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -19,8 +19,6 @@ from lowlight_torch.video._cells import cell_means
 from lowlight_torch.video._steadying import Steady, steady
 
 _SETTINGS = {"temporal_denoise": Real(0, 4), "inertia": Real(0, 1000)}
-
-Memory = TypeVar("Memory", Average, Steady)
 
 
 class _State(NamedTuple):
@@ -147,7 +145,7 @@ class VideoEnhancer(nn.Module):
                 estimates["noise"] = estimates["noise"] * left
 
         settings = settings | {name: by_stream(value) for name, value in estimates.items()}
-        state = state._replace(estimated=names, steady=_kept(steadied), average=_kept(averaged))
+        state = state._replace(estimated=names, steady=steadied, average=averaged)
         return clip, settings, state
 
     def _state_for(self, frames: Tensor) -> _State:
@@ -186,11 +184,8 @@ def _checked(method: object) -> nn.Module:
     return method
 
 
-def _kept(memory: Memory | None) -> Memory | None:
-    """Copies: a view would keep a whole chunk alive, or follow a buffer that the caller refills."""
-    return memory and type(memory)(*(x.detach().clone() for x in memory))
-
-
-def _as(memory: Memory | None, dtype: torch.dtype) -> Memory | None:
-    """Autograd takes only copies of tensors that were made in inference mode."""
-    return memory and type(memory)(*(x.to(dtype, copy=torch.is_grad_enabled()) for x in memory))
+def _as(memory: Any, dtype: torch.dtype) -> Any:
+    """State in this type. Autograd takes only copies of tensors made in inference mode."""
+    if isinstance(memory, Tensor):
+        return memory.to(dtype, copy=torch.is_grad_enabled())
+    return memory and type(memory)(*(_as(part, dtype) for part in memory))

@@ -11,7 +11,15 @@ import torch
 from torch import Tensor
 
 from lowlight_torch import ops
-from lowlight_torch.video._cells import CELL, before, cell_means, spread, weighted_mean
+from lowlight_torch.video._cells import (
+    CELL,
+    before,
+    cell_means,
+    last,
+    recurrence,
+    spread,
+    weighted_mean,
+)
 
 # A variance well under that of rounding to 8 bits: what changes less is a bar, or clipped.
 _FLAT = (0.1 / 255) ** 2
@@ -21,9 +29,9 @@ _FLAT = (0.1 / 255) ** 2
 _MOST_IN_TIME, _MOST_IN_LUMA, _MOST_IN_COLOUR = 1.5, (2.5, 10), 16
 _DETAIL_SHARE = 0.2
 _MOST_LOCAL = 2  # bright regions have more noise than the quiet ones
-_LEVEL_RATE = 0.4
+_LEVEL_RATE, _PAST_RATE = 0.4, 0.2
 # What noise alone rarely reaches: in a cell, over 3x3 cells, over 7x7, and along an edge.
-_ONE, _NEAR, _WIDE, _ALONG = 14, 5, 1.9, 7
+_ONE, _NEAR, _WIDE, _ALONG = 14, 5, 1.9, 9
 _FINE_ONE, _FINE_NEAR = 6, 4
 _REGION = 3  # cells; a drift is sought over 3x3 such regions
 _DRIFT_WEIGHT = 10
@@ -31,54 +39,68 @@ _DRIFT_WEIGHT = 10
 _MOST_MOVING = 0.4
 
 
-class Changes(NamedTuple):
-    """What the differences between neighbouring frames show."""
+class Watch(NamedTuple):
+    """What the next frame is compared with."""
 
+    luma: Tensor
+    cells: Tensor
+    past: Tensor  # the cells' recent mean, against which slow motion adds up
+    past_variance: Tensor  # of its noise, as a share of one frame's
     levels: Tensor  # the variance in time, of a pixel's luma and of a cell's luma and colour
-    precision: Tensor  # 1 / that of each cell's luma and colour
-    fine_motion: Tensor  # of detail too fine to move a cell's mean
 
 
-def changes(
-    luma: Tensor, cells: Tensor, noise: Tensor, last_luma: Tensor, last_cells: Tensor, level: Tensor
-) -> Changes:
-    """`level` is the last of the previous call's `levels`, and `noise` each frame's own."""
-    coarse = _squares(cells - before(cells, last_cells)) / 2
-    fine = cell_means((luma - before(luma, last_luma)).square()) / 2
-    near = ops.box_filter(torch.cat([(fine - coarse[..., :1, :, :]).relu(), coarse], -3), 1)
-    grain = near[..., :1, :, :]
+def motion(
+    luma: Tensor, cells: Tensor, noise: Tensor, state: Watch | None
+) -> tuple[Tensor, Tensor, Watch]:
+    """Each cell's motion, each frame's variance in time of a pixel's luma, and the state."""
+    if state is None:
+        silent = noise.new_zeros(noise.shape[1], 3, 1, 1)
+        state = Watch(luma[0], cells[0], cells[0], torch.ones_like(cells[0, :, :1]), silent)
+    coarse = _squares(cells - before(cells, state.cells)) / 2
+    fine = cell_means((luma - before(luma, state.luma)).square()) / 2
+    near = ops.box_filter(torch.cat([(fine - coarse[:, :, :1]).relu(), coarse], -3), 1)
+    measured = _noise_levels(near, cells, noise)
+    # A repeated frame shows no noise at all.
+    levels = recurrence(state.levels, 1 - _LEVEL_RATE, measured * _LEVEL_RATE)
 
-    pixel, cell_luma, cell_colour = _quiet_level(near).split(1, -3)
+    pixel, cell = levels.maximum(measured).split((1, 2), -3)
+    fine, grain = fine / (pixel + _FLAT), near[:, :, :1] / (pixel + _FLAT)
+    precision = 1 / ((cell + _FLAT / CELL**2) * grain.clamp(1, _MOST_LOCAL))
+    sudden = (near[:, :, 1:] * precision - _NEAR).relu().sum(-3, keepdim=True)
+    sudden = sudden + (fine - _FINE_ONE).relu() + (grain - _FINE_NEAR).relu()
+
+    # After a sudden change the past starts again, or it would be seen as motion for a long time.
+    keep = (1 - _PAST_RATE) / (1 + sudden)
+    past = recurrence(state.past, keep, (1 - keep) * cells)
+    variance = recurrence(state.past_variance, keep.square(), (1 - keep).square())
+    precision = precision / (1 + before(variance, state.past_variance))
+    moved = sudden + _departure(cells, before(past, state.past), precision)
+    share = moved.clamp(max=1).mean((-2, -1), keepdim=True)
+    state = Watch(*(last(x) for x in (luma, cells, past, variance, levels)))
+    return moved + 4 * (share - _MOST_MOVING).relu(), levels[:, :, :1], state
+
+
+def _noise_levels(variances: Tensor, cells: Tensor, noise: Tensor) -> Tensor:
+    """The part of the three variances in time that can be noise."""
+    pixel, cell_luma, cell_colour = _quiet_level(variances[..., ::2, ::2]).split(1, -3)
     pixel = pixel.minimum(noise.square() * _MOST_IN_TIME)
     independent = pixel / CELL**2
     # Above a little, it must be small beside the picture's own detail, which a pan's change is not.
     most = (_detail(cells) * _DETAIL_SHARE).clamp(*(independent * times for times in _MOST_IN_LUMA))
-    cell_luma = cell_luma.minimum(most)
-    cell_colour = cell_colour.minimum(independent * _MOST_IN_COLOUR)
-    measured, smoothed = torch.cat([pixel, cell_luma, cell_colour], -3), []
-    for now in measured:  # a repeated frame shows no noise at all
-        level = level.lerp(now, _LEVEL_RATE)
-        smoothed.append(level)
-    levels = torch.stack(smoothed)
-
-    pixel, cell = levels.maximum(measured).split((1, 2), -3)
-    fine, grain = fine / (pixel + _FLAT), grain / (pixel + _FLAT)
-    precision = 1 / ((cell + _FLAT / CELL**2) * grain.clamp(1, _MOST_LOCAL))
-    return Changes(levels, precision, (fine - _FINE_ONE).relu() + (grain - _FINE_NEAR).relu())
+    held = (pixel, cell_luma.minimum(most), cell_colour.minimum(independent * _MOST_IN_COLOUR))
+    return torch.cat(held, -3)
 
 
-def motion(cells: Tensor, average: Tensor, precision: Tensor, fine_motion: Tensor) -> Tensor:
-    """How far one frame's cells have moved from their average so far, however slowly."""
-    difference = cells - average
+def _departure(cells: Tensor, past: Tensor, precision: Tensor) -> Tensor:
+    """How far the cells are from their past, however slowly they got there."""
+    difference = cells - past
     one = _squares(difference) * precision
     near = ops.box_filter(one, 1)
     excess = (one - _ONE).relu() + (near - _NEAR).relu() + (ops.box_filter(near, 2) - _WIDE).relu()
-    moved = excess.sum(-3, keepdim=True) + fine_motion
-    share = moved.clamp(max=1).mean((-2, -1), keepdim=True)
     # What is plainly moving is dealt with, and should not hold back its still surroundings.
-    weight = precision[:, :1] / (1 + near[:, :1] / 4).square()
-    drift = _drift(ops.luma(difference), ops.luma(cells + average), weight)
-    return moved + _DRIFT_WEIGHT * drift + 4 * (share - _MOST_MOVING).relu()
+    weight = precision[:, :, :1] / (1 + near[:, :, :1] / 4).square()
+    drift = _drift(ops.luma(difference), ops.luma(cells + past), weight)
+    return excess.sum(-3, keepdim=True) + _DRIFT_WEIGHT * drift
 
 
 def _drift(difference: Tensor, picture: Tensor, weight: Tensor) -> Tensor:

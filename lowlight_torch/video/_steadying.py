@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lowlight_torch.video._cells import before, cell_means, weighted_mean
+from lowlight_torch.video._cells import before, cell_means, last, weighted_mean
 
 _CELLS, _SAMPLES = 12, 4  # along the longer side; and along each side of a cell
 # Values are compared by their ratio well above this, and by their difference below it.
@@ -30,8 +30,8 @@ class Steady(NamedTuple):
 
     estimates: Tensor
     adapted: Tensor
-    last: Tensor
-    last_votes: Tensor
+    light: Tensor
+    votes: Tensor
 
 
 def steady(
@@ -41,7 +41,7 @@ def steady(
     light, votes = _thumbnail(cells)
     targets = _log(estimates)
     state = state or Steady(targets[0], light[0], light[0], votes[0])
-    cuts = _cuts(light - before(light, state.last), votes + before(votes, state.last_votes))
+    cuts = _cuts(light - before(light, state.light), votes + before(votes, state.votes))
     rates = 1 / (1 + inertia)
     scales = torch.cat([light.new_full((1, 1, 1), 1 / half) for half in _LIGHT_CHANGES])
 
@@ -56,7 +56,9 @@ def steady(
         value = target - kept * _remainder(target - value, pace)
         adapted = seen - kept * _remainder(change, pace)
         values.append(value)
-    return _SMALL * torch.stack(values).sinh(), Steady(value, adapted, light[-1], votes[-1])
+    return _SMALL * torch.stack(values).sinh(), Steady(
+        value.detach(), adapted.detach(), last(light), last(votes)
+    )
 
 
 def _thumbnail(cells: Tensor) -> tuple[Tensor, Tensor]:
