@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 import lowlight_torch as ll
@@ -44,6 +45,19 @@ def arguments(name: str, image: Tensor) -> tuple[Tensor, ...]:
     if METHODS[name].takes == "pair":
         return image, brighter[1]
     return (torch.stack([image, *brighter], -4),)
+
+
+def look(images: Iterable[Tensor]) -> Tensor:
+    """The mean local contrast and chroma of uint8 images, in CIELAB at 96x96.
+
+    Local contrast is the distance of L from its 9x9 mean, and chroma is the length of (a, b).
+    """
+    import kornia  # Here, so that the timings of other benchmarks do not include it.
+
+    small = torch.stack([F.adaptive_avg_pool2d(image / 255, 96) for image in images])
+    lightness, colour = kornia.color.rgb_to_lab(small).split([1, 2], 1)
+    detail = lightness[..., 4:-4, 4:-4] - F.avg_pool2d(lightness, 9, 1)
+    return torch.stack([detail.abs().mean(), colour.norm(dim=1).mean()])
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -1,65 +1,251 @@
-"""AutoEnhance's quality figures: `LOWLIGHT_DATA=photos python -m benchmarks.auto_enhance`.
+"""AutoEnhance's figures: `LOWLIGHT_DATA=photos python -m benchmarks.auto_enhance [TABLE ...]`.
 
-The folder holds `lol-eval/low`, `lol-eval/high`, `imagenet`, `dicm`, `lime` and `mef`. Results are
-rounded to 8 bits, and none is matched in brightness to its reference.
+Results are rounded to 8 bits, and none is matched in brightness to its reference. The `model` table
+needs the `benchmark` extra.
 """
 
+import argparse
+import io
 import math
+from collections.abc import Callable, Iterable, Iterator
+from itertools import pairwise, product
 from pathlib import Path
 from statistics import mean, median
 
-import lowlight_torch as ll
-from benchmarks._common import data_folder, photos
+import torch
+import torch.nn.functional as F
+from PIL import Image
+from torch import Tensor
+from torchvision.transforms.functional import pil_to_tensor, to_pil_image
 
+import lowlight_torch as ll
+from benchmarks._common import data_folder, look, photos, print_table
+from benchmarks.night import classification, exdark
+
+Rows = Iterator[list[str]]
+enhance = ll.functional.auto_enhance
+
+# These show scenes of `lol-eval`.
+LEFT_OUT = ("2", "21", "56", "113")
 DAYLIGHT_LUMA = 0.4
 SHADOW_LEVEL = 0.2 * 255
+# Left, right, top and bottom, as shares of the photo.
+PADDINGS = ((0, 0, 0.25, 0.25), (0.2, 0.2, 0, 0), (0, 0.3, 0, 0.5), (0.03, 0.03, 0.03, 0.03))
 
 
-def fidelity(folder: Path, **settings: float) -> str:
-    """Mean PSNR and SSIM to the long exposures."""
-    psnr, ssim = [], []
-    for dark, reference in zip(photos(folder / "low"), photos(folder / "high"), strict=True):
-        result = ll.functional.auto_enhance(dark, **settings)
-        psnr.append(ll.metrics.psnr(result, reference).item())
-        ssim.append(ll.metrics.ssim(result, reference).item())
-    return f"{mean(psnr):.2f} dB / {mean(ssim):.3f}"
+def paired(data: Path) -> Rows:
+    """Against the references of three cameras."""
+    means = []
+    for name in ("lol-eval", "lsrw-eval", "sice-eval"):
+        results = [enhance(photo) for photo in photos(data / name / "low")]
+        references = list(photos(data / name / "high"))
+        psnr, ssim = (
+            mean(map(float, map(measure, results, references)))
+            for measure in (ll.metrics.psnr, ll.metrics.ssim)
+        )
+        contrast, chroma = look(results) / look(references)
+        means.append(psnr)
+        yield [f"`{name}`", f"{psnr:.2f}", f"{ssim:.3f}", f"{contrast:.2f}", f"{chroma:.2f}"]
+    print(f"\nMean PSNR: {mean(means):.2f}")
 
 
-def daylight_change(folder: Path) -> str:
+def steady(data: Path) -> Rows:
+    """What ordinary mishaps do to the results of LOL's dark training photos."""
+    dark = list(dark_photos(data))
+    cases = [(photo, enhance(photo)) for photo in dark]
+
+    def row(label: str, values: Iterable[float], form: str) -> list[str]:
+        values = list(values)
+        return [label, format(median(values), form), format(max(values), form)]
+
+    for label, cover in (("a lamp", lamp), ("white lettering", lettering)):
+        moves = (abs(covered_ratio(*case, cover(case[0], 0.005), 255) - 1) for case in cases)
+        yield row(f"{label} on 0.5% of it: the rest moves by", moves, ".1%")
+    for level in (0, 114, 128, 255):
+        moves = (abs(padded_ratio(*case, pad, level) - 1) for case, pad in product(cases, PADDINGS))
+        yield row(f"padding at level {level}: the picture moves by", moves, ".1%")
+    levels = (distance(enhance(video_range(photo)), result) for photo, result in cases)
+    yield row("black at level 16: levels off", levels, ".1f")
+    steps = (block_steps(enhance(jpeg(photo, 80))) for photo in dark)
+    yield row("JPEG at quality 80: steps at block edges over the others", steps, ".2f")
+    frames = (sensor_noise(seed) for seed in range(8))
+    yield row("only noise, at level 2: becomes", (level_of(enhance(x)) for x in frames), ".1f")
+
+
+def sweeps(data: Path) -> Rows:
+    """The largest change of the picture's mean from one step of a sweep to the next."""
+    cases = [(photo, enhance(photo)) for photo in list(dark_photos(data))[::6]]
+    sizes = [0.001 * 1.5**step for step in range(14)]
+    levels = [0, 4, 8, *range(16, 255, 24), 255]
+    bars = (0, 0, 0.25, 0.25)
+    table: dict[str, tuple[list, Callable[..., float]]] = {
+        "a white lamp grows from 0.1% to 19%, by half each step": (
+            sizes,
+            lambda photo, result, size: covered_ratio(photo, result, lamp(photo, size), 255),
+        ),
+        "a lamp on 2% goes from black to white": (
+            levels,
+            lambda photo, result, level: covered_ratio(photo, result, lamp(photo, 0.02), level),
+        ),
+        "bars at level 114 grow from 1 row to 78% of the height": (
+            [4 * size for size in sizes],
+            lambda photo, result, size: padded_ratio(photo, result, (0, 0, size, size), 114),
+        ),
+        "bars go from black to white": (
+            levels,
+            lambda photo, result, level: padded_ratio(photo, result, bars, level),
+        ),
+        "black rises from level 0 to 24, by 2 each step": (
+            list(range(0, 25, 2)),
+            lambda photo, result, up: level_of(enhance(video_range(photo, up))) / level_of(result),
+        ),
+    }
+    for label, (steps, ratio) in table.items():
+        curves = [[ratio(*case, step) for step in steps] for case in cases]
+        jump = max(abs(b / a - 1) for curve in curves for a, b in pairwise(curve))
+        yield [label, f"{jump:.1%}", f"{max(abs(x - 1) for curve in curves for x in curve):.1%}"]
+
+
+def daylight(data: Path) -> Rows:
     """How far well-exposed photos end from what they were."""
     psnr = [
-        ll.metrics.psnr(ll.functional.auto_enhance(photo), photo).item()
-        for photo in photos(folder)
+        ll.metrics.psnr(enhance(photo), photo).item()
+        for photo in photos(data / "imagenet")
         if ll.ops.luma(photo / 255).mean() >= DAYLIGHT_LUMA
     ]
-    shares = [f"{mean(value == math.inf for value in psnr):.0%} unchanged"]
-    shares += [f"{mean(value >= bar for value in psnr):.0%} over {bar} dB" for bar in (40, 30)]
-    return f"median {median(psnr):.1f} dB of {len(psnr)} photos; {', '.join(shares)}"
+    shares = [f"{mean(value >= bar for value in psnr):.0%}" for bar in (math.inf, 40, 30)]
+    yield [str(len(psnr)), f"{median(psnr):.1f}", *shares]
 
 
-def shadows_and_highlights(folder: Path) -> str:
-    """Means over the photos, all on the channel maximum. A gain is a ratio of two means."""
-    order, gain, clipped = [], [], []
-    for photo in photos(folder):
-        result = ll.functional.auto_enhance(photo)
-        before, after = photo.amax(-3).float(), result.amax(-3).float()
-        order.append(ll.metrics.lightness_order_error(result, photo).item())
-        clipped.append(((after == 255) & (before < 255)).float().mean().item())
-        shadow = before < SHADOW_LEVEL
-        if before[shadow].any():
-            gain.append((after[shadow].mean() / before[shadow].mean()).item())
-    return f"{mean(order):.0f} / {mean(gain):.2f}x / {mean(clipped):.3%}"
+def unpaired(data: Path) -> Rows:
+    """Means over night and backlit photos, all on the channel maximum but the level."""
+    sets = {name: photos(data / name) for name in ("dicm", "lime", "mef")}
+    night = list(exdark.boxes_by_photo(data / "exdark", "report"))[::8]
+    sets["exdark"] = (ll.io.read_image(path)[:3] for path in night)
+    for name, inputs in sets.items():
+        levels, order, gain, clipped = [], [], [], []
+        for photo in inputs:
+            result = enhance(photo)
+            before, after = photo.amax(-3).float(), result.amax(-3).float()
+            levels.append((level_of(photo), level_of(result)))
+            order.append(ll.metrics.lightness_order_error(result, photo).item())
+            clipped.append(((after == 255) & (before < 255)).float().mean().item())
+            shadow = before < SHADOW_LEVEL
+            if before[shadow].any():
+                gain.append((after[shadow].mean() / before[shadow].mean()).item())
+        change = " to ".join(f"{median(column):.0f}" for column in zip(*levels, strict=True))
+        figures = f"{median(gain):.1f}x", f"{mean(order):.0f}", f"{mean(clipped):.3%}"
+        yield [f"`{name}`", change, *figures]
+
+
+def halos(_: Path) -> Rows:
+    """A flat wall beside a flat sky should stay flat."""
+    for wall, sky in ((20, 204), (10, 100), (5, 40), (40, 120)):
+        image = torch.full((3, 96, 384), sky / 255)
+        image[..., :192] = wall / 255
+        sides = (255 * enhance(image)[0, 48]).chunk(2)
+        after = " and ".join(f"{side.median():.0f}" for side in sides)
+        yield [f"{wall} and {sky}", after, f"{max(x.max() - x.min() for x in sides):.1f}"]
+
+
+def model(data: Path) -> Rows:
+    """A frozen ResNet-18 on objects cut from night photos that had no part in the tuning."""
+    objects, network = exdark.cut_objects(data / "exdark", "report"), classification.resnet18()
+    plain = classification.hits(network, objects)
+    yield [f"nothing ({len(plain)} objects)", f"{plain.float().mean():.1%}", "0"]
+    for label, settings in (("`AutoEnhance()`", {}), ("with `denoise=0`", {"denoise": 0})):
+        hits = classification.hits(
+            torch.nn.Sequential(ll.AutoEnhance(**settings), network), objects
+        )
+        change, margin = classification.paired_change(hits, plain, objects)
+        yield [label, f"{hits.float().mean():.1%}", f"{change:+.1f} ± {margin:.1f}"]
+
+
+def dark_photos(data: Path) -> Iterator[Tensor]:
+    paths = sorted((data / "lol-train/low").iterdir())
+    return (ll.io.read_image(path) for path in paths if path.stem not in LEFT_OUT)
+
+
+def level_of(image: Tensor) -> float:
+    return image.float().mean().item()
+
+
+def distance(first: Tensor, second: Tensor) -> float:
+    return level_of((first.float() - second.float()).abs())
+
+
+def lamp(photo: Tensor, share: float) -> Tensor:
+    """The mask of a square on that share of the photo."""
+    mask = torch.zeros(photo.shape[-2:], dtype=torch.bool)
+    side = round(math.sqrt(share * mask.numel()))
+    mask[30 : 30 + side, 50 : 50 + side] = True
+    return mask
+
+
+def lettering(photo: Tensor, share: float) -> Tensor:
+    """The mask of a line of thin strokes, like a time stamp, on that share of the photo."""
+    mask = torch.zeros(photo.shape[-2:], dtype=torch.bool)
+    mask[10:26, 10 : 10 + 5 * round(share * mask.numel() / 16) : 5] = True
+    return mask
+
+
+def covered_ratio(photo: Tensor, result: Tensor, mask: Tensor, level: int) -> float:
+    """The mean of what the mask leaves, with the mask painted in over without."""
+    return level_of(enhance(photo.masked_fill(mask, level))[:, ~mask]) / level_of(result[:, ~mask])
+
+
+def padded_ratio(photo: Tensor, result: Tensor, shares: tuple[float, ...], level: int) -> float:
+    """The mean of the picture, with padding over without."""
+    height, width = photo.shape[-2:]
+    sides = (width, width, height, height)
+    pad = [math.ceil(share * side) for share, side in zip(shares, sides, strict=True)]
+    padded = enhance(F.pad(photo, pad, value=level))
+    return level_of(F.pad(padded, [-pixels for pixels in pad])) / level_of(result)
+
+
+def video_range(photo: Tensor, black: int = 16) -> Tensor:
+    """With black at that level, and white at 235."""
+    return (black + photo * ((235 - black) / 255)).round().byte()
+
+
+def jpeg(photo: Tensor, quality: int) -> Tensor:
+    file = io.BytesIO()
+    to_pil_image(photo).save(file, "JPEG", quality=quality)
+    return pil_to_tensor(Image.open(file))
+
+
+def block_steps(image: Tensor) -> float:
+    """The mean step in luma across the edges of 8x8 blocks, over the mean step elsewhere."""
+    steps = ll.ops.luma(image / 255).diff(dim=-1).abs().mean((0, 1))
+    edge = torch.arange(len(steps)) % 8 == 7
+    return (steps[edge].mean() / steps[~edge].mean()).item()
+
+
+def sensor_noise(seed: int) -> Tensor:
+    grain = torch.randn(3, 120, 160, generator=torch.Generator().manual_seed(seed))
+    return (2 + 1.2 * grain).round().clamp(0, 255).byte()
+
+
+TABLES: dict[Callable[[Path], Rows], list[str]] = {
+    paired: ["set", "PSNR", "SSIM", "local contrast", "chroma"],
+    steady: ["what happens to the photo", "median", "worst"],
+    sweeps: ["sweep", "largest step", "furthest from the plain result"],
+    daylight: ["photos", "median PSNR", "unchanged", "over 40 dB", "over 30 dB"],
+    unpaired: ["set", "median level", "median shadow gain", "order error", "newly clipped"],
+    halos: ["levels", "become", "most variation within a side"],
+    model: ["in front of the network", "top-1", "change, with its 95% interval"],
+}
 
 
 def main() -> None:
-    data = data_folder()
-    print("| photos | measure | result |\n|---|---|---|")
-    print(f"| `lol-eval` | PSNR / SSIM | {fidelity(data / 'lol-eval')} |")
-    print(f"| `lol-eval` | the same with `denoise=0` | {fidelity(data / 'lol-eval', denoise=0)} |")
-    print(f"| `imagenet`, daylight | PSNR to the input | {daylight_change(data / 'imagenet')} |")
-    for name in ("dicm", "lime", "mef"):
-        figures = shadows_and_highlights(data / name)
-        print(f"| `{name}` | lightness order error / shadow gain / newly clipped | {figures} |")
+    tables = {table.__name__: table for table in TABLES}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"any of {', '.join(tables)}")
+    names = parser.parse_args().tables or list(tables)
+    if unknown := set(names) - set(tables):
+        parser.error(f"no table is named {', '.join(sorted(unknown))}")
+    for table in map(tables.get, names):
+        print_table(table.__doc__, TABLES[table], table(data_folder()))
 
 
 if __name__ == "__main__":

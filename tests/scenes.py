@@ -6,6 +6,8 @@ import torch
 import torch.nn.functional as F
 from PIL import Image
 
+from lowlight_torch.ops import linear_to_srgb, srgb_to_linear
+
 
 def scene(*shape, seed=0, dtype=torch.float32):
     """Dim, textured `(..., C, H, W)` images, each of another brightness, with no equal values."""
@@ -37,3 +39,11 @@ def decibels(first, second):
     """PSNR, computed without the package."""
     first, second = (x / 255 if x.dtype == torch.uint8 else x for x in (first, second))
     return -10 * (first.double() - second.double()).square().mean().log10().item()
+
+
+def underexposed(image, stops):
+    """A shorter exposure on a sensor with shot and read noise, saved with 8 bits."""
+    generator = torch.Generator().manual_seed(0)
+    electrons = torch.poisson(srgb_to_linear(image).relu() * 4000 / 2**stops, generator)
+    electrons += 2 * torch.randn(image.shape, generator=generator)
+    return (linear_to_srgb((electrons / 4000).clamp(0, 1)) * 255).round() / 255

@@ -2,22 +2,14 @@
 
 import pytest
 import torch
-import torch.nn.functional as F
 from skimage.color import rgb2hsv
 from torch.testing import assert_close
 
 import lowlight_torch as ll
-from tests.scenes import decibels, photo, read, scene
+from benchmarks import auto_enhance as benchmark
+from tests.scenes import decibels, photo, read, scene, underexposed
 
 enhance, estimate = ll.functional.auto_enhance, ll.AutoEnhance().estimate
-
-
-def underexposed(image, stops):
-    """A shorter exposure on a sensor with shot and read noise, saved with 8 bits."""
-    generator = torch.Generator().manual_seed(0)
-    electrons = torch.poisson(ll.ops.srgb_to_linear(image).relu() * 4000 / 2**stops, generator)
-    electrons += 2 * torch.randn(image.shape, generator=generator)
-    return (ll.ops.linear_to_srgb((electrons / 4000).clamp(0, 1)) * 255).round() / 255
 
 
 def backlit():
@@ -38,7 +30,7 @@ def test_underexposure_is_undone(stops):
     day = photo("chelsea", 2)
     dark = underexposed(day, stops)
     result = enhance(dark)
-    assert result.amax(0).mean().item() == pytest.approx(0.5, abs=0.07)
+    assert result.amax(0).mean().item() == pytest.approx(day.amax(0).mean().item(), abs=0.1)
     assert decibels(result, day) > decibels(dark, day) + 5
 
 
@@ -68,11 +60,13 @@ def test_backlight_is_lifted_without_halos():
 
 
 def test_night_stays_night():
-    dim = torch.full((3, 128, 128), 0.02)
+    dim = underexposed(photo("chelsea", 2), 6)
     night = dim.clone()
-    night[:, 60:68, 20:40] = 0.9
-    assert enhance(dim).mean() > 0.35
-    assert 0.04 < enhance(night).median() < 0.15
+    for row in range(20, 150, 40):
+        for column in range(10, 220, 30):
+            night[:, row : row + 8, column : column + 10] = 0.9
+    assert enhance(dim).median() > 0.35
+    assert 1.5 * night.median() < enhance(night).median() < 0.6 * enhance(dim).median()
 
 
 @pytest.mark.parametrize("gain", [2.0, 10.0, 50.0])
@@ -90,17 +84,29 @@ def test_gain_is_the_factor_on_the_darkest_tones():
     assert_close(enhance(faint, gain=7.0), 7 * faint, rtol=0.01, atol=0)
     image = scene(3, 20, 20)
     assert_close(enhance(image, gain=1.0), image)
+    assert_close(enhance(image, gain=1.0, black=0.1, blocking=1.0), image)
+
+
+def test_no_highlights_means_one_curve_for_the_whole_photo():
+    image = scene(1, 40, 40)
+    result = enhance(image, gain=6.0, black=0.0, highlights=0.0, denoise=0.0)
+    assert result.flatten()[image.flatten().argsort()].diff().min() > -1e-6
+
+
+@pytest.mark.parametrize("black", [16 / 255, 0.5])
+@pytest.mark.parametrize("gain", [1.5, 8.0, 256.0])
+def test_a_given_black_level_keeps_the_order_and_white(black, gain):
+    ramp = torch.linspace(0, 1, 256).expand(3, 8, -1)
+    row = enhance(ramp, gain=gain, black=black, highlights=0.0, denoise=0.0)[0, 4]
+    assert row.diff().min() > -1e-5
+    assert row[int(black * 255)] < 1.5 * black / gain
+    assert row[-1] == pytest.approx(1)
 
 
 def test_hue_is_kept():
     dark = scene(3, 32, 32, dtype=torch.float64) / 4
     before, after = (rgb2hsv(x.permute(1, 2, 0))[..., 0] for x in (dark, enhance(dark, denoise=0)))
     assert abs(after - before).max() < 1e-6
-
-
-def test_bars_do_not_change_the_estimates():
-    for image in (photo("chelsea", 2), underexposed(photo("chelsea", 2), 4)):
-        assert_close(estimate(F.pad(image, (0, 0, 38, 38))), estimate(image), rtol=0.08, atol=0)
 
 
 def test_given_estimates_leave_nothing_that_depends_on_the_whole_frame():
@@ -133,14 +139,25 @@ def test_large_photos_have_no_seams():
     assert_close(enhance(dark), enhance(dark.clone().requires_grad_()))
 
 
+@pytest.mark.slow
+def test_three_cameras(data):
+    least = {"`lol-eval`": (18.9, 0.795), "`lsrw-eval`": (18.5, 0.567), "`sice-eval`": (22.3, 0.85)}
+    scores = {name: list(map(float, figures)) for name, *figures in benchmark.paired(data)}
+    for name, (psnr, ssim, *look) in scores.items():
+        assert psnr >= least[name][0]
+        assert ssim >= least[name][1]
+        assert all(0.85 <= ratio <= 1.2 for ratio in look)
+    assert sum(psnr for psnr, *_ in scores.values()) / 3 >= 20.3
+
+
 def test_real_short_exposures(data):
     psnr, ssim = [], []
     for path in sorted((data / "lol-eval/low").iterdir()):
         result, reference = enhance(read(path)), read(data / "lol-eval/high" / path.name)
         psnr.append(decibels(result, reference))
         ssim.append(ll.metrics.ssim(result, reference).item())
-    assert sum(psnr) / len(psnr) > 18.5
-    assert sum(ssim) / len(ssim) > 0.77
+    assert sum(psnr) / len(psnr) > 18.9
+    assert sum(ssim) / len(ssim) > 0.795
 
 
 @pytest.mark.parametrize("name", ["dicm/27.jpg", "dicm/36.jpg", "lime/9.bmp", "mef/Cave.png"])

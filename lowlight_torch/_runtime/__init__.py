@@ -18,7 +18,7 @@ from lowlight_torch._runtime.pointwise import (
     without_gradient_at_zero,
 )
 from lowlight_torch._runtime.resizing import bicubic
-from lowlight_torch._runtime.rules import for_gradient, matrix_product, primitive
+from lowlight_torch._runtime.rules import for_gradient, matrix_product, primitive, row_product
 from lowlight_torch._runtime.sealing import sealed
 from lowlight_torch._runtime.sizes import (
     at_least,
@@ -55,6 +55,7 @@ __all__ = [
     "raised",
     "refusing_smaller",
     "require_fixed_size",
+    "row_product",
     "sealed",
     "stage",
     "stencil",

@@ -143,6 +143,11 @@ def matrix_product(rows: Tensor, x: Tensor, columns: Tensor) -> Tensor:
     )
 
 
+def row_product(rows: Tensor, x: Tensor) -> Tensor:
+    """`rows @ x`, likewise."""
+    return linear(x, lambda x, rows: rows @ x, lambda x, rows: rows.t() @ x, rows)
+
+
 def _product(left: Tensor, x: Tensor, right: Tensor) -> Tensor:
     # The large side is multiplied once, by whole rows. A size that is not fixed is the large one.
     wide, tall = (not isinstance(size, int) for size in (left.shape[1], left.shape[0]))

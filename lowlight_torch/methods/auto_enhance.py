@@ -13,104 +13,114 @@ from lowlight_torch._contract.boundary import per_image
 from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Real, Strength
-from lowlight_torch._runtime import Setting, clip, stage
-from lowlight_torch.ops.statistics import block_means, image_mean, regrid
+from lowlight_torch._runtime import Setting, clip, exp, stage
+from lowlight_torch.methods._exposure import black_level, missing_gain, survey
+from lowlight_torch.ops.noise import estimate_blocking
+from lowlight_torch.ops.statistics import Grid
 
-_THUMBNAIL_SIDE = 64
-_BLACK, _SHADOW = 1 / 255, 0.2
-# Brings a dark photo's mean to about `brightness`, through the curve of `_pixel_gain`.
-_EXPOSURE_SCALE = 4.1
-_MOST_EXPOSURE, _NIGHT_EXPOSURE = 160, 4
-# The variance of the lightness, over its squared mean, from which a scene is taken for night.
-_NIGHT_VARIANCE = 0.8
-# Most good photos have less shadow than the first share; from the second on, it gets the full lift.
-_BACKLIT_SHARES = (0.1, 0.35)
-_BACKLIT_EXPOSURE = 2.2
-# By default, regions at a third of white get half the extra exposure that black ones get.
-_HIGHLIGHT_FALLOFF = 3
-# The colour gain levels off here: dark sRGB values exaggerate saturation, casts and colour noise.
-_MOST_COLOUR_GAIN = 10
-_REGIONS = 24  # along the longer side
-# Regions whose lightness differs by more than about twice the root of this get separate gains.
-_EDGE_VARIANCE = 0.05**2
+_CELLS = 32  # along each side
+# The contrast raises noise too, so more is smoothed than was measured. Plain blocks add to it.
+_NOISE_MARGIN, _BLOCK_NOISE = 1.2, 1.5 / 255
+# Regions are judged at this share of the extra exposure, where they are not yet near white.
+_PREVIEW = 0.23
+_REGION_RADIUS = 1  # in cells
+# A region whose cells vary by more than about a quarter of this lies across an edge.
+_EDGE_VARIANCE = 0.12**2
+# By default, the extra exposure of a region is divided by 1 + this times its tone squared.
+_HIGHLIGHT_FALLOFF = 4.6
+# How fast the exposure grows with a pixel's tone over its region's, and with its tone squared.
+_LOCAL_CONTRAST, _GLOBAL_CONTRAST = 3.6, 1.25
+# At this gain the local contrast is halved, since it would mostly be that of noise.
+_NOISY_GAIN = 25
+# The colour gain starts at this share of the luma's, and levels off: dark sRGB values exaggerate
+# saturation, casts and colour noise.
+_COLOUR_SHARE, _MOST_COLOUR_GAIN = 0.82, 22
 
 
-def _missing_gain(image: Tensor, brightness: Setting, shadows: Setting) -> Tensor:
-    """1 plus, roughly, the larger of what the whole photo lacks and what its shadows lack."""
-    side = max(1, min(image.shape[-2:]) // _THUMBNAIL_SIDE)
-    lightness = block_means(image, side).amax(-3, keepdim=True)
-    squared = lightness.square()
-    # Pure black is a bar or a border, or at least nothing that a gain could bring back.
-    counts = squared / (squared + _BLACK**2)
-    share = counts / (image_mean(counts) + 1e-3)
+@stage()
+def _preview(image: Tensor, *, extra: Tensor, black: Tensor) -> Tensor:
+    """The luma under one gentle curve for the whole photo."""
+    luma = clip(ops.luma(image) - black, 0, 1)
+    return luma * _pixel_gain(luma, extra)
 
-    mean = image_mean(lightness * share) + _BLACK / 2
-    reached = clip(mean / brightness, high=1)
-    # Inversely proportional to the light in a dark photo, and easing to zero in a well-exposed one.
-    exposure = _EXPOSURE_SCALE * (1 / reached - 1) * (1 - reached.square())
-    # A few lights in the dark vary far more than a scene that is merely underexposed.
-    spread = clip(image_mean(squared * share) / mean.square() - 1, low=0) / _NIGHT_VARIANCE
-    limit = _NIGHT_EXPOSURE + _MOST_EXPOSURE / (1 + spread.square().square())
-    exposure = exposure * (1 + (exposure / limit).square()).rsqrt()
 
-    in_shadow = image_mean(share / (1 + (squared / _SHADOW**2).square()))
-    low, high = _BACKLIT_SHARES
-    ramp = clip((in_shadow - low) / (high - low), 0, 1)
-    backlight = _BACKLIT_EXPOSURE * shadows * ramp.square() * (3 - 2 * ramp)
-    # The hypotenuse, rounded off at zero, where it has a corner.
-    return (exposure.square() + backlight.square() + 2**-8).sqrt() + (1 - 2**-4)
+def _region_models(tone: Tensor, grid: Grid) -> Tensor:
+    """A self-guided filter on the grid: a pixel's region has the tone `offset + slope * tone`.
+
+    Only whole cells count towards an edge, so texture is detail however strong it is.
+    """
+    cells = grid.shrink(tone)
+    moments = ops.box_filter(torch.cat([cells, cells.square()], -3), _REGION_RADIUS)
+    mean, square = moments.split(1, -3)
+    # So steep a fall leaves no halo in the regions that only touch an edge.
+    flatness = (1 + (square - mean.square()) / _EDGE_VARIANCE) ** -4
+    return grid.enlarge(torch.cat([flatness * mean, 1 - flatness], -3))
 
 
 @stage()
 def _relight(
     clean: Tensor,
     noisy: Tensor,
-    lightness: Tensor,
-    region: Tensor,
+    tone: Tensor,
+    models: Tensor,
     *,
-    gain: Setting,
+    extra: Tensor,
+    black: Tensor,
+    removed: Tensor,
     highlights: Setting,
+    local_contrast: Tensor,
     saturation: Setting,
 ) -> Tensor:
-    extra = _extra_exposure(lightness, region, gain, highlights)
+    """`extra` is the gain less 1, and `removed` is the share of `black` to take off."""
+    offset, slope = models.split(1, -3)
+    region = torch.addcmul(offset, slope, tone)
+    # Sparing bright regions flattens the photo, and the contrast makes up for it.
+    contrast = torch.addcmul((tone - region) * local_contrast, tone, tone, value=_GLOBAL_CONTRAST)
+    extra = extra * exp(contrast, rate=2 * highlights / (1 + highlights))
+    extra = extra / (1 + region.square() * (_HIGHLIGHT_FALLOFF * highlights))
+
     # Where nothing is amplified, nothing is smoothed.
-    clean = clean.lerp(noisy, _pixel_gain(lightness, extra).square().reciprocal())
-    return _amplify(clean, _pixel_gain(_lightness(clean), extra), saturation)
+    image = clean.lerp(noisy, torch.addcmul(1 + extra, extra, tone, value=-1) ** -2)
+    luma, lightness = ops.luma(image), clip(image.amax(-3, keepdim=True), 0, 1)
+    # The veil is `black` at that level and thins out towards white. What is darker keeps its order.
+    veil = torch.minimum(luma, (1 - lightness) * (black / (1 - black))) * removed
+    lightness = lightness - veil
 
-
-def _lightness(image: Tensor) -> Tensor:
-    return clip(image.amax(-3, keepdim=True), 0, 1)
-
-
-def _extra_exposure(
-    lightness: Tensor, region: Tensor, gain: Setting, highlights: Setting
-) -> Tensor:
-    """`gain` - 1 in black regions and less in lighter ones, but even enough to keep texture."""
-    falloff = 1 + region * (_HIGHLIGHT_FALLOFF * highlights)
     # Fading out at white keeps the last few levels apart, which rounding would otherwise merge.
-    return (1 - lightness.square().square()) * (gain - 1) / falloff
+    factor = _pixel_gain(lightness, torch.addcmul(extra, extra, lightness.square(), value=-1))
+    # The chroma grows less than the luma, and the hue stays.
+    rise = (factor - 1) / (factor + (_MOST_COLOUR_GAIN - 1))
+    colour_factor = 1 + rise * (saturation * (_COLOUR_SHARE * _MOST_COLOUR_GAIN))
+    grey = torch.addcmul((luma - veil) * factor, luma, colour_factor, value=-1)
+    return torch.addcmul(grey, image, colour_factor)
 
 
-def _pixel_gain(lightness: Tensor, extra: Tensor) -> Tensor:
+def _pixel_gain(lightness: Tensor, extra: Setting) -> Tensor:
     """1 + `extra` at black, falling to 1 at white in such a way that nothing clips."""
     return (1 + extra) / (1 + extra * lightness)
 
 
-def _amplify(image: Tensor, factor: Tensor, saturation: Setting) -> Tensor:
-    """Multiply the luma by `factor`, and the chroma by less. That keeps the hue."""
-    rise = (factor - 1) / (factor + (_MOST_COLOUR_GAIN - 1))
-    colour_factor = 1 + rise * (saturation * (_MOST_COLOUR_GAIN - 1))
-    return torch.addcmul(ops.luma(image) * (factor - colour_factor), image, colour_factor)
+def _exposure(
+    image: Tensor,
+    grid: Grid,
+    gain: Setting | None,
+    black: Setting | None,
+    brightness: Setting,
+    shadows: Setting,
+) -> tuple[Tensor, Tensor]:
+    """The gain and the black level, each as given or else estimated."""
+    if gain is None or black is None:
+        cells = survey(image, grid)
+        black = black_level(cells) if black is None else black
+        gain = missing_gain(cells, black, brightness, shadows) if gain is None else gain
+    return per_image(gain, image), per_image(black, image)
 
 
-def _region_lightness(lightness: Tensor) -> Tensor:
-    """A self-guided filter with its models on a coarse grid, so that no radius costs more."""
-    size = lightness.shape[-2:]
-    grid = [max(1, side * _REGIONS // max(*size, _REGIONS)) for side in size]
-    mean, square = (regrid(x, grid) for x in (lightness, lightness.square()))
-    flatness = _EDGE_VARIANCE / (square - mean.square() + _EDGE_VARIANCE)
-    slope, offset = (regrid(x, size) for x in (1 - flatness, flatness * mean))
-    return torch.addcmul(offset, slope, lightness)
+def _flaws(image: Tensor, noise: Setting | None, blocking: Setting | None) -> tuple[Tensor, Tensor]:
+    """The noise and the blocking, likewise."""
+    noise = ops.estimate_noise(image) if noise is None else noise
+    blocking = estimate_blocking(image) if blocking is None else blocking
+    return per_image(noise, image), per_image(blocking, image)
 
 
 def _estimate(
@@ -118,14 +128,14 @@ def _estimate(
     *,
     gain: Setting | None,
     noise: Setting | None,
+    black: Setting | None,
+    blocking: Setting | None,
     brightness: Setting,
     shadows: Setting,
 ) -> dict[str, Tensor]:
-    if gain is None:
-        gain = _missing_gain(image, brightness, shadows)
-    if noise is None:
-        noise = ops.estimate_noise(image)
-    return {"gain": per_image(gain, image), "noise": per_image(noise, image)}
+    gain, black = _exposure(image, Grid.over(image, _CELLS), gain, black, brightness, shadows)
+    noise, blocking = _flaws(image, noise, blocking)
+    return {"gain": gain, "noise": noise, "black": black, "blocking": blocking}
 
 
 @method
@@ -134,6 +144,8 @@ def auto_enhance(
     *,
     gain: Annotated[Setting | None, Real(1, 256, optional=True, usual=4)] = None,
     noise: Annotated[Setting | None, Real(0, 1, optional=True, usual=0.01)] = None,
+    black: Annotated[Setting | None, Real(0, 0.5, optional=True, usual=0.01)] = None,
+    blocking: Annotated[Setting | None, Real(0, 1, optional=True, usual=0.5)] = None,
     brightness: Annotated[Setting, Real(0.05, 1)] = 0.5,
     shadows: Annotated[Setting, Real(0, 4)] = 1.0,
     highlights: Annotated[Setting, Real(0, 8)] = 1.0,
@@ -150,8 +162,11 @@ def auto_enhance(
             as `brightness` and `shadows` direct.
         noise: The standard deviation of the noise in the input's luma, 0 to 1. By default it is
             estimated.
+        black: The input's black level, 0 to 0.5, such as 16 / 255 for video. By default it is
+            estimated, up to that level.
+        blocking: How plainly the blocks of compression show, 0 to 1. By default it is estimated.
         brightness: The mean lightness from which a photo counts as well exposed, 0.05 to 1.
-            Darker photos are brought most of the way to it.
+            Darker photos get a gain in proportion to it.
         shadows: How much gain large dark regions call for, as in a backlit scene, 0 to 4.
         highlights: How far bright regions are spared, 0 (one curve for the whole photo) to 8.
         denoise: How much to smooth what is brightened, 0 (not at all) to 4.
@@ -164,17 +179,26 @@ def auto_enhance(
     >>> bool(result[0].mean() > 0.3), torch.allclose(result[1], day, atol=1e-3)
     (True, True)
     """
-    if gain is None:
-        gain = _missing_gain(image, brightness, shadows)
+    grid = Grid.over(image, _CELLS)
+    gain, black = _exposure(image, grid, gain, black, brightness, shadows)
     clean = image
     if isinstance(denoise, Tensor) or denoise > 0:
-        if noise is None:
-            noise = ops.estimate_noise(image)
-        clean = ops.denoise(image, noise * denoise * (1 - 1 / gain))
-    lightness = _lightness(clean)
-    region = _region_lightness(lightness)
+        noise, blocking = _flaws(image, noise, blocking)
+        flaws = _NOISE_MARGIN * noise + _BLOCK_NOISE * blocking
+        clean = ops.denoise(image, flaws * denoise * (1 - 1 / gain))
+    extra, removed = gain - 1, 1 - gain**-2
+    tone = _preview(clean, extra=_PREVIEW * extra, black=removed * black)
     return _relight(
-        clean, image, lightness, region, gain=gain, highlights=highlights, saturation=saturation
+        clean,
+        image,
+        tone,
+        _region_models(tone, grid),
+        extra=extra,
+        black=black,
+        removed=removed,
+        highlights=highlights,
+        local_contrast=_LOCAL_CONTRAST * _NOISY_GAIN / (gain + _NOISY_GAIN),
+        saturation=saturation,
     )
 
 
@@ -191,6 +215,8 @@ class AutoEnhance(Method, function=auto_enhance):
         *,
         gain: Setting | None = None,
         noise: Setting | None = None,
+        black: Setting | None = None,
+        blocking: Setting | None = None,
         brightness: Setting = 0.5,
         shadows: Setting = 1.0,
         highlights: Setting = 1.0,
@@ -205,5 +231,5 @@ class AutoEnhance(Method, function=auto_enhance):
         return self._forward(image, **overrides)
 
     def estimate(self, image: Tensor, **overrides: Any) -> dict[str, Tensor]:
-        """The `gain` and `noise` that a call would use, one value of each per image."""
+        """The `gain`, `noise`, `black` and `blocking` that a call would use, for each image."""
         return self._estimate(_estimate, image, **overrides)

@@ -1,14 +1,16 @@
 """Measuring and removing sensor noise, on `(..., C, H, W)` with C = 3 or 1."""
 
+from collections.abc import Callable
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch._runtime import Setting, nudged, op, stage, stencil
-from lowlight_torch.ops.color import LUMA, luma, mix_channels
+from lowlight_torch._runtime import Setting, nudged, op, row_product, stage, stencil
+from lowlight_torch.ops.color import LUMA, luma
+from lowlight_torch.ops.curves import gate, ramp
 from lowlight_torch.ops.filters import box_filter
 from lowlight_torch.ops.pyramid import down, up
-from lowlight_torch.ops.quality import channel_squares
 from lowlight_torch.ops.statistics import block_means, image_mean
 
 _BLOCK = 8
@@ -21,6 +23,11 @@ _QUIET_BIAS = 0.915
 # A variance well under that of rounding to 8 bits: a block this flat is a bar, or clipped.
 _FLAT = (0.15 / 255) ** 2
 
+# By how much the steps at the edges of blocks exceed the mean step, from by chance to plainly.
+_BLOCK_EXCESS = (0.15, 0.6)
+# One edge in the picture also favours its place in the block, as this many busy columns would.
+_CHANCE_COLUMNS = 20
+
 # The difference that counts as an edge, in units of the noise, at each distance. It falls because
 # each round leaves less noise for the next.
 _LUMA_EDGES = (5.5, 1.1, 0.6)
@@ -29,8 +36,6 @@ _COLOUR_EDGES = (2.0, 1.2, 1.0, 0.8)
 _FINE_COLOUR_EDGE = 22.0
 # The share of a difference that one round moves; above 1/2 it would overshoot.
 _RATE = 0.3
-# From the luma, and red and blue less the luma, to red, green and blue.
-_TO_RGB = ((1, 1, 0), (1, -LUMA[0] / LUMA[1], -LUMA[2] / LUMA[1]), (1, 0, 1))
 
 
 @stencil
@@ -63,19 +68,20 @@ def estimate_noise(image: Tensor) -> Tensor:
         return image_mean(luma(image)) * 0
     variance, brightness = _block_statistics(image)
     variance = nudged(variance, _FLAT / 1000)
-    live = 1 / (1 + (_FLAT / variance).square())
+    live = gate(variance / _FLAT, 1)
     # A block on the rim of a flat region is partly flat itself.
     live = nudged(live * box_filter(live, 1).square().square(), 1e-9)
     lit = (brightness / _CRUSHED).square().square()
     counts = live * (lit + 1e-3) / (lit + 1)
 
     # Texture only ever adds to the noise, so walk from the typical block down to the quiet ones.
-    level = _weighted_mean(variance.log(), counts).exp()
+    level = (image_mean(variance.log() * counts) / image_mean(counts)).exp()
+    weighted = torch.cat([variance * counts, counts], -3)
     for _ in range(4):
-        level = _weighted_mean(variance, counts / (1 + (variance / level).square()).square())
+        total, weight = image_mean(weighted * (1 + (variance / level).square()) ** -2).split(1, -3)
+        level = total / weight
     # A few busy blocks in a flat image are corners, not noise.
-    evidence = image_mean(live).square()
-    return level.sqrt() * evidence / (evidence + 0.03**2) / _QUIET_BIAS
+    return level.sqrt() * gate(image_mean(live), 0.03) / _QUIET_BIAS
 
 
 @stage(reach=None)
@@ -94,6 +100,24 @@ def _in_blocks(x: Tensor) -> Tensor:
         if x.shape[dim] < _BLOCK:
             x = torch.cat([x.mean(dim, keepdim=True)] * _BLOCK, dim)
     return block_means(x, _BLOCK)
+
+
+def estimate_blocking(image: Tensor) -> Tensor:
+    """How plainly the 8x8 blocks of compression show, from 0 to 1, as `(..., 1, 1, 1)`.
+
+    The blocks may start at any column, so cropping and padding do not hide them.
+    """
+    if image.shape[-1] <= _BLOCK:
+        return image_mean(image[..., :1, :1, :1]) * 0
+    # Every third row is enough. A step counts little more for being over a level high.
+    steps = gate(_difference(luma(image[..., ::3, :]), -1, 1), 1 / 255).mean(-2, keepdim=True).mT
+    columns, places = (torch.arange(n, device=image.device) for n in (steps.shape[-2], _BLOCK))
+    members = (columns % _BLOCK == places[:, None]).to(image.dtype)
+    counts = members.sum(-1, keepdim=True)
+    by_place = row_product(members / counts, steps)
+    usual = image_mean(by_place)
+    chance = _CHANCE_COLUMNS / counts.sum()
+    return ramp((by_place.amax(-2, keepdim=True) - usual) / (usual + chance), *_BLOCK_EXCESS)
 
 
 @op
@@ -127,9 +151,8 @@ def _half_size_colour(image: Tensor) -> Tensor:
 def _smoothed(image: Tensor, half: Tensor, *, variance: Tensor) -> Tensor:
     plane, colour = _split(image)
     change = up(half, colour.shape[-2:]) - colour
-    colour = torch.addcmul(colour, change, _likeness(change, variance * _FINE_COLOUR_EDGE**2))
-    plane = _diffuse(plane, variance=variance, edges=_LUMA_EDGES)
-    return mix_channels(torch.cat([plane, colour], -3), _TO_RGB)
+    colour = torch.addcmul(colour, change, _likeness(variance * _FINE_COLOUR_EDGE**2)(change))
+    return _join(_diffuse(plane, variance=variance, edges=_LUMA_EDGES), colour)
 
 
 def _split(image: Tensor) -> tuple[Tensor, Tensor]:
@@ -138,17 +161,24 @@ def _split(image: Tensor) -> tuple[Tensor, Tensor]:
     return plane, image[..., ::2, :, :] - plane
 
 
+def _join(plane: Tensor, colour: Tensor) -> Tensor:
+    """The inverse of `_split`."""
+    red, blue = colour.split(1, -3)
+    green = plane.sub(red, alpha=LUMA[0] / LUMA[1]).sub(blue, alpha=LUMA[2] / LUMA[1])
+    return torch.cat([plane + red, green, plane + blue], -3)
+
+
 def _diffuse(planes: Tensor, *, variance: Tensor, edges: tuple[float, ...]) -> Tensor:
     """Perona and Malik's diffusion between pixels 1, 2, 4... apart, one axis at a time.
 
     What one pixel gains its neighbour loses, so the mean stays, and the border needs no rule.
     """
     for octave, edge in enumerate(edges):
-        gap, tolerance = 2**octave, variance * edge**2
+        gap, likeness = 2**octave, _likeness(variance * edge**2)
         for dim in (-2, -1):
             if planes.shape[dim] > gap:
                 difference = _difference(planes, dim, gap)
-                flow = difference * _likeness(difference, tolerance)
+                flow = difference * likeness(difference)
                 planes = planes.sub(_outflow(flow, dim, gap), alpha=_RATE)
     return planes
 
@@ -156,10 +186,14 @@ def _diffuse(planes: Tensor, *, variance: Tensor, edges: tuple[float, ...]) -> T
 _diffused = stage(reach=lambda edges, **_: 2 ** len(edges))(_diffuse)
 
 
-def _likeness(difference: Tensor, tolerance: Tensor) -> Tensor:
+def _likeness(tolerance: Tensor) -> Callable[[Tensor], Tensor]:
     """1 for no difference, 1/4 where its square over all planes is `tolerance`, and soon 0."""
-    return (tolerance / (channel_squares(difference) + nudged(tolerance, 1e-12))).square()
+    least = nudged(tolerance, 1e-12)
 
+    def of(difference: Tensor) -> Tensor:
+        total = least
+        for plane in difference.split(1, -3):
+            total = torch.addcmul(total, plane, plane)
+        return (tolerance / total).square()
 
-def _weighted_mean(x: Tensor, weight: Tensor) -> Tensor:
-    return image_mean(x * weight) / image_mean(weight)
+    return of

@@ -1,6 +1,7 @@
 """Means over planes, blocks and coarse grids."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -31,6 +32,24 @@ def regrid(x: Tensor, size: Sequence[int]) -> Tensor:
     Unlike `resize` it has no negative weights, so it never rings, and a variance stays positive.
     """
     return matrix_product(_windows(x.shape[-2], size[0], x), x, _windows(x.shape[-1], size[1], x))
+
+
+class Grid(NamedTuple):
+    """`regrid` between one image size and one square grid, with the windows built only once."""
+
+    rows: Tensor
+    columns: Tensor
+
+    @staticmethod
+    def over(image: Tensor, cells: int) -> "Grid":
+        return Grid(*(_windows(side, cells, image) for side in image.shape[-2:]))
+
+    def shrink(self, x: Tensor) -> Tensor:
+        return matrix_product(self.rows, x, self.columns)
+
+    def enlarge(self, cells: Tensor) -> Tensor:
+        rows, columns = ((windows / windows.sum(0)).t() for windows in self)
+        return matrix_product(rows, cells, columns)
 
 
 def _windows(source: int, target: int, like: Tensor) -> Tensor:
