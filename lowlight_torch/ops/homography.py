@@ -104,7 +104,7 @@ def _bends(image: Tensor, dim: int) -> Tensor:
     return total
 
 
-@stage(reach=len(_CURVATURE), compiled=False)
+@stage(reach=len(_CURVATURE), compiled="never")
 def _column_bends(image: Tensor) -> Tensor:
     return _bends(image, -2)
 

@@ -14,7 +14,7 @@ from lowlight_torch._catalog import BRACKET_LAYERS
 from lowlight_torch._runtime import bands
 from tests.brackets.scenes import bracket_of
 from tests.contract.subject import gradient
-from tests.contract.test_devices import CUDA_TRAPS, TRANSFERS, Recorder
+from tests.devices import TRANSFERS, Recorder
 from tests.scenes import scene
 
 
@@ -176,7 +176,8 @@ def test_nothing_touches_the_host(layer):
             layer(bracket).sum().backward()
     assert bracket.grad.shape == bracket.shape
     assert recorder.devices == {"meta"}
-    traps = (*CUDA_TRAPS, *TRANSFERS, "mm", "bmm", "linalg", "kthvalue")
+    assert not recorder.faults
+    traps = (*TRANSFERS, "mm", "bmm", "linalg", "kthvalue")
     assert not [name for name in recorder.names if name.startswith(traps)]
 
 

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 import lowlight_torch as ll
 from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS
 from lowlight_torch.video import VideoEnhancer
-from tests.contract.test_devices import CUDA_TRAPS, TRANSFERS, Recorder
+from tests.devices import TRANSFERS, Recorder
 from tests.video.scenes import at_night, filmed
 
 
@@ -231,7 +231,8 @@ def test_nothing_touches_the_host():
             clip = torch.empty(2, 3, 3, 19, 22, device="meta", requires_grad=True)
             enhancer(clip).sum().backward()
     assert recorder.devices == {"meta"}
-    assert not [name for name in recorder.names if name.startswith(CUDA_TRAPS + TRANSFERS)]
+    assert not recorder.faults
+    assert not [name for name in recorder.names if name.startswith(TRANSFERS)]
 
 
 def test_the_value_check_is_the_only_read_back(monkeypatch):
