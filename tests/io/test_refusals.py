@@ -178,3 +178,81 @@ def test_a_file_that_appears_meanwhile_is_not_replaced(tmp_path, monkeypatch, ha
         write_image(tmp_path / "b.png", BLACK)
     assert (tmp_path / "b.png").read_text() == "theirs"
     assert sorted(os.listdir(tmp_path)) == ["a.png", "b.png"]
+
+
+@pytest.mark.parametrize("blank_rows", [0, 1, 60, 100])
+@pytest.mark.parametrize(
+    ("compression", "tags"),
+    [
+        ("group4", {}),
+        ("group3", {}),
+        ("group3", {292: 1}),
+        ("group3", {292: 4}),
+        ("tiff_ccitt", {}),
+    ],
+)
+def test_a_fax_may_end_in_blank_paper_but_not_early(tmp_path, compression, tags, blank_rows):
+    path, page = tmp_path / "a.tif", np.cumsum(noise(100, 400) < 8, 1) % 2 == 1
+    page[100 - blank_rows :] = False
+    Image.fromarray(page).save(path, compression=compression, tiffinfo=tags)
+    np.testing.assert_array_equal(read_image(path)[0] > 0, page)
+    cut_strip(path)
+    with pytest.raises(ImageFileError, match="damaged"):
+        read_image(path)
+
+
+def cut_strip(path):
+    with tifffile.TiffFile(path, mode="r+") as tiff:
+        counts = tiff.pages.first.tags["StripByteCounts"]
+        counts.overwrite(counts.value[0] // 2)
+
+
+def test_jpeg_data_that_ends_early_is_not_painted_grey(tmp_path):
+    data = save(tmp_path / "a.jpg", noise(64, 64, 3)).read_bytes()
+    (tmp_path / "a.jpg").write_bytes(data[: len(data) // 2] + b"\xff\xd9")
+    cut_strip(save(tmp_path / "a.tif", noise(64, 64, 3), compression="jpeg"))
+    for name in ("a.jpg", "a.tif"):
+        with pytest.raises(ImageFileError, match="damaged"):
+            read_image(tmp_path / name)
+
+
+@pytest.mark.parametrize("layout", ["below", "after", "elsewhere", "named"])
+def test_raw_layouts_with_an_unmarked_preview(tmp_path, layout):
+    path, sensor = (
+        tmp_path / ("a.KDC" if layout == "named" else "a.tif"),
+        noise(80, 112, dtype="u2"),
+    )
+    with tifffile.TiffWriter(path) as writer:
+        marks = {"subfiletype": int(layout == "elsewhere"), "subifds": int(layout == "below")}
+        writer.write(scene(), extratags=[(271, "s", 0, "Nocturne")], **marks)
+        if layout in ("below", "after"):
+            writer.write(sensor, photometric="cfa" if layout == "after" else None)
+    with pytest.raises(ImageFileError, match="camera raw"):
+        read_image(path)
+
+
+def test_valid_files_that_cannot_be_read_are_not_called_damaged(tmp_path):
+    jpeg = save(tmp_path / "a.jpg", scene()).read_bytes()
+    bmp = save(tmp_path / "a.bmp", scene()).read_bytes()
+    with tifffile.TiffFile(save(tmp_path / "a.tif", scene()), mode="r+") as tiff:
+        tiff.pages.first.tags["Compression"].overwrite(32809)
+    for cause, data in {
+        "hierarchical": jpeg.replace(b"\xff\xc0", b"\xff\xc5", 1),
+        "BMP compression": bmp[:30] + b"\4" + bmp[31:],
+        "THUNDERSCAN": (tmp_path / "a.tif").read_bytes(),
+        "CgBI": b"\x89PNG\r\n\x1a\n\0\0\0\4CgBI" + bytes(40),
+    }.items():
+        (tmp_path / "b").write_bytes(data)
+        with pytest.raises(ImageFileError, match="not supported") as caught:
+            read_image(tmp_path / "b")
+        assert cause in caught.value.strerror
+        assert "damaged" not in caught.value.strerror
+
+
+def test_messages_hold_no_stray_bytes(tmp_path):
+    path = tmp_path / "\x1b[2J\x9b\u202e.png"
+    path.write_bytes(png_header(32, 32))
+    with pytest.raises(
+        ImageFileError, match=r"\\x1b\[2J\\x9b\\u202e\.png: .*IDAT chunk is missing"
+    ):
+        read_image(path)
