@@ -24,7 +24,7 @@ class Heartbeat:
         self.hosts: dict[int, str] = {}
         self._store, self._rank = store, rank
         self._keys = [f"beats/{each}" for each in range(size)]
-        self._beats = [0] * size
+        self._beats, self._missed = [0] * size, [0] * size
         self._stopped, self._leaving = threading.Event(), threading.Lock()
         self._threads = [
             threading.Thread(target=task, daemon=True) for task in (self._beat, self._judge)
@@ -37,9 +37,13 @@ class Heartbeat:
         for thread in self._threads:
             thread.join(timeout=5)
 
-    def leave(self, lost: list[int]) -> NoReturn:
+    def leave(self) -> NoReturn:
         """End at once: the main thread may be deep in a clip. Results are written atomically."""
         with self._leaving:
+            # The store goes with process 0's machine: when that is lost, and then all fall silent
+            # together, or when it was the first to notice the loss of another.
+            missed, own = self._missed, self._missed[self._rank]
+            lost = [r for r, count in enumerate(missed) if count - own > _MOST_MISSED // 2] or [0]
             names = [f"{r} (on {self.hosts[r]})" if r in self.hosts else str(r) for r in lost]
             who = one_line(f"process{'es' * (len(lost) > 1)} {', '.join(names)}")
             advice = "finished files are kept, and the same command does the rest"
@@ -56,19 +60,14 @@ class Heartbeat:
                 self._stopped.wait(1)
         except RuntimeError:  # the class of all the store's errors
             if not self._stopped.is_set():
-                self.leave([0])
+                self.leave()
 
     def _judge(self) -> None:
-        seen, missed = self._beats, [0] * len(self._keys)
+        seen = self._beats
         while not self._stopped.wait(1):
             beats = self._beats
-            missed = [0 if a != b else n + 1 for a, b, n in zip(beats, seen, missed, strict=True)]
-            seen = beats
-            lost = [
-                rank
-                for rank, count in enumerate(missed)
-                if count > (_MOST_MISSED if beats[rank] else _MOST_MISSED_AT_START)
-            ]
-            if lost:
-                # If our own beats are missed too, the store is gone, with process 0's machine.
-                self.leave([0] if missed[self._rank] > _MOST_MISSED // 2 else lost)
+            states = zip(beats, seen, self._missed, strict=True)
+            self._missed, seen = [0 if new != old else n + 1 for new, old, n in states], beats
+            for count, missed in zip(beats, self._missed, strict=True):
+                if missed > (_MOST_MISSED if count else _MOST_MISSED_AT_START):
+                    self.leave()

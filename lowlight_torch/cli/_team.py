@@ -97,7 +97,7 @@ class Team:
                 self._heartbeat.stop()
                 self._store.set(f"{keys[self._rank]}/left", "")
         except RuntimeError:  # the store is gone
-            self._heartbeat.leave([0])
+            self._heartbeat.leave()
         return values
 
     def _wait(self, keys: list[str]) -> None:

@@ -17,6 +17,7 @@ _COLOUR_SPACE, _UNCALIBRATED, _INTEROP_INDEX = 40961, 0xFFFF, 1
 _DESCRIPTIVE = {
     *(269, 270, 271, 272, 274, 285),  # document, description, make, model, orientation, page
     *(305, 306, 315, 316, 18246, 18249, 33432),  # software, date, artist, host, rating, copyright
+    *(11, 32781, 37393, 37394, 37395, 50735),  # editor, ID, number, security, history, serial
     *(IPTC, *range(40091, 40096)),  # the latter: title, comment, author, keywords, subject
     *(33434, 33437, 34850, 34855, *range(36867, 37387), 37510),  # exposure, where TIFF/EP has it
     *(33550, 33922, 34264, 34735, 34736, 34737),  # GeoTIFF

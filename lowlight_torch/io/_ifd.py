@@ -7,7 +7,7 @@ import math
 import struct
 from typing import NamedTuple
 
-ASCII, SHORT, LONG, UNDEFINED = 2, 3, 4, 7
+BYTE, ASCII, SHORT, LONG, UNDEFINED = 1, 2, 3, 4, 7
 EXIF_IFD, GPS_IFD, INTEROP_IFD = 34665, 34853, 40965
 # The `struct` code of one value of each type. Fractions are pairs; 129 is the UTF-8 of EXIF 3.
 _CLASSIC_CODES = {1: "B", 2: "c", 3: "H", 4: "I", 5: "II", 6: "b", 7: "B", 8: "h", 9: "i"}

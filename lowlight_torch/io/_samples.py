@@ -36,8 +36,12 @@ def is_opaque(alpha: np.ndarray) -> bool:
 def unpremultiply(samples: np.ndarray) -> np.ndarray:
     """Divide colours by alpha (the last channel), or soft edges would be enhanced as shadows."""
     colour, alpha = samples[..., :-1].astype(np.float32), samples[..., -1:]
+    # Floats that were out of range stay so, to be refused or scaled and not clipped unseen.
+    low, high = (colour.min(), colour.max()) if samples.dtype.kind == "f" else (0, 1)
     np.divide(colour, alpha, out=colour, where=alpha > 0)
-    return np.concatenate([convert(colour.clip(0, 1), samples.dtype), alpha], axis=-1)
+    colour = colour.clip(min(low, 0), max(high, 1))
+    colour = colour.astype(alpha.dtype) if alpha.dtype.kind == "f" else convert(colour, alpha.dtype)
+    return np.concatenate([colour, alpha], axis=-1)
 
 
 def collapse_grey(samples: np.ndarray) -> np.ndarray:

@@ -58,7 +58,7 @@ class Metadata:
     icc_profile: bytes | None = None
     xmp: bytes | None = None
     dpi: tuple[float, float] | None = None
-    # Free text: as its format holds it ("jpeg", "png"), and for the others ("iptc", "comment").
+    # Free text: as its format holds it ("jpeg", "png", "tiff"), and for all ("iptc", "comment").
     _native: dict[str, bytes] = field(default_factory=dict)
     # A PNG's own colour chunks, after the profile that they are true of.
     _png_colour: tuple[bytes | None, bytes] = (None, b"")

@@ -7,6 +7,7 @@ No pattern here can backtrack, so the time is linear in the packet's length.
 import hashlib
 import re
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 _TAG = re.compile(
@@ -18,6 +19,8 @@ _ATTRIBUTE = re.compile(rb"""\s([^\s=]++)\s*+=\s*+(?:"[^"]*+"|'[^']*+')""")
 _ORIENTATION = re.compile(rb"""(tiff:Orientation\s*+(?:=\s*+["']|>)\s*+)([1-8])""")
 _EXTENSION = re.compile(rb"""HasExtendedXMP\s*+(?:=\s*+["']|>)\s*+(\w{32})""")
 _END = b"</rdf:RDF"
+# A few kilobytes of a PNG can inflate to millions of either. What lies beyond is left as it is.
+_MOST_TAGS, _MOST_PROPERTIES = 500_000, 10_000
 
 # Gain maps, depth maps, sound and motion clips are appended to a photo and indexed in its XMP.
 _ATTACHMENT_NAMESPACE = re.compile(
@@ -104,9 +107,13 @@ def split(xmp: bytes, limit: int) -> tuple[bytes | None, bytes]:
 
 
 def _properties(xmp: bytes) -> Iterator[_Property]:
+    return islice(_all_properties(xmp), _MOST_PROPERTIES)
+
+
+def _all_properties(xmp: bytes) -> Iterator[_Property]:
     depth = 0  # 1 within a top-level description, 2 and more within one of its properties
     name, start = b"", 0
-    for tag in _TAG.finditer(xmp):
+    for tag in islice(_TAG.finditer(xmp), _MOST_TAGS):
         if not tag["name"] or (depth == 0 and not tag["name"].endswith(b":Description")):
             continue
         if not tag["closes"]:

@@ -1,4 +1,4 @@
-"""Two torchrun agents on loopback stand for two machines."""
+"""Torchrun agents on loopback stand for machines."""
 
 import os
 import signal
@@ -37,16 +37,16 @@ sys.exit(main(words))
 
 
 @contextmanager
-def machines(stalling=-1, seconds=0, silence=0):
+def machines(stalling=-1, seconds=0, silence=0, count=2):
     Path("worker.py").write_text(WORKER)
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     agents = []
-    for node in range(2):
+    for node in range(count):
         words = (
-            f"-m torch.distributed.run --nnodes 2 --node-rank {node} --master-addr 127.0.0.1 "
-            f"--master-port {port} --local-addr 127.0.0.1 worker.py {stalling} {seconds} {silence} "
-            "enhance in -o out --batch-size 1"
+            f"-m torch.distributed.run --nnodes {count} --node-rank {node} "
+            f"--master-addr 127.0.0.1 --master-port {port} --local-addr 127.0.0.1 "
+            f"worker.py {stalling} {seconds} {silence} enhance in -o out --batch-size 1"
         )
         with open(f"log{node}", "w") as log:
             agents.append(
@@ -69,6 +69,13 @@ def send(agent, node, number):
         os.kill(int(Path(f"pid{node}").read_text()), number)
 
 
+def wait_for_results(count):
+    deadline = time.monotonic() + 120
+    while len(list(Path("out").glob("0*.png"))) < count:
+        assert time.monotonic() < deadline
+        time.sleep(0.2)
+
+
 # A stopped machine is like one without power: its connections stay open and say nothing.
 @pytest.mark.parametrize(
     ("lost", "how", "silence"), [(1, "SIGKILL", 0), (0, "SIGKILL", 0), (0, "SIGSTOP", 6)]
@@ -76,10 +83,7 @@ def send(agent, node, number):
 def test_a_lost_machine_is_named_and_the_same_command_finishes(lost, how, silence):
     numbered(4)
     with machines(stalling=lost, seconds=600, silence=silence) as agents:
-        deadline = time.monotonic() + 120
-        while len(list(Path("out").glob("0*.png"))) < 3:
-            assert time.monotonic() < deadline
-            time.sleep(0.2)
+        wait_for_results(3)
         send(agents[lost], lost, getattr(signal, how))
         assert agents[1 - lost].wait(timeout=70) != 0
     assert f"lowlight: lost process {lost} (on " in Path(f"log{1 - lost}").read_text()
@@ -89,6 +93,16 @@ def test_a_lost_machine_is_named_and_the_same_command_finishes(lost, how, silenc
         assert [agent.wait(timeout=120) for agent in agents] == [0, 0]
     assert listing("out") == listing("in")
     assert kept.items() <= contents("out").items()
+
+
+def test_the_first_machine_is_not_blamed_for_noticing_first():
+    numbered(3)
+    with machines(stalling=2, seconds=600, silence=8, count=3) as agents:
+        wait_for_results(2)
+        send(agents[2], 2, signal.SIGKILL)
+        assert all(agent.wait(timeout=70) != 0 for agent in agents[:2])
+    for log in ("log0", "log1"):
+        assert "lowlight: lost process 2 (on " in Path(log).read_text()
 
 
 def test_a_slow_machine_is_waited_for():

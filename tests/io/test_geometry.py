@@ -12,7 +12,6 @@ from PIL import ExifTags, Image
 from lowlight_torch.io import read_image, write_image
 from tests.io.blocks import clap, exif_block, heif_with
 from tests.io.samples import (
-    ARTIST,
     WITH_METADATA,
     camera_exif,
     channels_last,
@@ -56,7 +55,7 @@ def test_kept_orientation(tmp_path, suffix, orientation, strip):
     write_image(result, image, metadata=metadata, strip_metadata=strip)
     assert largest_difference(as_a_viewer_shows(result), scene()) <= 10
     assert read_image(result, keep_orientation=True).shape == image.shape
-    assert (ARTIST in result.read_bytes()) != strip
+    assert (b"Nocturne" in result.read_bytes()) != strip
 
 
 @pytest.mark.parametrize("order", "<>")

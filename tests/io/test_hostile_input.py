@@ -8,6 +8,7 @@ import tracemalloc
 import zlib
 
 import pytest
+import tifffile
 
 from lowlight_torch.io import ImageFileError, read_image, write_image
 from tests.fuzz import seeds
@@ -68,6 +69,9 @@ HOSTILE = {
     "entities": png_chunk(
         b"tEXt", b"XML:com.adobe.xmp\0<!DOCTYPE x [%s]>" % ENTITIES + xmp_packet(b"", b"&e12;")
     ),
+    "many properties": png_chunk(
+        b"zTXt", b"XML:com.adobe.xmp\0\0" + zlib.compress(xmp_packet(b"", b"<a/>" * 1_000_000))
+    ),
     "open tags": png_chunk(b"tEXt", b"XML:com.adobe.xmp\0" + b"<rdf:Description a='<!--" * 50_000),
 }
 
@@ -101,3 +105,22 @@ def test_limits_are_named(tmp_path):
     (tmp_path / "a.avif").write_bytes(avif)
     with pytest.raises(ImageFileError, match="a box is cut short"):
         read_image(tmp_path / "a.avif")
+
+
+@pytest.mark.parametrize(
+    ("count", "software"), [(1, None), (3, None), (150, None), (150, "SI.LINE_FORMAT_VERSION")]
+)
+def test_a_loop_of_tiff_directories_ends(tmp_path, count, software):
+    path, pixels = tmp_path / "a.tif", noise(4, 4)
+    with tifffile.TiffWriter(path) as writer:
+        for index in range(count):
+            writer.write(pixels, subfiletype=int(index > 0), metadata=None, software=software)
+    data = bytearray(path.read_bytes())
+    with tifffile.TiffFile(path, is_scanimage=False) as tiff:
+        struct.pack_into("<I", data, tiff.pages.next_page_offset, tiff.pages.first.offset)
+    path.write_bytes(data)
+    if count < 64:
+        assert read_image(path)[0].tolist() == pixels.tolist()
+    else:
+        with pytest.raises(ImageFileError, match="65 or more pages"):
+            read_image(path)

@@ -126,6 +126,22 @@ def test_tiff_palette_of_eight_bits(tmp_path):
     np.testing.assert_array_equal(read(tmp_path / "a.tif"), palette.T[indices])
 
 
+@pytest.mark.parametrize(
+    ("bits", "levels", "row", "expected"),
+    [
+        (1, [0, 255], b"\x60", [0, 255, 255, 0]),
+        (4, [0, 255], b"\x01\x10", [0, 255, 255, 0]),
+        (8, [0, 255], b"\0\1\1\0", [0, 255, 255, 0]),
+        (4, range(16), b"\x12\x3f", [1, 2, 3, 15]),
+    ],
+)
+def test_bmp_palette_of_plain_greys(tmp_path, bits, levels, row, expected):
+    palette = b"".join(bytes([level] * 3 + [0]) for level in levels)
+    header = struct.pack("<8xIIiiHH16xI4x", 54 + len(palette), 40, 4, 1, 1, bits, len(levels))
+    (tmp_path / "a.bmp").write_bytes(b"BM" + header + palette + row.ljust(4, b"\0"))
+    assert read(tmp_path / "a.bmp").tolist() == [expected]
+
+
 def test_twelve_bit_jpeg(tmp_path):
     pixels = scene()[..., 0] * np.uint16(16)
     (tmp_path / "a.jpg").write_bytes(imagecodecs.jpeg8_encode(pixels, 100, bitspersample=12))

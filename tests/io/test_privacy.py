@@ -6,6 +6,7 @@ from dataclasses import replace
 from xml.etree import ElementTree
 
 import pytest
+import tifffile
 import torch
 from PIL import ExifTags, Image, IptcImagePlugin
 
@@ -78,6 +79,17 @@ def test_iptc_comes_back_from_other_formats(tmp_path):
         path = copy(path, tmp_path / name)
     with Image.open(path) as result:
         assert IptcImagePlugin.getiptcinfo(result)[2, 25] == b"harbour"
+
+
+def test_a_tiffs_photoshop_resources_are_kept_until_they_are_dropped(tmp_path):
+    resources = b"8BIM\4\x0b\0\0\0\0\0\6" + PLACE  # its URL
+    tags = [(34377, "B", len(resources), resources), (37395, "s", 0, "cropped")]
+    tifffile.imwrite(tmp_path / "a.tif", scene(), extratags=tags)
+    with Image.open(copy(tmp_path / "a.tif", tmp_path / "b.tif")) as result:
+        assert (result.tag_v2[34377], result.tag_v2[37395]) == (resources, "cropped")
+    image, metadata = read_image(tmp_path / "a.tif", return_metadata=True)
+    write_image(tmp_path / "c.tif", image, metadata=replace(metadata, exif=None, xmp=None))
+    assert not tells_the_place(tmp_path / "c.tif")
 
 
 def test_only_the_index_of_attachments_leaves_the_xmp(tmp_path):

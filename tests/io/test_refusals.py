@@ -60,6 +60,8 @@ def test_further_frames(tmp_path, suffix):
         (np.float32([[0, 4.5]]), {}, r"0 to 4.5, outside \[0, 1\]"),
         (np.float32([[-0.6, 1]]), {}, r"outside \[0, 1\]"),
         (np.float32([[0, np.nan]]), {}, "nan"),
+        (np.float32([[[4, 4, 4, 1]]]), {"photometric": "rgb", "extrasamples": [1]}, "4 to 4"),
+        (np.float32([[[40, 0, 0, 1]]]), {"photometric": "separated"}, "inks are outside"),
         (np.int16([[0, 1]]), {}, "int16"),
         (np.uint32([[0, 1]]), {}, "uint32"),
         (scene(), {"photometric": "cielab"}, "CIELAB"),
@@ -214,6 +216,22 @@ def test_jpeg_data_that_ends_early_is_not_painted_grey(tmp_path):
     for name in ("a.jpg", "a.tif"):
         with pytest.raises(ImageFileError, match="damaged"):
             read_image(tmp_path / name)
+
+
+@pytest.mark.parametrize("kind", ["progressive", "12 bits", "lossless"])
+@pytest.mark.parametrize("kept", [0.1, 0.3, 0.6])
+def test_nor_is_that_of_other_kinds_of_jpeg(tmp_path, kind, kept):
+    path, pixels = tmp_path / "a.jpg", noise(64, 64, 3)
+    if kind == "progressive":
+        save(path, pixels, progressive=True)
+    elif kind == "lossless":
+        path.write_bytes(imagecodecs.jpeg8_encode(pixels, lossless=True))
+    else:
+        path.write_bytes(imagecodecs.jpeg8_encode(pixels * np.uint16(16), bitspersample=12))
+    assert read_image(path).shape == (3, 64, 64)
+    path.write_bytes(path.read_bytes()[: int(path.stat().st_size * kept)] + b"\xff\xd9")
+    with pytest.raises(ImageFileError, match="stops early"):
+        read_image(path)
 
 
 @pytest.mark.parametrize("layout", ["below", "after", "elsewhere", "named"])

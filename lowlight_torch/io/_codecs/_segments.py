@@ -33,18 +33,22 @@ class Frame(NamedTuple):
 
 
 class Parted(NamedTuple):
-    """`coded` is a JPEG of the picture alone, without its end marker."""
+    """`coded` is a JPEG of the picture alone, without its end marker.
+
+    `last_bits` is the byte by which its last scan names the bits that it adds.
+    """
 
     frame: Frame
     coded: bytes
     scans: int
+    last_bits: bytes
     is_ended: bool
     described: list[tuple[int, bytes]]
 
 
 def part(data: bytes) -> Parted:
     frame, coded, described = None, bytearray(START), []
-    position, scans, in_scan, is_ended = len(START), 0, False, False
+    position, scans, last_bits, in_scan, is_ended = len(START), 0, b"", False, False
     while True:
         found = _MARKER.search(data, position)
         if in_scan:
@@ -54,7 +58,8 @@ def part(data: bytes) -> Parted:
         marker, start = found[0][1], found.end() + 2
         position = start + max(int.from_bytes(data[start - 2 : start]) - 2, 0)
         body, in_scan = data[start:position], marker == _SCAN
-        scans += in_scan
+        if in_scan:
+            scans, last_bits = scans + 1, body[-1:]
         if marker in _FRAMES and frame is None and len(body) >= 6:
             frame = Frame(marker, *struct.unpack_from(">BHHB", body))
         is_description = marker == _COMMENT or marker >> 4 == _APP0 >> 4
@@ -66,7 +71,7 @@ def part(data: bytes) -> Parted:
         raise ValueError("it ends before its image data")
     if scans > _MOST_SCANS:
         raise Refusal(f"it has {scans} scans, and more than {_MOST_SCANS} are not supported")
-    return Parted(frame, bytes(coded), scans, is_ended, described)
+    return Parted(frame, bytes(coded), scans, last_bits, is_ended, described)
 
 
 def segment(marker: int, body: bytes) -> bytes:

@@ -25,7 +25,11 @@ def only_page(tiff: tifffile.TiffFile) -> TiffPage:
     """The picture, beside which there may be thumbnails and masks."""
     if not tiff.pages:
         raise ValueError("no image directory")
-    pages = [page.aspage() for page in islice(tiff.pages, _MOST_DIRECTORIES)]
+    # `len(tiff.pages)` would follow a loop of directories until memory runs out.
+    chain = islice(tiff.pages, _MOST_DIRECTORIES + 1)
+    pages = list({page.offset: page.aspage() for page in chain}.values())
+    if len(pages) > _MOST_DIRECTORIES:
+        check_single(len(pages), "or more pages")
     full = [page for page in pages if not page.is_reduced and not page.is_mask]
     page = (full or pages)[0]
     below = [child.aspage() for child in islice(pages[0].pages or (), _MOST_DIRECTORIES)]
@@ -36,9 +40,8 @@ def only_page(tiff: tifffile.TiffFile) -> TiffPage:
         or ((not full or not page.imagewidth) and (page.subifds or _MAKE in page.tags))
     ):
         raise unsupported("camera raw")
-    unseen = len(tiff.pages) - len(pages)
     stacked = (tiff.imagej_metadata or {}).get("images", 1)
-    check_single(max(len(full) + unseen, page.imagedepth, stacked), "pages")
+    check_single(max(len(full), page.imagedepth, stacked), "pages")
     return page
 
 
@@ -95,7 +98,4 @@ def _check_jpeg(page: TiffPage, strip: bytes, max_pixels: int) -> None:
     tables = (page.jpegtables or _segments.START).removesuffix(_segments.END)
     parted = _segments.part(tables + strip.removeprefix(_segments.START))
     check_padded_size(parted.frame.width, parted.frame.height, max_pixels)
-    if jpeg.is_one_pass(parted) and parted.frame.bits == 8 and parted.frame.channels != 2:
-        jpeg.decode_eight_bits(parted)
-    elif not parted.is_ended:
-        raise ValueError("its image data stops early")
+    jpeg.decode_whole(parted)

@@ -1,5 +1,6 @@
 """BMP. Pillow reads more variants; imagecodecs writes the header that declares alpha."""
 
+import io
 import struct
 from typing import BinaryIO
 
@@ -16,17 +17,30 @@ _FILE_HEADER_BYTES, _V5_HEADER_BYTES = 14, 124
 def decode(file: BinaryIO, max_pixels: int) -> Decoded:
     image = BmpImagePlugin.BmpImageFile(file)
     check_size(*image.size, max_pixels)
-    profile, is_palette = _profile(file), image.mode in ("1", "P")
-    samples = np.asarray(
-        image.convert("RGB") if is_palette or (profile and image.mode == "L") else image
-    )
-    if is_palette and not profile:
-        samples = collapse_grey(samples)
+    profile = _profile(file)
+    if image.mode in ("1", "L"):
+        indices = _indices(file)
+        grey = indices if image.mode == "L" else (indices > 0) * np.uint8(255)
+        samples = np.dstack([grey] * (3 if profile else 1))
+    elif image.mode == "P":
+        samples = np.asarray(image.convert("RGB"))
+        samples = samples if profile else collapse_grey(samples)
+    else:
+        samples = np.asarray(image)
     return Decoded(samples, Metadata(icc_profile=profile))
 
 
 def encode(samples: np.ndarray, metadata: Metadata, quality: int) -> bytes:
     return bytes(imagecodecs.bmp_encode(samples))
+
+
+def _indices(file: BinaryIO) -> np.ndarray:
+    """Pillow drops a plain grey palette and then guesses the depth from its length, so tint it."""
+    file.seek(0)
+    data = bytearray(file.read())
+    (header_bytes,) = struct.unpack_from("<I", data, _FILE_HEADER_BYTES)
+    data[_FILE_HEADER_BYTES + header_bytes] = 1
+    return np.asarray(BmpImagePlugin.BmpImageFile(io.BytesIO(data)))
 
 
 def _profile(file: BinaryIO) -> bytes | None:

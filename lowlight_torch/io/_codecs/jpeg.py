@@ -16,10 +16,12 @@ from lowlight_torch.io._samples import convert
 from lowlight_torch.io._types import Decoded, Metadata, Refusal, check_size, unsupported
 
 _MAX_SIDE = 65500
-_SEQUENTIAL, _LOSSLESS = (0xC0, 0xC1), 0xC3
+_HUFFMAN, _SEQUENTIAL, _LOSSLESS = range(0xC0, 0xC4), (0xC0, 0xC1), 0xC3
+_LOWEST_BIT = b"\x10"
 _UNSUPPORTED = {0xF7: "JPEG-LS", 0xCB: "arithmetic lossless JPEG"}
 _UNSUPPORTED |= dict.fromkeys((0xC5, 0xC6, 0xC7, 0xCD, 0xCE, 0xCF), "hierarchical JPEG")
 _READ_AHEAD = bytes(16)  # libjpeg fetches up to a machine word more than it decodes
+_FILLER = bytes(range(255))  # varied, and with no marker
 
 
 def decode(file: BinaryIO, max_pixels: int) -> Decoded:
@@ -27,16 +29,9 @@ def decode(file: BinaryIO, max_pixels: int) -> Decoded:
     frame = parted.frame
     _check_supported(frame)
     check_size(frame.width, frame.height, max_pixels)
-    if not parted.is_ended and not is_one_pass(parted):
-        raise ValueError("its image data stops early")
     metadata, white = _segments.metadata_of(parted.described), 2**frame.bits - 1
-    if frame.bits == 8 and frame.marker != _LOSSLESS:
-        samples = decode_eight_bits(parted)
-    elif parted.is_ended:
-        samples = imagecodecs.jpeg8_decode(parted.coded + _segments.END)
-        samples = convert(samples, samples.dtype, white=white)
-    else:
-        raise ValueError("its image data stops early")
+    samples = decode_whole(parted)
+    samples = convert(samples, samples.dtype, white=white)
     if frame.channels == 4:
         samples = cmyk_to_rgb(samples, metadata.icc_profile)
     views = _segments.count_views(parted.described)
@@ -44,13 +39,21 @@ def decode(file: BinaryIO, max_pixels: int) -> Decoded:
     return Decoded(samples, metadata, notes, scaled_from=white)
 
 
-def decode_eight_bits(parted: _segments.Parted) -> np.ndarray:
-    # At an end marker that comes too soon, libjpeg paints the rest grey. Without one it asks for
-    # more data, which Pillow reports. Only a picture of several passes needs the marker.
-    data = parted.coded + (_READ_AHEAD if is_one_pass(parted) else _segments.END)
-    image = JpegImagePlugin.JpegImageFile(io.BytesIO(data))
-    image.decodermaxblock = len(data)  # the arithmetic decoder cannot pause between blocks
-    return np.asarray(image)
+def decode_whole(parted: _segments.Parted) -> np.ndarray:
+    """The samples, or an error: at an end marker that comes too soon, libjpeg paints on in grey."""
+    frame = parted.frame
+    if frame.marker in _SEQUENTIAL and parted.scans == 1 and _suits_pillow(frame):
+        # This needs no end marker. Without one libjpeg asks for more data, which Pillow reports.
+        return _samples(frame, parted.coded + _READ_AHEAD)
+    if not parted.is_ended:
+        raise ValueError("its image data stops early")
+    samples = _samples(frame, parted.coded + _segments.END)
+    # Bytes after a whole scan are ignored, unless its coding is arithmetic. The usual progression
+    # ends by adding the lowest bit, whose loss is not worth decoding every such file twice.
+    if frame.marker in _HUFFMAN and parted.last_bits != _LOWEST_BIT:
+        if not np.array_equal(samples, _samples(frame, parted.coded + _FILLER + _segments.END)):
+            raise ValueError("its image data stops early")
+    return samples
 
 
 def encode(samples: np.ndarray, metadata: Metadata, quality: int) -> bytes:
@@ -70,8 +73,16 @@ def encode(samples: np.ndarray, metadata: Metadata, quality: int) -> bytes:
     return buffer.getvalue()
 
 
-def is_one_pass(parted: _segments.Parted) -> bool:
-    return parted.frame.marker in _SEQUENTIAL and parted.scans == 1
+def _suits_pillow(frame: _segments.Frame) -> bool:
+    return frame.bits == 8 and frame.marker != _LOSSLESS and frame.channels != 2
+
+
+def _samples(frame: _segments.Frame, data: bytes) -> np.ndarray:
+    if not _suits_pillow(frame):
+        return imagecodecs.jpeg8_decode(data)
+    image = JpegImagePlugin.JpegImageFile(io.BytesIO(data))
+    image.decodermaxblock = len(data)  # the arithmetic decoder cannot pause between blocks
+    return np.asarray(image)
 
 
 def _check_supported(frame: _segments.Frame) -> None:

@@ -11,7 +11,7 @@ from lowlight_torch.io import _exif, _ifd, _iptc
 from lowlight_torch.io._codecs import _fax
 from lowlight_torch.io._codecs._tiff_checks import check_decodable, only_page
 from lowlight_torch.io._colour import cmyk_to_rgb
-from lowlight_torch.io._samples import collapse_grey, convert, unpremultiply
+from lowlight_torch.io._samples import collapse_grey, convert, is_overshoot, unpremultiply
 from lowlight_torch.io._types import Decoded, Metadata, Refusal
 
 _PHOTOMETRIC, _DESCRIPTION, _XMP, _PHOTOSHOP, _PROFILE = 262, 270, 700, 34377, 34675
@@ -28,18 +28,21 @@ _COLOUR_CHANNELS = {
 
 def decode(file: BinaryIO, max_pixels: int) -> Decoded:
     data = file.read()
-    with tifffile.TiffFile(io.BytesIO(data)) as tiff:
+    # For these microscopes' files, tifffile would follow the directories without limit.
+    with tifffile.TiffFile(
+        io.BytesIO(data), is_lsm=False, is_ndpi=False, is_scanimage=False
+    ) as tiff:
         page = only_page(tiff)
-        if (
-            _PHOTOMETRIC not in page.tags and page.compression not in _fax.COMPRESSIONS
-        ):  # as libtiff assumes
-            is_grey = page.samplesperpixel < 3
+        if _PHOTOMETRIC not in page.tags and page.compression not in _fax.COMPRESSIONS:
+            is_grey = page.samplesperpixel < 3  # as libtiff assumes
             page.photometric = PHOTOMETRIC.MINISBLACK if is_grey else PHOTOMETRIC.RGB
         colours = _colour_channels(page)
         check_decodable(page, data, max_pixels)
         samples, metadata = _samples(page), _metadata(data, page)
     white = _stated_white(page, data, samples[..., :colours])
     if page.photometric == PHOTOMETRIC.SEPARATED:
+        if samples.dtype.kind == "f" and not is_overshoot(samples.min(), samples.max()):
+            raise Refusal("its float inks are outside [0, 1]; scale them, or export it as RGB")
         rgb = cmyk_to_rgb(samples[..., :colours], metadata.icc_profile)
         samples = np.concatenate([rgb, samples[..., colours:]], axis=-1)
     elif page.photometric == PHOTOMETRIC.PALETTE and not metadata.icc_profile:
@@ -76,6 +79,8 @@ def encode(samples: np.ndarray, metadata: Metadata, quality: int) -> bytes:
     described = _exif.descriptive(_ifd.parse(metadata.exif or _exif.EMPTY))
     if records := metadata._native.get("iptc"):
         described.fields.setdefault(_exif.IPTC, _ifd.Field(_ifd.UNDEFINED, len(records), records))
+    if resources := metadata._native.get("tiff"):
+        described.fields[_PHOTOSHOP] = _ifd.Field(_ifd.BYTE, len(resources), resources)
     if comment := metadata._native.get("comment"):
         text = comment.rstrip(b"\0") + b"\0"
         described.fields.setdefault(_DESCRIPTION, _ifd.Field(_ifd.ASCII, len(text), text))
@@ -102,7 +107,7 @@ def _metadata(data: bytes, page: tifffile.TiffPage) -> Metadata:
         icc_profile=profile,
         xmp=xmp,
         dpi=dpi,
-        _native={"iptc": _iptc.unwrapped(iptc) or _iptc.unwrapped(photoshop)},
+        _native={"iptc": _iptc.unwrapped(iptc) or _iptc.unwrapped(photoshop), "tiff": photoshop},
     )
 
 
