@@ -43,11 +43,23 @@ def test_denoising_helps_and_can_be_turned_off():
     assert_close(enhance(dark, noise=0.0), noisy, atol=1e-4, rtol=0)
 
 
+def test_a_clean_textured_photo_is_smoothed_less_than_its_quietest_blocks_suggest():
+    clean = photo("coffee", 3) / 3
+    assert estimate(clean)["noise"] < 0.6 * ll.ops.estimate_noise(clean)
+    noisy = clean + 0.03 * torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
+    assert_close(
+        estimate(noisy + 0.1)["noise"],
+        ll.ops.estimate_noise(noisy + 0.1).squeeze(),
+        rtol=0.05,
+        atol=0,
+    )
+
+
 def test_only_what_is_amplified_is_smoothed():
     grain = 0.01 * torch.randn(1, 96, 192, generator=torch.Generator().manual_seed(0))
     result = enhance(backlit() + grain)
     assert result[..., :80].std() < 0.01
-    assert result[..., 112:].std() > 0.007
+    assert result[..., 112:].std() > 0.6 * enhance(backlit() + grain, denoise=0)[..., 112:].std()
 
 
 def test_backlight_is_lifted_without_halos():
@@ -66,7 +78,7 @@ def test_night_stays_night():
         for column in range(10, 220, 30):
             night[:, row : row + 8, column : column + 10] = 0.9
     assert enhance(dim).median() > 0.35
-    assert 1.5 * night.median() < enhance(night).median() < 0.6 * enhance(dim).median()
+    assert 1.5 * night.median() < enhance(night).median() < 0.7 * enhance(dim).median()
 
 
 @pytest.mark.parametrize("gain", [2.0, 10.0, 50.0])

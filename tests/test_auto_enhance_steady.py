@@ -32,7 +32,7 @@ def test_a_small_light_leaves_the_rest(dark, cover):
 
 
 def test_a_growing_lamp_meets_no_cliff(dark):
-    masks = (mishaps.lamp(dark, 0.001 * 1.4**step) for step in range(16))
+    masks = (mishaps.lamp(dark, 0.002 * 1.15**step) for step in range(32))
     plain = enhance(dark)
     assert largest_step([mishaps.covered_ratio(dark, plain, mask, 255) for mask in masks]) < 0.1
 
@@ -55,8 +55,8 @@ def test_bars_do_not_change_the_estimates(dark, level):
 
 def test_a_fade_meets_no_cliff():
     day = photo("chelsea", 3)
-    means = [enhance(day * 0.95**step).mean().item() for step in range(100)]
-    assert largest_step(means) < 0.15
+    means = torch.stack([enhance(day * 0.95**step).mean() for step in range(100)])
+    assert means.diff().abs().max() < 0.05 * means.max()
 
 
 def test_the_black_of_video_is_found_and_taken_off(dark):
@@ -99,6 +99,7 @@ def test_estimates_are_differentiable_where_they_are_in_play():
     torch.manual_seed(0)
     blocks = F.interpolate(torch.rand(1, 1, 3, 40, dtype=torch.float64), scale_factor=8.0)
     image = 0.043 + blocks * 0.008 + scene(1, 3, 24, 320, dtype=torch.float64) * 0.006
+    image += 0.003 * torch.randn_like(image)
     directions = torch.randn(2, *image.shape, dtype=torch.float64) / 1000
 
     def estimates(steps):

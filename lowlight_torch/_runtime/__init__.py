@@ -18,7 +18,7 @@ from lowlight_torch._runtime.pointwise import (
     without_gradient_at_zero,
 )
 from lowlight_torch._runtime.resizing import bicubic
-from lowlight_torch._runtime.rules import for_gradient, matrix_product, primitive, row_product
+from lowlight_torch._runtime.rules import for_gradient, matrix_product, primitive, product
 from lowlight_torch._runtime.sealing import sealed
 from lowlight_torch._runtime.sizes import (
     at_least,
@@ -52,10 +52,10 @@ __all__ = [
     "on_planes",
     "op",
     "primitive",
+    "product",
     "raised",
     "refusing_smaller",
     "require_fixed_size",
-    "row_product",
     "sealed",
     "stage",
     "stencil",

@@ -20,9 +20,13 @@ def on_planes(x: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
 def mirror_index(places: Tensor, size: int) -> Tensor:
     """The pixel that each place shows, if a line is mirrored without repeating its ends."""
     period = at_least(2 * size - 2, 1)
-    places = places.abs()
-    places = places - places // period * period
+    places = _wrapped(places.abs(), period)
     return torch.minimum(places, period - places)
+
+
+def _wrapped(places: Tensor, period: int) -> Tensor:
+    """`places % period`, which the ONNX exporter cannot convert if the period is an open size."""
+    return places - places // period * period
 
 
 def mirrored(x: Tensor, width: int) -> Tensor:
@@ -61,7 +65,7 @@ def extended(x: Tensor, dim: int, before: Sequence[int], after: Sequence[int]) -
     def line(index: int) -> Tensor:
         if not is_open(x):
             return x.narrow(dim, index % size, 1)
-        return x.index_select(dim, (torch.full((1,), index, device=x.device) + size) % size)
+        return x.index_select(dim, _wrapped(torch.full((1,), index, device=x.device) + size, size))
 
     lines = [line(index) for index in (*before, *after)]
     return torch.cat([*lines[: len(before)], x, *lines[len(before) :]], dim)

@@ -136,19 +136,40 @@ def matrix_product(rows: Tensor, x: Tensor, columns: Tensor) -> Tensor:
     """`rows @ x @ columns.T` for constant matrices, out of autocast's reach in both directions."""
     return linear(
         x,
-        lambda x, rows, columns: _product(rows, x, columns.t()),
-        lambda x, rows, columns: _product(rows.t(), x, columns),
+        lambda x, rows, columns: _between(rows, x, columns.t()),
+        lambda x, rows, columns: _between(rows.t(), x, columns),
         rows,
         columns,
     )
 
 
-def row_product(rows: Tensor, x: Tensor) -> Tensor:
-    """`rows @ x`, likewise."""
-    return linear(x, lambda x, rows: rows @ x, lambda x, rows: rows.t() @ x, rows)
+class _Product(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(left: Tensor, right: Tensor) -> Tensor:
+        with full_precision(left.device):
+            return left @ right
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        left, right = ctx.saved_tensors
+        factors = zip(ctx.needs_input_grad, [(grad, right.mT), (left.mT, grad)], strict=True)
+        return tuple(_Product.apply(*pair) if is_needed else None for is_needed, pair in factors)
 
 
-def _product(left: Tensor, x: Tensor, right: Tensor) -> Tensor:
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right`, likewise, with a gradient to both."""
+    if needs_gradient(left, right) and not is_compiling():
+        return _Product.apply(left, right)
+    return left @ right
+
+
+def _between(left: Tensor, x: Tensor, right: Tensor) -> Tensor:
     # The large side is multiplied once, by whole rows. A size that is not fixed is the large one.
     wide, tall = (not isinstance(size, int) for size in (left.shape[1], left.shape[0]))
     shrinks = wide if wide or tall else left.shape[0] < left.shape[1]

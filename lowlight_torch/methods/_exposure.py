@@ -10,15 +10,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime import Setting, clip, row_product, stage
+from lowlight_torch._runtime import Setting, clip, stage
 from lowlight_torch.ops.curves import gate, ramp
-from lowlight_torch.ops.statistics import Grid, image_mean, row_means
+from lowlight_torch.ops.statistics import image_mean, row_means, weighted_strips
 
+CELLS = 32  # along each side
 _LEVEL = 1 / 255
 # Pixels are averaged as x / (x + knee), so a white one counts about as one at twice the knee.
 _KNEE = 48 * _LEVEL
 # A whole row or column, or a cell, that varies less than this after that compression is flat.
-_FLAT_LINE, _FLAT_CELL = 2e-3**2, 1e-3**2
+_FLAT_LINE, _FLAT_CELL = 7e-4**2, 1e-3**2
 # What is flat keeps a trace of weight, which decides when there is nothing else.
 _LINE_TRACE, _CELL_TRACE = 1e-5, 3e-4
 
@@ -33,8 +34,10 @@ _EXPOSURE_SCALE = 7.5
 _CELL_OFFSET, _MEAN_OFFSET = 6.5 * _LEVEL, 6.3 * _LEVEL
 # From this share of `brightness` on, the exposure fades out.
 _FADE_FROM = 0.45
-# Either halves the exposure: this contrast within the cells, or this share of lit cells.
-_NIGHT_CONTRAST, _NIGHT_LIGHTS = 0.094, 0.083
+# This contrast within the cells halves the exposure.
+_NIGHT_CONTRAST = 0.094
+# Lit cells add up to the first figure to that divisor, and half of it if they have this share.
+_MOST_NIGHT, _NIGHT_LIGHTS = 5, 0.18
 _LIT = 7  # times the typical level
 
 _SHADOW = 0.2
@@ -42,8 +45,9 @@ _SHADOW = 0.2
 _UNSHADED_SHARES = (0.9, 0.6)
 _BACKLIT_EXPOSURE = 2.0
 
-# Cells of pure noise differ by less than this, plus this share of the variation within them.
-_FAINTEST_PICTURE, _NOISE_SHARE = 0.35 * _LEVEL, 0.12
+# Cells of pure noise differ by less than this, plus a share of the variation within them. Small
+# cells average less of it away, so the share grows by the last figure over the picture's side.
+_FAINTEST_PICTURE, _NOISE_SHARE, _NOISY_SIDE = 0.35 * _LEVEL, 0.09, 10
 
 
 class Survey(NamedTuple):
@@ -55,44 +59,43 @@ class Survey(NamedTuple):
     picture: Tensor
     weight: Tensor
     lightness: Tensor  # the mean of `lightest`
+    pixels: Tensor  # how many of the picture's were read
 
     def means(self, *planes: Tensor) -> tuple[Tensor, ...]:
         return image_mean(torch.cat(planes, -3) * self.weight).split(1, -3)
 
 
-def survey(image: Tensor, grid: Grid) -> Survey:
-    """Each cell's lightest and darkest channel, and its contrast, with bars left out exactly."""
-    # Every other row is enough. Rows are weighed and summed first, and then columns.
-    rows = grid.rows[:, ::2]
-    strips, heights = (row_product(rows, x) for x in _weighed_rows(image[..., ::2, :]))
-    strips = strips / heights
-    first, second, _ = ((strips * heights).sum(-2, True) / heights.sum(-2, True)).split(1, -3)
-    columns = _varies(first, second)
-    cells, widths = (row_product(grid.columns, x.mT).mT for x in (strips * columns, columns))
-    cells = cells / widths
+def survey(image: Tensor) -> Survey:
+    """Each cell's lightest and darkest channel, and its contrast. The grid leaves out bars."""
+    # Every other row is enough. Rows are weighed and shrunk first, and then columns.
+    planes, rows = _weighed_rows(image[..., ::2, :])
+    strips = weighted_strips(planes, rows, CELLS).mT
+    columns = _varies(strips[..., :1, :, :])
+    cells = weighted_strips(strips, columns, CELLS)
+    pixels = rows.sum(-2, keepdim=True) * columns.sum(-2, keepdim=True)
 
     first, second, _ = cells.split(1, -3)
     variance = clip(torch.addcmul(second, first, first, value=-1), low=0)
-    picture = 2 * heights * widths * gate(variance, _FLAT_CELL)
+    picture = gate(variance, _FLAT_CELL)
     weight = picture + _CELL_TRACE
     weight = weight / image_mean(weight)
     room = 1 - cells
     lightest, _, darkest = (_KNEE * cells / room).split(1, -3)
     contrast = (variance + _FLAT_CELL).sqrt() / room[..., :1, :, :]
-    return Survey(lightest, darkest, contrast, picture, weight, image_mean(lightest * weight))
+    lightness = image_mean(lightest * weight)
+    return Survey(lightest, darkest, contrast, picture, weight, lightness, pixels)
 
 
 @stage()
 def _weighed_rows(image: Tensor) -> tuple[Tensor, Tensor]:
-    """The lightest channel, its square and the darkest, times their row's weight; and that."""
+    """The lightest channel, its square and the darkest; and each row's weight."""
     lightest, darkest = (x / (x + _KNEE) for x in (image.amax(-3, True), image.amin(-3, True)))
-    square = lightest.square()
-    weight = _varies(row_means(lightest), row_means(square))
-    return torch.cat([lightest, square, darkest], -3) * weight, weight
+    return torch.cat([lightest, lightest.square(), darkest], -3), _varies(lightest)
 
 
-def _varies(mean: Tensor, mean_square: Tensor) -> Tensor:
-    return gate(torch.addcmul(mean_square, mean, mean, value=-1), _FLAT_LINE) + _LINE_TRACE
+def _varies(lines: Tensor) -> Tensor:
+    # In two passes: from its mean square, float32 would not find a bright bar flat.
+    return gate(row_means((lines - row_means(lines)).square()), _FLAT_LINE) + _LINE_TRACE
 
 
 def black_level(cells: Survey) -> Tensor:
@@ -101,7 +104,7 @@ def black_level(cells: Survey) -> Tensor:
     powers = ((cells.darkest + _FLOOR_OFFSET) / _VIDEO_BLACK) ** -12
     floor = (image_mean(powers * cells.picture) + 1e-6) ** (-1 / 12) * _VIDEO_BLACK - _FLOOR_OFFSET
     # Flat shapes alone say nothing about black, and a bright photo need not hold any.
-    evidence = gate(image_mean(cells.picture), 0.01) * ramp(cells.lightness, *_DARK_PHOTO)
+    evidence = ramp(image_mean(cells.picture), 0.1, 0.3) * ramp(cells.lightness, *_DARK_PHOTO)
     return _VIDEO_BLACK * ramp(floor, *_RAISED_FLOORS) * evidence
 
 
@@ -109,8 +112,10 @@ def missing_gain(cells: Survey, black: Setting, brightness: Setting, shadows: Se
     """1 plus, roughly, the larger of what the whole photo lacks and what its shadows lack."""
     levels = clip(cells.darkest.lerp(cells.lightest, 0.5) - black, low=0) + _CELL_OFFSET
     logs = levels.log()
+    # A raised black hides contrast.
+    contrasts = cells.contrast * (1 + black / (levels + _KNEE))
     mean_log, contrast, unshaded = cells.means(
-        logs, cells.contrast, gate(cells.lightest.square(), _SHADOW**2)
+        logs, contrasts, gate(cells.lightest.square(), _SHADOW**2)
     )
     typical, relative = mean_log.exp(), logs - mean_log
     lit, spread = cells.means(
@@ -120,11 +125,13 @@ def missing_gain(cells: Survey, black: Setting, brightness: Setting, shadows: Se
     lacking = ramp(cells.lightness / brightness, 1, _FADE_FROM)
     exposure = _EXPOSURE_SCALE * brightness * lacking / (typical + _MEAN_OFFSET)
     # Lights in the dark make far more contrast than a scene has that is merely underexposed.
-    exposure = exposure / (1 + (contrast / _NIGHT_CONTRAST) ** 2 + (lit / _NIGHT_LIGHTS) ** 2)
+    night = (contrast / _NIGHT_CONTRAST) ** 2 + _MOST_NIGHT * gate(lit, _NIGHT_LIGHTS)
+    exposure = exposure / (1 + night)
     backlight = _BACKLIT_EXPOSURE * shadows * ramp(unshaded, *_UNSHADED_SHARES)
     # The hypotenuse, rounded off at zero, where it has a corner.
     extra = (exposure.square() + backlight.square() + 2**-8).sqrt() - 2**-4
 
     # Noise averages out over a cell, and a picture does not. Without one, the gain stays under 2.
-    noise = _FAINTEST_PICTURE + _NOISE_SHARE * contrast * (typical + _KNEE)
+    share = _NOISE_SHARE + _NOISY_SIDE * (cells.pixels + CELLS**2).rsqrt()
+    noise = _FAINTEST_PICTURE + share * contrast * (typical + _KNEE)
     return 1 + (extra / (1 + extra)).lerp(extra, gate((spread * typical / noise).square(), 1))

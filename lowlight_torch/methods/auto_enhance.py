@@ -14,13 +14,12 @@ from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Real, Strength
 from lowlight_torch._runtime import Setting, clip, exp, stage
-from lowlight_torch.methods._exposure import black_level, missing_gain, survey
-from lowlight_torch.ops.noise import estimate_blocking
+from lowlight_torch.methods._exposure import CELLS, black_level, missing_gain, survey
+from lowlight_torch.ops.noise import estimate_blocking, evident_noise
 from lowlight_torch.ops.statistics import Grid
 
-_CELLS = 32  # along each side
 # The contrast raises noise too, so more is smoothed than was measured. Plain blocks add to it.
-_NOISE_MARGIN, _BLOCK_NOISE = 1.2, 1.5 / 255
+_NOISE_MARGIN, _BLOCK_NOISE = 1.45, 1.5 / 255
 # Regions are judged at this share of the extra exposure, where they are not yet near white.
 _PREVIEW = 0.23
 _REGION_RADIUS = 1  # in cells
@@ -44,11 +43,12 @@ def _preview(image: Tensor, *, extra: Tensor, black: Tensor) -> Tensor:
     return luma * _pixel_gain(luma, extra)
 
 
-def _region_models(tone: Tensor, grid: Grid) -> Tensor:
+def _region_models(tone: Tensor) -> Tensor:
     """A self-guided filter on the grid: a pixel's region has the tone `offset + slope * tone`.
 
     Only whole cells count towards an edge, so texture is detail however strong it is.
     """
+    grid = Grid.over(tone, CELLS)
     cells = grid.shrink(tone)
     moments = ops.box_filter(torch.cat([cells, cells.square()], -3), _REGION_RADIUS)
     mean, square = moments.split(1, -3)
@@ -80,7 +80,7 @@ def _relight(
     extra = extra / (1 + region.square() * (_HIGHLIGHT_FALLOFF * highlights))
 
     # Where nothing is amplified, nothing is smoothed.
-    image = clean.lerp(noisy, torch.addcmul(1 + extra, extra, tone, value=-1) ** -2)
+    image = clean.lerp(noisy, (1 + extra * (1 - tone).square()) ** -2)
     luma, lightness = ops.luma(image), clip(image.amax(-3, keepdim=True), 0, 1)
     # The veil is `black` at that level and thins out towards white. What is darker keeps its order.
     veil = torch.minimum(luma, (1 - lightness) * (black / (1 - black))) * removed
@@ -102,7 +102,6 @@ def _pixel_gain(lightness: Tensor, extra: Setting) -> Tensor:
 
 def _exposure(
     image: Tensor,
-    grid: Grid,
     gain: Setting | None,
     black: Setting | None,
     brightness: Setting,
@@ -110,15 +109,17 @@ def _exposure(
 ) -> tuple[Tensor, Tensor]:
     """The gain and the black level, each as given or else estimated."""
     if gain is None or black is None:
-        cells = survey(image, grid)
+        cells = survey(image)
         black = black_level(cells) if black is None else black
         gain = missing_gain(cells, black, brightness, shadows) if gain is None else gain
     return per_image(gain, image), per_image(black, image)
 
 
-def _flaws(image: Tensor, noise: Setting | None, blocking: Setting | None) -> tuple[Tensor, Tensor]:
+def _flaws(
+    image: Tensor, black: Tensor, noise: Setting | None, blocking: Setting | None
+) -> tuple[Tensor, Tensor]:
     """The noise and the blocking, likewise."""
-    noise = ops.estimate_noise(image) if noise is None else noise
+    noise = evident_noise(image, black) if noise is None else noise
     blocking = estimate_blocking(image) if blocking is None else blocking
     return per_image(noise, image), per_image(blocking, image)
 
@@ -133,8 +134,8 @@ def _estimate(
     brightness: Setting,
     shadows: Setting,
 ) -> dict[str, Tensor]:
-    gain, black = _exposure(image, Grid.over(image, _CELLS), gain, black, brightness, shadows)
-    noise, blocking = _flaws(image, noise, blocking)
+    gain, black = _exposure(image, gain, black, brightness, shadows)
+    noise, blocking = _flaws(image, black, noise, blocking)
     return {"gain": gain, "noise": noise, "black": black, "blocking": blocking}
 
 
@@ -179,11 +180,10 @@ def auto_enhance(
     >>> bool(result[0].mean() > 0.3), torch.allclose(result[1], day, atol=1e-3)
     (True, True)
     """
-    grid = Grid.over(image, _CELLS)
-    gain, black = _exposure(image, grid, gain, black, brightness, shadows)
+    gain, black = _exposure(image, gain, black, brightness, shadows)
     clean = image
     if isinstance(denoise, Tensor) or denoise > 0:
-        noise, blocking = _flaws(image, noise, blocking)
+        noise, blocking = _flaws(image, black, noise, blocking)
         flaws = _NOISE_MARGIN * noise + _BLOCK_NOISE * blocking
         clean = ops.denoise(image, flaws * denoise * (1 - 1 / gain))
     extra, removed = gain - 1, 1 - gain**-2
@@ -192,7 +192,7 @@ def auto_enhance(
         clean,
         image,
         tone,
-        _region_models(tone, grid),
+        _region_models(tone),
         extra=extra,
         black=black,
         removed=removed,

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch._runtime import Setting, nudged, op, row_product, stage, stencil
+from lowlight_torch._runtime import Setting, nudged, op, product, stage, stencil
 from lowlight_torch.ops.color import LUMA, luma
 from lowlight_torch.ops.curves import gate, ramp
 from lowlight_torch.ops.filters import box_filter
@@ -22,9 +22,11 @@ _CRUSHED = 5 / 255
 _QUIET_BIAS = 0.915
 # A variance well under that of rounding to 8 bits: a block this flat is a bar, or clipped.
 _FLAT = (0.15 / 255) ** 2
+# The quiet blocks' variance over the typical block's, in textured photos and in noisy ones.
+_NOISE_EVENNESS = (0.1, 0.55)
 
 # By how much the steps at the edges of blocks exceed the mean step, from by chance to plainly.
-_BLOCK_EXCESS = (0.15, 0.6)
+_BLOCK_EXCESS = (0.12, 0.5)
 # One edge in the picture also favours its place in the block, as this many busy columns would.
 _CHANCE_COLUMNS = 20
 
@@ -64,24 +66,38 @@ def estimate_noise(image: Tensor) -> Tensor:
     >>> round(ll.ops.estimate_noise(noisy).item(), 2)
     0.03
     """
+    return _quiet_noise(image, 0.0)[0]
+
+
+def evident_noise(image: Tensor, black: Setting) -> Tensor:
+    """`estimate_noise`, but down to a third of it where texture and not noise rules the photo.
+
+    Such a photo is clean, shrunk or already denoised, and its quietest blocks hold texture too.
+    """
+    noise, evenness = _quiet_noise(image, black)
+    return noise * (1 + 2 * ramp(evenness, *_NOISE_EVENNESS)) / 3
+
+
+def _quiet_noise(image: Tensor, black: Setting) -> tuple[Tensor, Tensor]:
+    """The noise, and the variance of the quiet blocks over that of the typical one."""
     if image.shape[-2] <= 2 * _LAG or image.shape[-1] <= 2 * _LAG:
-        return image_mean(luma(image)) * 0
+        return (image_mean(luma(image)) * 0,) * 2
     variance, brightness = _block_statistics(image)
     variance = nudged(variance, _FLAT / 1000)
     live = gate(variance / _FLAT, 1)
     # A block on the rim of a flat region is partly flat itself.
     live = nudged(live * box_filter(live, 1).square().square(), 1e-9)
-    lit = (brightness / _CRUSHED).square().square()
+    lit = ((brightness - black) / _CRUSHED).square().square()
     counts = live * (lit + 1e-3) / (lit + 1)
 
     # Texture only ever adds to the noise, so walk from the typical block down to the quiet ones.
-    level = (image_mean(variance.log() * counts) / image_mean(counts)).exp()
+    level = typical = (image_mean(variance.log() * counts) / image_mean(counts)).exp()
     weighted = torch.cat([variance * counts, counts], -3)
     for _ in range(4):
         total, weight = image_mean(weighted * (1 + (variance / level).square()) ** -2).split(1, -3)
         level = total / weight
     # A few busy blocks in a flat image are corners, not noise.
-    return level.sqrt() * gate(image_mean(live), 0.03) / _QUIET_BIAS
+    return level.sqrt() * gate(image_mean(live), 0.03) / _QUIET_BIAS, level / typical
 
 
 @stage(reach=None)
@@ -114,7 +130,7 @@ def estimate_blocking(image: Tensor) -> Tensor:
     columns, places = (torch.arange(n, device=image.device) for n in (steps.shape[-2], _BLOCK))
     members = (columns % _BLOCK == places[:, None]).to(image.dtype)
     counts = members.sum(-1, keepdim=True)
-    by_place = row_product(members / counts, steps)
+    by_place = product(members / counts, steps)
     usual = image_mean(by_place)
     chance = _CHANCE_COLUMNS / counts.sum()
     return ramp((by_place.amax(-2, keepdim=True) - usual) / (usual + chance), *_BLOCK_EXCESS)

@@ -17,7 +17,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lowlight_torch.ops.color import luma
-from lowlight_torch.ops.histogram import LEVELS, look_up
+from lowlight_torch.ops.histogram import look_up
 from lowlight_torch.ops.homography import compose, identity, invert
 from lowlight_torch.ops.pyramid import pyramid_down
 from lowlight_torch.ops.statistics import block_means
@@ -106,9 +106,7 @@ def _shared_tones(pairs: Tensor) -> Tensor:
     """Give each tone the lesser of its two contrasts, so that what one clips is flat in both."""
     curves = torch.cat(tone_curves(*sampled(pairs).split(1, 1)), 1)
     slopes = (curves[..., 1:] - curves[..., :-1]).clamp_max(1)
-    # A masked sum, as cumsum on floats has no deterministic CUDA kernel.
-    below = pairs.new_ones(LEVELS, LEVELS - 1).tril(-1)
-    return look_up(pairs, (slopes.unsqueeze(-2) * below).sum(-1))
+    return look_up(pairs, F.pad(slopes, (1, 0)).cumsum(-1))
 
 
 def _best_guess(

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch._runtime import at_most, matrix_product, on_planes, stencil
+from lowlight_torch._runtime import at_most, matrix_product, on_planes, product, stencil
 
 
 def image_mean(x: Tensor) -> Tensor:
@@ -52,12 +52,29 @@ class Grid(NamedTuple):
         return matrix_product(rows, cells, columns)
 
 
+def weighted_strips(x: Tensor, weights: Tensor, count: int) -> Tensor:
+    """Shrink the rows of `(..., H, W)` to `count`, as if each were as high as its weight.
+
+    So rows of no weight change nothing. `weights` are positive, and shaped `(..., H, 1)`.
+    """
+    heights = weights.mT / weights.sum(-2, keepdim=True)
+    middles = heights.cumsum(-1).sub(heights, alpha=0.5)
+    # A strip that no row's middle is near takes the mean of all.
+    windows = (_bells(middles, count) + 1e-6) * heights
+    return product(windows, x) / windows.sum(-1, keepdim=True)
+
+
 def _windows(source: int, target: int, like: Tensor) -> Tensor:
-    """The weights along one axis, `(target, source)`. They reach two cells to either side."""
-    cells = at_most(source, target)
-    sources, targets = (
-        (torch.arange(count, dtype=like.dtype, device=like.device) + 0.5) * cells / count
-        for count in (source, target)
-    )
-    weights = (1 - (sources - targets[:, None]).square() / 4).relu().square().square()
+    """The weights along one axis, `(target, source)`."""
+    weights = _bells(_middles(source, like), target)
     return weights / weights.sum(-1, keepdim=True)
+
+
+def _bells(places: Tensor, count: int) -> Tensor:
+    """`count` windows over `places` in [0, 1]. They reach two cells or pixels to either side."""
+    distances = (places - _middles(count, places)[:, None]) * at_most(places.shape[-1], count)
+    return (1 - distances.square() / 4).relu().square().square()
+
+
+def _middles(count: int, like: Tensor) -> Tensor:
+    return (torch.arange(count, dtype=like.dtype, device=like.device) + 0.5) / count

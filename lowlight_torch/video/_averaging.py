@@ -17,7 +17,7 @@ from lowlight_torch.video._motion import Watch, motion
 
 _FRAMES = 15  # that the average reaches back at the default setting
 # Motion counts for more than noise, which a spatial denoiser can still remove.
-_MOTION_WEIGHT = 6
+_MOTION_WEIGHT = 10
 # An estimate from one frame takes some texture for noise. If this share of it changes in time, the
 # rest is taken to be such texture, and not frozen noise.
 _CHANGING_SHARE = 0.45

@@ -127,7 +127,7 @@ def test_frames_share_the_median_of_their_estimates(name):
 
 def test_a_still_wall_does_not_flicker_when_a_lamp_comes_into_view():
     frames = (scene(3, 32, 96) / 2).repeat(2, 1, 1, 1)
-    frames[1, ..., 64:] = 0.9
+    frames[1, :, 4:-4, 64:] = 0.9  # not from top to bottom, or it would count as padding
 
     def flicker(result):
         return result[..., :16].mean((1, 2, 3)).diff().abs()

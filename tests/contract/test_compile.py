@@ -89,6 +89,7 @@ def test_without_a_compiler_for_the_stages_it_warns_and_runs(monkeypatch):
 
 
 @pytest.mark.parametrize("name", every_method("mertens_fusion"))
+@torch.no_grad()  # as the hard frames are run; torch compiles again when this changes
 def test_stages_are_compiled_once_for_every_size_and_meet_the_hard_frames(name):
     method = Subject(name)
     layer, before = method.module(), graphs()

@@ -4,6 +4,7 @@ import errno
 import os
 import pickle
 import stat
+import struct
 import sys
 
 import imagecodecs
@@ -219,7 +220,7 @@ def test_jpeg_data_that_ends_early_is_not_painted_grey(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["progressive", "12 bits", "lossless"])
-@pytest.mark.parametrize("kept", [0.1, 0.3, 0.6])
+@pytest.mark.parametrize("kept", [0.05, 0.1, 0.3])
 def test_nor_is_that_of_other_kinds_of_jpeg(tmp_path, kind, kept):
     path, pixels = tmp_path / "a.jpg", noise(64, 64, 3)
     if kind == "progressive":
@@ -232,6 +233,27 @@ def test_nor_is_that_of_other_kinds_of_jpeg(tmp_path, kind, kept):
     path.write_bytes(path.read_bytes()[: int(path.stat().st_size * kept)] + b"\xff\xd9")
     with pytest.raises(ImageFileError, match="stops early"):
         read_image(path)
+
+
+def test_a_closed_progressive_jpeg_that_lacks_only_its_lowest_bit_is_read(tmp_path):
+    path = save(tmp_path / "a.jpg", scene(64, 64), progressive=True, quality=95)
+    whole = read_image(path).float()
+    path.write_bytes(path.read_bytes()[:-40] + b"\xff\xd9")
+    assert 0 < (read_image(path) - whole).abs().mean() < 1
+
+
+@pytest.mark.parametrize("tag", [258, 259, 262])
+def test_a_tiff_tag_of_the_wrong_type_is_not_quoted(tmp_path, tag):
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, scene()[..., 0])
+    with tifffile.TiffFile(path) as tiff:
+        offset = tiff.pages.first.tags[tag].offset
+    data = bytearray(path.read_bytes())
+    struct.pack_into("<HI4s", data, offset + 2, 2, 3, b"\x1b\x02")
+    path.write_bytes(data)
+    with pytest.raises(ImageFileError, match="damaged") as caught:
+        read_image(path)
+    assert caught.value.strerror.isprintable()
 
 
 @pytest.mark.parametrize("layout", ["below", "after", "elsewhere", "named"])

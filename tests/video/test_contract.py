@@ -203,7 +203,7 @@ def test_a_copy_goes_on_from_the_same_frame():
 
 def test_gradients_are_those_of_the_result():
     generator = torch.Generator().manual_seed(0)
-    clip = eventful((18, 21))[:7].double()
+    clip = eventful()[:7].double()
     clip += 0.01 + 0.002 * torch.rand(clip.shape, generator=generator)  # no ties, and no black
     inputs = [x.double().requires_grad_() for x in (clip, torch.tensor(0.1), torch.tensor(3.0))]
 

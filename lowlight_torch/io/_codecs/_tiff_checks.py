@@ -45,13 +45,20 @@ def only_page(tiff: tifffile.TiffFile) -> TiffPage:
     return page
 
 
+def code_name(code: object) -> str:
+    """A tag's number, by name if it has one. A damaged tag may hold any text in its place."""
+    if not isinstance(code, int):
+        raise ValueError("a tag that should hold a number does not")
+    return str(getattr(code, "name", code))
+
+
 def check_decodable(page: TiffPage, data: bytes, max_pixels: int) -> None:
     """Decoders paint what is missing black, white or grey, which would pass for the photo."""
     check_size(page.imagewidth, page.imagelength, max_pixels)
     if page.is_tiled:  # each is decoded whole, however little of it lies within the picture
         check_padded_size(page.tilewidth, page.tilelength * page.tiledepth, max_pixels)
     if page.compression not in tifffile.TIFF.DECOMPRESSORS:
-        name = getattr(page.compression, "name", page.compression)
+        name = code_name(page.compression)
         raise Refusal(f"its compression is {name}, which is not supported; export it with Deflate")
     strips = list(zip(page.dataoffsets, page.databytecounts, strict=False))
     if (0, 0) in strips:

@@ -51,7 +51,8 @@ def decode_whole(parted: _segments.Parted) -> np.ndarray:
     # Bytes after a whole scan are ignored, unless its coding is arithmetic. The usual progression
     # ends by adding the lowest bit, whose loss is not worth decoding every such file twice.
     if frame.marker in _HUFFMAN and parted.last_bits != _LOWEST_BIT:
-        if not np.array_equal(samples, _samples(frame, parted.coded + _FILLER + _segments.END)):
+        filled = _samples(frame, parted.coded + _FILLER + _segments.END)
+        if not np.array_equal(samples, filled):
             raise ValueError("its image data stops early")
     return samples
 

@@ -9,7 +9,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG
 
 from lowlight_torch.io import _exif, _ifd, _iptc
 from lowlight_torch.io._codecs import _fax
-from lowlight_torch.io._codecs._tiff_checks import check_decodable, only_page
+from lowlight_torch.io._codecs._tiff_checks import check_decodable, code_name, only_page
 from lowlight_torch.io._colour import cmyk_to_rgb
 from lowlight_torch.io._samples import collapse_grey, convert, is_overshoot, unpremultiply
 from lowlight_torch.io._types import Decoded, Metadata, Refusal
@@ -131,7 +131,7 @@ def _colour_channels(page: tifffile.TiffPage) -> int:
     elif page.photometric in _COLOUR_CHANNELS:
         colours = _COLOUR_CHANNELS[PHOTOMETRIC(page.photometric)]
     else:
-        space = getattr(page.photometric, "name", page.photometric)
+        space = code_name(page.photometric)
         raise Refusal(f"its colour space is {space}, which is not supported; export it as RGB")
     if page.samplesperpixel - colours not in (0, 1) or EXTRASAMPLE.UNSPECIFIED in page.extrasamples:
         raise Refusal(f"its {page.samplesperpixel} channels are not just colours and alpha")
@@ -142,7 +142,8 @@ def _samples(page: tifffile.TiffPage) -> np.ndarray:
     """`(H, W, channels)` over the full range of their type, with zero as black or as no ink."""
     kind, bits = page.dtype.kind if page.dtype else "?", page.bitspersample
     if not isinstance(bits, int) or not (kind == "f" or (kind in "bu" and bits <= 16)):
-        what = page.dtype if page.dtype and isinstance(bits, int) else f"of {bits} bits"
+        depths = "/".join(code_name(depth) for depth in np.ravel(bits)[:4].tolist())
+        what = page.dtype if page.dtype and isinstance(bits, int) else f"of {depths} bits"
         raise Refusal(f"its samples are {what}, which is not supported; use 8, 16 bits or float")
     # tifffile's axes are planes, depth, rows, columns, interleaved channels.
     stored = page.asarray(squeeze=False, maxworkers=1)[:, 0]
