@@ -1,7 +1,6 @@
 """AutoEnhance's figures: `LOWLIGHT_DATA=photos python -m benchmarks.auto_enhance [TABLE ...]`.
 
-Results are rounded to 8 bits, and none is matched in brightness to its reference. The `model` table
-needs the `benchmark` extra.
+Results are rounded to 8 bits, and none is matched in brightness to its reference.
 """
 
 import argparse
@@ -20,7 +19,7 @@ from torchvision.transforms.functional import pil_to_tensor, to_pil_image
 
 import lowlight_torch as ll
 from benchmarks._common import data_folder, look, photos, print_table
-from benchmarks.night import classification, exdark
+from benchmarks.night import exdark
 
 Rows = Iterator[list[str]]
 enhance = ll.functional.auto_enhance
@@ -148,19 +147,6 @@ def halos(_: Path) -> Rows:
         yield [f"{wall} and {sky}", after, f"{max(x.max() - x.min() for x in sides):.1f}"]
 
 
-def model(data: Path) -> Rows:
-    """A frozen ResNet-18 on objects cut from night photos that had no part in the tuning."""
-    objects, network = exdark.cut_objects(data / "exdark", "report"), classification.resnet18()
-    plain = classification.hits(network, objects)
-    yield [f"nothing ({len(plain)} objects)", f"{plain.float().mean():.1%}", "0"]
-    for label, settings in (("`AutoEnhance()`", {}), ("with `denoise=0`", {"denoise": 0})):
-        hits = classification.hits(
-            torch.nn.Sequential(ll.AutoEnhance(**settings), network), objects
-        )
-        change, margin = classification.paired_change(hits, plain, objects)
-        yield [label, f"{hits.float().mean():.1%}", f"{change:+.1f} ± {margin:.1f}"]
-
-
 def dark_photos(data: Path) -> Iterator[Tensor]:
     paths = sorted((data / "lol-train/low").iterdir())
     return (ll.io.read_image(path) for path in paths if path.stem not in LEFT_OUT)
@@ -233,7 +219,6 @@ TABLES: dict[Callable[[Path], Rows], list[str]] = {
     daylight: ["photos", "median PSNR", "unchanged", "over 40 dB", "over 30 dB"],
     unpaired: ["set", "median level", "median shadow gain", "order error", "newly clipped"],
     halos: ["levels", "become", "most variation within a side"],
-    model: ["in front of the network", "top-1", "change, with its 95% interval"],
 }
 
 

@@ -15,13 +15,13 @@ from lowlight_torch._augment import samplers
 from lowlight_torch._augment.arguments import Range, checked_probability
 from lowlight_torch._contract.images import check_image
 
-__all__ = ["RandomEnhance", "RandomLowLight"]
+__all__ = ["RandomEnhance", "RandomLowLight", "RandomNight"]
 
 
 class _RandomAugmentation(IntensityAugmentationBase2D):
     def __init__(
         self,
-        sampler: samplers.LowLightSampler | samplers.EnhanceSampler,
+        sampler: samplers.Sampler,
         p: float,
         same_on_batch: bool,
         keepdim: bool,
@@ -46,7 +46,29 @@ class _RandomAugmentation(IntensityAugmentationBase2D):
         return f"{type(self).__name__}({self._sampler.extra_repr()}, {shared})"
 
 
-class RandomLowLight(_RandomAugmentation):
+class _RandomNoisyAugmentation(_RandomAugmentation):
+    def generate_parameters(self, batch_shape: tuple[int, ...]) -> dict[str, Tensor]:
+        # A seed in place of the noise, which is large and best drawn on the images' device.
+        # Each image has a copy, since kornia's containers expect that of every parameter.
+        seed = torch.randint(2**62, (1,), device="cpu").repeat(batch_shape[0])
+        return {**super().generate_parameters(batch_shape), "noise_seed": seed}
+
+    def apply_transform(
+        self,
+        input: Tensor,
+        params: dict[str, Tensor],
+        flags: dict[str, Any],
+        transform: Tensor | None = None,
+    ) -> Tensor:
+        def sample_noise(clips: Tensor) -> Tensor:
+            generator = torch.Generator(clips.device).manual_seed(int(params["noise_seed"][0]))
+            shape = clips.shape[1:] if self.same_on_batch else clips.shape
+            return torch.randn(shape, generator=generator, dtype=torch.float32, device=clips.device)
+
+        return self._augment(input, params, sample_noise=sample_noise)
+
+
+class RandomLowLight(_RandomNoisyAugmentation):
     """Darken images as `ll.functional.darken` does, with random settings and noise.
 
     A `(low, high)` pair is drawn from uniformly, and a number is fixed.
@@ -88,25 +110,58 @@ class RandomLowLight(_RandomAugmentation):
         )
         super().__init__(sampler, p, same_on_batch, keepdim)
 
-    def generate_parameters(self, batch_shape: tuple[int, ...]) -> dict[str, Tensor]:
-        # A seed in place of the noise, which is large and best drawn on the images' device.
-        # Each image has a copy, since kornia's containers expect that of every parameter.
-        seed = torch.randint(2**62, (1,), device="cpu").repeat(batch_shape[0])
-        return {**super().generate_parameters(batch_shape), "noise_seed": seed}
 
-    def apply_transform(
+class RandomNight(_RandomNoisyAugmentation):
+    """Make daylight photos look as if taken at night, with a camera's processing.
+
+    A `(low, high)` pair is drawn from uniformly, and a number is fixed. The steps come in this
+    order.
+
+    Args:
+        stops: How many times the light is halved.
+        unevenness: The lighting varies smoothly over the image by about this many stops each way.
+        cast: Red and blue each move by up to this many stops.
+        warmth: Red rises and blue falls by this many stops, as under street lamps.
+        lamps: The share of `stops` that highlights are spared, 0 to 1.
+        blur: The standard deviation of the lens's blur, in pixels.
+        electrons: What a pixel collects at white, drawn on a log scale. None turns noise off.
+        sharpening: How much fine detail and noise is added; down to -1, how much is smoothed away.
+        saturation: The factor on colour.
+        contrast: The slope of an S-curve in the dark middle tones.
+        crush: The level below which tones sink towards black.
+        quality: JPEG's, 1 to 100. None leaves out compression and all rounding.
+        p: The probability that an image is changed.
+        same_on_batch: Whether all images share one draw, and one sample of noise.
+        keepdim: Whether a `(C, H, W)` image comes back without a batch dimension.
+        validate_args: Whether to check the pixel values, which waits for the device.
+
+    >>> night, photos = ll.augmentation.RandomNight(p=1), torch.rand(4, 3, 32, 32)
+    >>> dark = night(photos)
+    >>> torch.equal(night(photos, params=night._params), dark)
+    True
+    """
+
+    def __init__(
         self,
-        input: Tensor,
-        params: dict[str, Tensor],
-        flags: dict[str, Any],
-        transform: Tensor | None = None,
-    ) -> Tensor:
-        def sample_noise(clips: Tensor) -> Tensor:
-            generator = torch.Generator(clips.device).manual_seed(int(params["noise_seed"][0]))
-            shape = clips.shape[1:] if self.same_on_batch else clips.shape
-            return torch.randn(shape, generator=generator, dtype=torch.float32, device=clips.device)
-
-        return self._augment(input, params, sample_noise=sample_noise)
+        *,
+        stops: Range = (1.0, 5.0),
+        unevenness: float = 1.5,
+        cast: float = 0.3,
+        warmth: Range = (-0.5, 1.2),
+        lamps: Range = (0.0, 0.6),
+        blur: Range = (0.0, 1.2),
+        electrons: Range | None = (2_000.0, 20_000.0),
+        sharpening: Range = (0.0, 2.0),
+        saturation: Range = 1.0,
+        contrast: Range = (0.8, 1.4),
+        crush: Range = (0.0, 0.1),
+        quality: Range | None = (50.0, 95.0),
+        p: float = 0.5,
+        same_on_batch: bool = False,
+        keepdim: bool = False,
+        validate_args: bool = True,
+    ) -> None:
+        super().__init__(samplers.NightSampler(locals()), p, same_on_batch, keepdim)
 
 
 class RandomEnhance(_RandomAugmentation):

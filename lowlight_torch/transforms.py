@@ -22,7 +22,7 @@ from lowlight_torch._augment.clips import enhance_clips
 from lowlight_torch._augment.stray_arrays import find_array_image
 from lowlight_torch._contract.images import check_image
 
-__all__ = ["Enhance", "RandomEnhance", "RandomLowLight"]
+__all__ = ["Enhance", "RandomEnhance", "RandomLowLight", "RandomNight"]
 
 _PIL_MODES = ("RGB", "L", "I;16")
 _PIL_ALPHA_MODES = ("RGBA", "LA")
@@ -56,9 +56,7 @@ class _ImageTransform(v2.Transform):
 
 
 class _RandomTransform(_ImageTransform):
-    def __init__(
-        self, sampler: samplers.LowLightSampler | samplers.EnhanceSampler, p: float
-    ) -> None:
+    def __init__(self, sampler: samplers.Sampler, p: float) -> None:
         super().__init__()
         self._sampler = sampler
         self.p = checked_probability(p)
@@ -111,6 +109,53 @@ class RandomLowLight(_RandomTransform):
             stops, unevenness, cast, electrons, read_noise, bits, validate_args
         )
         super().__init__(sampler, p)
+
+
+class RandomNight(_RandomTransform):
+    """Make daylight photos look as if taken at night, with a camera's processing.
+
+    A `(low, high)` pair is drawn from uniformly, and a number is fixed. The steps come in this
+    order.
+
+    Args:
+        stops: How many times the light is halved.
+        unevenness: The lighting varies smoothly over the image by about this many stops each way.
+        cast: Red and blue each move by up to this many stops.
+        warmth: Red rises and blue falls by this many stops, as under street lamps.
+        lamps: The share of `stops` that highlights are spared, 0 to 1.
+        blur: The standard deviation of the lens's blur, in pixels.
+        electrons: What a pixel collects at white, drawn on a log scale. None turns noise off.
+        sharpening: How much fine detail and noise is added; down to -1, how much is smoothed away.
+        saturation: The factor on colour.
+        contrast: The slope of an S-curve in the dark middle tones.
+        crush: The level below which tones sink towards black.
+        quality: JPEG's, 1 to 100. None leaves out compression and all rounding.
+        p: The probability that an image is changed.
+        validate_args: Whether to check the pixel values, which waits for the device.
+
+    >>> bool(ll.transforms.RandomNight(stops=4, p=1)(torch.full((3, 32, 32), 0.5)).mean() < 0.3)
+    True
+    """
+
+    def __init__(
+        self,
+        *,
+        stops: Range = (1.0, 5.0),
+        unevenness: float = 1.5,
+        cast: float = 0.3,
+        warmth: Range = (-0.5, 1.2),
+        lamps: Range = (0.0, 0.6),
+        blur: Range = (0.0, 1.2),
+        electrons: Range | None = (2_000.0, 20_000.0),
+        sharpening: Range = (0.0, 2.0),
+        saturation: Range = 1.0,
+        contrast: Range = (0.8, 1.4),
+        crush: Range = (0.0, 0.1),
+        quality: Range | None = (50.0, 95.0),
+        p: float = 0.5,
+        validate_args: bool = True,
+    ) -> None:
+        super().__init__(samplers.NightSampler(locals()), p)
 
 
 class RandomEnhance(_RandomTransform):

@@ -45,11 +45,14 @@ def hits(model: Callable[[Tensor], Tensor], objects: Objects) -> Tensor:
     return torch.cat(guesses).cpu() == objects.labels
 
 
-def paired_change(after: Tensor, before: Tensor, objects: Objects) -> tuple[float, float]:
+def paired_change(
+    after: Tensor, before: Tensor, photos: Tensor | None = None
+) -> tuple[float, float]:
     """The change in top-1 between two sets of `hits`, in points, and half its 95% interval.
 
     Objects of one photo tend to fail together, so the interval takes photos as the samples.
     """
     change = 100 * (after.float() - before.float())
-    by_photo = torch.bincount(objects.photos, change - change.mean())
+    photos = torch.arange(len(change)) if photos is None else photos
+    by_photo = torch.bincount(photos, change - change.mean())
     return change.mean().item(), 1.96 * by_photo.norm().item() / len(change)

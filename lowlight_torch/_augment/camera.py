@@ -78,7 +78,7 @@ def darken(
         validate_args=validate_args,
     )
     # After the contract's clamp, which would stop the gradient of whatever rounds to black.
-    return dark if bits is None else _quantize(dark, bits)
+    return dark if bits is None else quantize(dark, bits)
 
 
 def check_bits(bits: int | None) -> None:
@@ -116,24 +116,36 @@ def _darken(
     noise_sample: Tensor | None,
 ) -> Tensor:
     # Grey arrives as three equal channels; averaging three draws would weaken its noise.
-    image = image[:, :channels]
-    exposure = -per_image(stops, image)
-    if channels == 3:
-        casts = [per_image(cast, image) for cast in (red_cast, 0.0, blue_cast)]
-        exposure = exposure + torch.cat(casts, 1)
-    light = ops.srgb_to_linear(image) * exposure.exp2()
-    if shading is not None:
-        light = light * ops.resize(-shading.to(image), image.shape[-2:]).exp2()
-
+    light = exposed(image[:, :channels], stops, shading, red_cast, blue_cast)
     if electrons is not None:
-        sample = torch.randn_like(light) if noise_sample is None else noise_sample.to(light)
-        # In electrons. The toe of `power` bounds the root's slope at black without read noise.
-        deviation = ops.power(light * electrons + read_noise**2, 0.5)
-        light = light + sample * deviation / electrons
+        light = with_noise(light, electrons, read_noise, noise_sample)
     return ops.linear_to_srgb(light)
 
 
-def _quantize(image: Tensor, bits: int) -> Tensor:
+def exposed(
+    image: Tensor, stops: Setting, shading: Tensor | None, red_cast: Setting, blue_cast: Setting
+) -> Tensor:
+    """The linear light that reaches the sensor."""
+    exposure = -per_image(stops, image)
+    if image.shape[1] == 3:
+        casts = [per_image(cast, image) for cast in (red_cast, 0.0, blue_cast)]
+        exposure = exposure + torch.cat(casts, 1)
+    light = ops.srgb_to_linear(image) * exposure.exp2()
+    if shading is None:
+        return light
+    return light * ops.resize(-shading.to(image), image.shape[-2:]).exp2()
+
+
+def with_noise(
+    light: Tensor, electrons: Setting, read_noise: Setting, sample: Tensor | None
+) -> Tensor:
+    sample = torch.randn_like(light) if sample is None else sample.to(light)
+    # In electrons. The toe of `power` bounds the root's slope at black without read noise.
+    deviation = ops.power(light * electrons + read_noise**2, 0.5)
+    return light + sample * deviation / electrons
+
+
+def quantize(image: Tensor, bits: int) -> Tensor:
     (smooth,), white = to_floats([image], validate=False), 2**bits - 1
     rounded = (smooth.detach() * white).round() / white
     return from_float(rounded + (smooth - smooth.detach()), image.dtype)

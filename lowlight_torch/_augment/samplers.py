@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from lowlight_torch._augment import jpeg, night
 from lowlight_torch._augment.arguments import Range, checked_number, checked_range, method_module
 from lowlight_torch._augment.camera import CONTRACT, check_bits, darken
 from lowlight_torch._augment.clips import SKIPPED, by_group, draws_for, enhance_clips
@@ -20,6 +21,7 @@ from lowlight_torch._contract.settings import STRENGTH, Flag, Real
 Draws = dict[str, Tensor]
 
 _SHADING_GRID = (3, 3)
+_NIGHT_RANGES = ("stops", "lamps", "blur", "sharpening", "saturation", "contrast", "crush")
 
 
 class LowLightSampler(nn.Module):
@@ -59,8 +61,7 @@ class LowLightSampler(nn.Module):
         if self.unevenness:
             draws["shading"] = _uniform(-self.unevenness, self.unevenness, count, *_SHADING_GRID)
         if self.electrons is not None:
-            low, high = map(math.log, self.electrons)
-            draws["electrons"] = _uniform(low, high, count).exp()
+            draws["electrons"] = _log_uniform(*self.electrons, count)
         return draws
 
     def forward(
@@ -71,12 +72,8 @@ class LowLightSampler(nn.Module):
         sample_noise: Callable[[Tensor], Tensor] | None = None,
     ) -> Tensor:
         def darken_group(_: int, group: Tensor, rows: Tensor) -> Tensor:
-            settings: dict[str, Any] = {"electrons": None}
-            for name in ("stops", "shading", "red_cast", "blue_cast", "electrons", "read_noise"):
-                if name in draws:
-                    settings[name] = draws_for(group, draws[name], rows).unsqueeze(1)
-            if sample_noise is not None and "electrons" in draws:
-                settings["noise_sample"] = sample_noise(group)
+            names = ("stops", "shading", "red_cast", "blue_cast", "electrons", "read_noise")
+            settings = _settings(names, group, draws, rows, sample_noise)
             return darken(group, bits=self.bits, validate_args=self.validate_args, **settings)
 
         return by_group(clips, torch.where(chosen.cpu(), 0, SKIPPED), darken_group)
@@ -84,6 +81,66 @@ class LowLightSampler(nn.Module):
     def extra_repr(self) -> str:
         names = ("stops", "unevenness", "cast", "electrons", "read_noise", "bits")
         return ", ".join(f"{name}={getattr(self, name)}" for name in names)
+
+
+class NightSampler(nn.Module):
+    """Draws a night's light and a camera's processing, and applies them."""
+
+    def __init__(self, arguments: dict[str, Any]) -> None:
+        """`arguments` holds those of `RandomNight`, by name."""
+        super().__init__()
+        kinds, electrons, quality = (
+            night.CONTRACT.kinds,
+            arguments["electrons"],
+            arguments["quality"],
+        )
+        self.ranges = {
+            name: checked_range(name, arguments[name], kinds[name]) for name in _NIGHT_RANGES
+        }
+        self.unevenness = checked_number("unevenness", arguments["unevenness"], Real(0, 8))
+        self.cast = checked_number("cast", arguments["cast"], Real(0, 2))
+        self.warmth = checked_range("warmth", arguments["warmth"], Real(-2, 2))
+        self.electrons = (
+            None if electrons is None else checked_range("electrons", electrons, kinds["electrons"])
+        )
+        self.quality = None if quality is None else checked_range("quality", quality, Real(1, 100))
+        self.validate_args = arguments["validate_args"]
+        Flag().check("validate_args", self.validate_args)
+
+    def draw(self, count: int) -> Draws:
+        draws = {name: _uniform(*ends, count) for name, ends in self.ranges.items()}
+        warmth = _uniform(*self.warmth, count)
+        draws["red_cast"] = _uniform(-self.cast, self.cast, count) + warmth
+        draws["blue_cast"] = _uniform(-self.cast, self.cast, count) - warmth
+        draws["shading"] = _uniform(-self.unevenness, self.unevenness, count, *_SHADING_GRID)
+        if self.electrons is not None:
+            draws["electrons"] = _log_uniform(*self.electrons, count)
+        if self.quality is not None:
+            draws["steps"] = jpeg.quantizer_steps(_uniform(*self.quality, count))
+        return draws
+
+    def forward(
+        self,
+        clips: Tensor,
+        draws: Draws,
+        chosen: Tensor,
+        sample_noise: Callable[[Tensor], Tensor] | None = None,
+    ) -> Tensor:
+        def photograph_group(_: int, group: Tensor, rows: Tensor) -> Tensor:
+            names = (*self.ranges, "red_cast", "blue_cast", "shading", "electrons", "steps")
+            return night.photograph(
+                group,
+                widest_blur=self.ranges["blur"][1],
+                validate_args=self.validate_args,
+                **_settings(names, group, draws, rows, sample_noise),
+            )
+
+        return by_group(clips, torch.where(chosen.cpu(), 0, SKIPPED), photograph_group)
+
+    def extra_repr(self) -> str:
+        names = ("unevenness", "cast", "warmth", "electrons", "quality")
+        settings = self.ranges | {name: getattr(self, name) for name in names}
+        return ", ".join(f"{name}={value}" for name, value in settings.items())
 
 
 class EnhanceSampler(nn.Module):
@@ -119,6 +176,30 @@ class EnhanceSampler(nn.Module):
 
     def extra_repr(self) -> str:
         return f"methods={[type(m).__name__ for m in self.methods]}, strength={self.strength}"
+
+
+Sampler = LowLightSampler | NightSampler | EnhanceSampler
+
+
+def _settings(
+    names: Sequence[str],
+    clips: Tensor,
+    draws: Draws,
+    rows: Tensor,
+    sample_noise: Callable[[Tensor], Tensor] | None,
+) -> dict[str, Any]:
+    """These rows of the draws, with a dimension for time. What was not drawn is None."""
+    settings: dict[str, Any] = dict.fromkeys((*names, "noise_sample"))
+    for name in names:
+        if name in draws:
+            settings[name] = draws_for(clips, draws[name], rows).unsqueeze(1)
+    if sample_noise is not None and "electrons" in draws:
+        settings["noise_sample"] = sample_noise(clips)
+    return settings
+
+
+def _log_uniform(low: float, high: float, count: int) -> Tensor:
+    return _uniform(math.log(low), math.log(high), count).exp()
 
 
 def _uniform(low: float, high: float, *shape: int) -> Tensor:

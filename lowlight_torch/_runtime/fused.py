@@ -7,6 +7,8 @@ it minutes. No slice cuts off a remainder, which would compile again for odd siz
 """
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import add
 
 import torch
 from torch import Tensor
@@ -137,9 +139,9 @@ def block_means(x: Tensor, side: int) -> Tensor:
     rows, columns = height // side, width // side
 
     def apply(x: Tensor) -> Tensor:
-        x = stored(sum(_rows(x, side * _steps(rows, x) + _steps(side, x)[:, None])))
+        x = stored(reduce(add, _rows(x, side * _steps(rows, x) + _steps(side, x)[:, None])))
         blocks = x.as_strided((*x.shape[:-1], columns, side), (*x.stride()[:-1], side, 1))
-        return sum(blocks.unbind(-1)) * side**-2
+        return reduce(add, blocks.unbind(-1)) * side**-2
 
     return linear(x, apply, lambda grad: sliced.block_spread(grad, (height, width), side))
 

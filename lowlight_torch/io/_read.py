@@ -15,7 +15,9 @@ from lowlight_torch.io._orientation import stated_orientation, transposes, turne
 from lowlight_torch.io._types import Decoded, ImageFileError, Metadata, Refusal
 
 _PLAIN_WORDS = re.compile(r"[ -~]{1,200}")
-_MISSING_FEATURE = re.compile(r"unsupported|not (yet )?(supported|implemented)|requires", re.I)
+_MISSING_FEATURE = re.compile(
+    r"unsupported(?! operand)|not (yet )?(supported|implemented)|requires", re.I
+)
 
 
 class Picture(NamedTuple):

@@ -119,7 +119,7 @@ def missing_gain(cells: Survey, black: Setting, brightness: Setting, shadows: Se
     )
     typical, relative = mean_log.exp(), logs - mean_log
     lit, spread = cells.means(
-        torch.sigmoid(4 * (relative - math.log(_LIT))), (relative.square() + 1e-5).sqrt()
+        torch.sigmoid(4 * (relative - math.log(_LIT))), (relative.square() + 1e-6).sqrt()
     )
 
     lacking = ramp(cells.lightness / brightness, 1, _FADE_FROM)

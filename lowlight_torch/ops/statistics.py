@@ -60,7 +60,7 @@ def weighted_strips(x: Tensor, weights: Tensor, count: int) -> Tensor:
     heights = weights.mT / weights.sum(-2, keepdim=True)
     middles = heights.cumsum(-1).sub(heights, alpha=0.5)
     # A strip that no row's middle is near takes the mean of all.
-    windows = (_bells(middles, count) + 1e-6) * heights
+    windows = (_bells(middles, count) + 1e-6) * heights.expand(*x.shape[:-2], 1, -1)
     return product(windows, x) / windows.sum(-1, keepdim=True)
 
 

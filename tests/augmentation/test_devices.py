@@ -13,6 +13,7 @@ METHODS = ["brightening", "bimef"]
 RANDOM = {
     "darken some": lambda framework: framework.RandomLowLight(bits=8),
     "darken all": lambda framework: framework.RandomLowLight(p=1),
+    "night": lambda framework: framework.RandomNight(),
     "enhance some": lambda framework: framework.RandomEnhance(METHODS, p=0.7),
     "enhance all": lambda framework: framework.RandomEnhance(METHODS[:1], p=1),
 }

@@ -14,7 +14,7 @@ import lowlight_torch as ll
 from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS
 from tests.scenes import scene
 
-NAMES = ["RandomLowLight", "RandomEnhance"]
+NAMES = ["RandomLowLight", "RandomNight", "RandomEnhance"]
 
 
 @pytest.fixture(params=["transforms", "augmentation"])
@@ -209,6 +209,10 @@ def test_bad_images_are_refused(build):
         ("RandomLowLight", {"electrons": (1, 2, 3)}, ValueError, "pair"),
         ("RandomLowLight", {"cast": (0, 1)}, TypeError, "cast must be a number"),
         ("RandomLowLight", {"bits": 0}, ValueError, "bits must be at least"),
+        ("RandomNight", {"quality": (0, 50)}, ValueError, "quality must lie in"),
+        ("RandomNight", {"blur": (2, 1)}, ValueError, "low <= high"),
+        ("RandomNight", {"crush": 16}, ValueError, "crush must lie in"),
+        ("RandomNight", {"lamps": None}, TypeError, "lamps must be a number"),
         ("RandomEnhance", {"strength": (0, 3)}, ValueError, "strength must lie in"),
         ("RandomEnhance", {"methods": "bimef"}, TypeError, "a list of names"),
         ("RandomEnhance", {"methods": []}, ValueError, "at least one"),

@@ -6,13 +6,13 @@ import kornia.augmentation as K
 import pytest
 import torch
 
-from lowlight_torch.augmentation import RandomEnhance, RandomLowLight
+from lowlight_torch.augmentation import RandomEnhance, RandomLowLight, RandomNight
 from tests.scenes import scene
 
-both = pytest.mark.parametrize("build", [RandomLowLight, RandomEnhance])
+each = pytest.mark.parametrize("build", [RandomLowLight, RandomNight, RandomEnhance])
 
 
-@both
+@each
 def test_masks_boxes_and_keypoints_are_left_alone(build):
     images, masks = scene(4, 3, 12, 16), torch.randint(5, (4, 1, 12, 16)).float()
     boxes, points = torch.tensor([[[1.0, 2, 5, 6]]]).repeat(4, 1, 1), torch.rand(4, 2, 2) * 9
@@ -27,7 +27,10 @@ def test_masks_boxes_and_keypoints_are_left_alone(build):
 @pytest.mark.parametrize("same_on_batch", [False, True])
 def test_a_new_pipeline_replays_exactly_without_drawing(same_on_batch):
     def pipeline():
-        steps = K.RandomCrop((10, 12)), RandomLowLight(p=0.8), RandomEnhance(p=0.8)
+        steps = (
+            K.RandomCrop((10, 12)),
+            *(x(p=0.8) for x in (RandomLowLight, RandomNight, RandomEnhance)),
+        )
         return K.AugmentationSequential(*steps, same_on_batch=same_on_batch)
 
     torch.manual_seed(0)
@@ -41,7 +44,7 @@ def test_a_new_pipeline_replays_exactly_without_drawing(same_on_batch):
     assert torch.equal(torch.get_rng_state(), state)
 
 
-@both
+@each
 def test_same_on_batch_treats_all_images_alike(build):
     torch.manual_seed(0)
     images = scene(1, 3, 12, 16).repeat(4, 1, 1, 1)
@@ -54,7 +57,7 @@ def test_same_on_batch_treats_all_images_alike(build):
         assert 2 < len(results[:, 0].unique(dim=0)) < 10
 
 
-@both
+@each
 def test_a_skipped_image_is_never_looked_at(build):
     augment, images = build(), scene(2, 3, 12, 16)
     images[0] = torch.nan
@@ -63,10 +66,15 @@ def test_a_skipped_image_is_never_looked_at(build):
     assert images.grad.isfinite().all()
 
 
-@both
+@each
 def test_gradients_are_those_of_the_replayed_call(build):
     torch.manual_seed(0)
-    augment = build(["oagc", "brightening"]) if build is RandomEnhance else build(stops=(1, 2))
+    settings = {
+        RandomLowLight: {"stops": (1, 2)},
+        RandomNight: {"stops": (1, 2), "quality": None},
+        RandomEnhance: {"methods": ["oagc", "brightening"]},
+    }
+    augment = build(**settings[build])
     images = scene(6, 3, 5, 6, dtype=torch.float64).requires_grad_()
     params = augment.forward_parameters(images.shape)
     assert 0 < params["batch_prob"].sum() < 6
@@ -82,7 +90,7 @@ def test_video_frames_share_the_light_but_not_the_noise():
     assert not torch.equal(result[:, 0], result[:, 1])
 
 
-@both
+@each
 def test_keepdim_and_autocast(build):
     image = scene(3, 12, 16)
     assert build(p=1)(image).shape == (1, 3, 12, 16)
@@ -93,7 +101,7 @@ def test_keepdim_and_autocast(build):
         assert torch.equal(augment(image, params=augment._params), expected)
 
 
-@both
+@each
 def test_parameters_for_another_batch_size_are_refused(build):
     augment = build(p=1)
     with pytest.raises(ValueError, match="one draw for each of 3 images, got 2"):

@@ -8,14 +8,15 @@ from torchvision.transforms import v2
 
 import lowlight_torch as ll
 from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS
-from lowlight_torch.transforms import Enhance, RandomEnhance, RandomLowLight
+from lowlight_torch.transforms import Enhance, RandomEnhance, RandomLowLight, RandomNight
 from tests.scenes import scene
 
 
-@pytest.fixture(params=["low light", "random enhance", "enhance"])
+@pytest.fixture(params=["low light", "night", "random enhance", "enhance"])
 def transform(request):
     return {
         "low light": RandomLowLight(electrons=None, stops=(1, 3), p=1),
+        "night": RandomNight(electrons=None, stops=(1, 3), p=1),
         "random enhance": RandomEnhance(p=1),
         "enhance": Enhance(ll.BIMEF()),
     }[request.param]
