@@ -90,7 +90,10 @@ def quality() -> None:
     print_table(
         f"The worst of {len(rows)} real clips",
         ("measure", "frame by frame", "VideoEnhancer"),
-        [("flicker, levels", f"{alone:.1f}", f"{video:.1f}"), ("after a cut", "", f"{cut:.4f}")],
+        [
+            ("flicker, levels", f"{alone:.1f}", f"{video:.1f}"),
+            ("after a cut, of 1", "0", f"{cut:.4f}"),
+        ],
     )
     scenes = {
         "still": (0, False),
