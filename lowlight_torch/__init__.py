@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from lowlight_torch._catalog import BRACKET_LAYERS as _BRACKET_LAYERS
 from lowlight_torch._catalog import METHODS as _METHODS
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _SUBMODULES = ("augmentation", "functional", "io", "metrics", "ops", "transforms", "video")
 _CLASSES = {entry.class_name: entry for entry in (*_METHODS.values(), *_BRACKET_LAYERS)}

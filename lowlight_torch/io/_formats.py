@@ -79,7 +79,7 @@ FORMATS = {
             rb"....ftyp(he[iv][cxms]|m[is]f[12]|avci|vvic|j2ki|jpeg)",
             (1, 3, 4),
             _WORDS,
-            65,
+            70,
         ),
         _netpbm("pgm", rb"P[25]" + _NETPBM_SIZE, (1,)),
         _netpbm("ppm", rb"P[36]" + _NETPBM_SIZE, (3,)),

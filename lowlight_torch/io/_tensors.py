@@ -108,7 +108,7 @@ def write_image(
         path: the file, in a folder that exists.
         image: 1 or 3 channels of uint8, uint16 or floats in [0, 1], on any device.
         metadata: what `read_image` found beside the image's source.
-        quality: 1 to 100, for JPEG, WebP, AVIF and HEIC. By default 95, 90, 80 and 65, or
+        quality: 1 to 100, for JPEG, WebP, AVIF and HEIC. By default 95, 90, 80 and 70, or
             lossless from a lossless WebP to a WebP.
         overwrite: replace an existing file.
         strip_metadata: write no EXIF, XMP, IPTC, comment or other text, and so no location. The
