@@ -125,7 +125,7 @@ class RandomNight(_RandomNoisyAugmentation):
         lamps: The share of `stops` that highlights are spared, 0 to 1.
         blur: The standard deviation of the lens's blur, in pixels.
         electrons: What a pixel collects at white, drawn on a log scale. None turns noise off.
-        sharpening: How much fine detail and noise is added; down to -1, how much is smoothed away.
+        denoising: The share of the finest detail and noise that is lost. Below 0, it sharpens.
         saturation: The factor on colour.
         contrast: The slope of an S-curve in the dark middle tones.
         crush: The level below which tones sink towards black.
@@ -146,15 +146,15 @@ class RandomNight(_RandomNoisyAugmentation):
         *,
         stops: Range = (1.0, 5.0),
         unevenness: float = 1.5,
-        cast: float = 0.3,
-        warmth: Range = (-0.5, 1.2),
+        cast: float = 0.0,
+        warmth: Range = 0.0,
         lamps: Range = (0.0, 0.6),
-        blur: Range = (0.0, 1.2),
-        electrons: Range | None = (2_000.0, 20_000.0),
-        sharpening: Range = (0.0, 2.0),
-        saturation: Range = 1.0,
-        contrast: Range = (0.8, 1.4),
-        crush: Range = (0.0, 0.1),
+        blur: Range = (0.0, 1.5),
+        electrons: Range | None = (5_000.0, 20_000.0),
+        denoising: Range = (0.0, 1.0),
+        saturation: Range = (0.6, 1.2),
+        contrast: Range = (1.0, 1.4),
+        crush: Range = (0.0, 0.05),
         quality: Range | None = (50.0, 95.0),
         p: float = 0.5,
         same_on_batch: bool = False,

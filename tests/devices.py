@@ -32,7 +32,10 @@ class Recorder(TorchDispatchMode):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         kwargs = kwargs or {}
-        result = func(*args, **kwargs)
+        if func is torch.ops.aten._convolution.default:  # torch 2.9 lacks its meta kernel
+            result = torch.ops.aten.convolution.default(*args[:9])
+        else:
+            result = func(*args, **kwargs)
         is_kernel = not func.is_view and func.namespace == "aten"
         tensors = [x for x in tree_leaves((args, kwargs, result)) if isinstance(x, torch.Tensor)]
         self.kernels += is_kernel

@@ -23,7 +23,7 @@ AUGMENTATIONS: dict[str, Callable[[], Augmentation]] = {
     "`RandomLowLight()`": partial(ll.transforms.RandomLowLight, p=1),
 }
 
-_CAMERA = dict.fromkeys(("unevenness", "cast", "warmth", "lamps", "sharpening"), 0) | {
+_CAMERA = dict.fromkeys(("unevenness", "cast", "warmth", "lamps", "denoising"), 0) | {
     "stops": (1, 5),
     "blur": (0, 1.2),
     "electrons": (5_000, 20_000),
@@ -38,8 +38,8 @@ _CHANGES = {
     "with less light": {"stops": (2, 6)},
     "with white balance": {"cast": 0.3, "warmth": (-0.5, 1.2)},
     "with uneven light and lamps": {"unevenness": 1.5, "lamps": (0, 0.6)},
-    "with denoising": {"sharpening": (-1, 0)},
-    "with sharpening": {"sharpening": (0, 2)},
+    "with denoising": {"denoising": (0, 1)},
+    "with sharpening": {"denoising": (-2, 0)},
     "with faded colour": {"saturation": (0.3, 1.2)},
     "without JPEG": {"quality": None},
 }

@@ -39,7 +39,7 @@ def quantizer_steps(quality: Tensor) -> Tensor:
 
 
 def compressed(image: Tensor, steps: Tensor) -> Tensor:
-    """`(B, C, H, W)` as a decoder would give it, with colour at half size, and not clamped."""
+    """`(B, C, H, W)` as a decoder would give it, with colour at half size."""
     height, width = image.shape[-2:]
     for dim in (-2, -1):
         size = image.shape[dim]
@@ -52,7 +52,9 @@ def compressed(image: Tensor, steps: Tensor) -> Tensor:
         colour = _rounded(block_means(mix_channels(image, _TO_COLOUR), 2), steps[:, 1:])
         planes = torch.cat([result, ops.resize(colour, image.shape[-2:])], -3)
         result = mix_channels(planes, _TO_RGB)
-    return result[..., :height, :width]
+    # A dark block may round to just under black, and must not lose its gradient for that.
+    result = result[..., :height, :width]
+    return result + (result.clamp(0, 1) - result).detach()
 
 
 def _rounded(planes: Tensor, steps: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ CONTRACT = Contract(
     },
     lamps=Real(0, 1),
     blur=Real(0, 8),
-    sharpening=Real(-1, 4),
+    denoising=Real(-4, 1),
     saturation=Real(0, 4),
     contrast=Real(0.25, 4),
     crush=Real(0, 0.5),
@@ -74,7 +74,7 @@ def _photograph(
     electrons: Tensor | None,
     lamps: Tensor,
     blur: Tensor,
-    sharpening: Tensor,
+    denoising: Tensor,
     saturation: Tensor,
     contrast: Tensor,
     crush: Tensor,
@@ -87,7 +87,7 @@ def _photograph(
         light = camera.with_noise(light, electrons, _READ_NOISE, noise_sample)
     image = ops.linear_to_srgb(light)
 
-    image = image.lerp(ops.binomial_blur(image), -sharpening)
+    image = image.lerp(ops.binomial_blur(image), denoising)
     image = ops.luma(image).lerp(image, saturation)
     image = _steepened(_crushed(clamp(image), crush), contrast)
     return image if steps is None else jpeg.compressed(image, steps.to(image))

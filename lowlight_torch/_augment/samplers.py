@@ -21,7 +21,7 @@ from lowlight_torch._contract.settings import STRENGTH, Flag, Real
 Draws = dict[str, Tensor]
 
 _SHADING_GRID = (3, 3)
-_NIGHT_RANGES = ("stops", "lamps", "blur", "sharpening", "saturation", "contrast", "crush")
+_NIGHT_RANGES = ("stops", "lamps", "blur", "denoising", "saturation", "contrast", "crush")
 
 
 class LowLightSampler(nn.Module):

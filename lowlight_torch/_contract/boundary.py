@@ -103,7 +103,7 @@ def _without(settings: dict[str, Any], *names: str) -> dict[str, Any]:
 
 def exposures_of(bracket: Bracket) -> Sequence[Tensor]:
     """The images of a bracket given as `(..., N, C, H, W)` or as a sequence."""
-    if not isinstance(bracket, list | tuple):
+    if not isinstance(bracket, (list, tuple)):
         check_image(bracket)
     if isinstance(bracket, Tensor):
         if bracket.ndim < 4:

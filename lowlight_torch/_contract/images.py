@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._runtime import clamp
-from lowlight_torch._runtime.modes import has_values, is_free_to_read
+from lowlight_torch._runtime.modes import has_values, is_free_to_read, read
 
 _WHITE = {torch.uint8: 255, torch.uint16: 65535}
 _FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
@@ -95,7 +95,7 @@ def _planar(image: Tensor) -> Tensor:
 def _extremes(images: Sequence[Tensor]) -> list[float]:
     """The lowest and the highest value. This is the one read-back."""
     ends = torch.stack([end for image in images for end in image.detach().aminmax()])
-    return torch.stack(ends.aminmax()).tolist()
+    return read(torch.stack(ends.aminmax()))
 
 
 def _check_extremes(low: float, high: float) -> None:

@@ -42,7 +42,7 @@ class Real(Kind):
         if isinstance(value, Tensor):
             if value.is_complex():
                 raise TypeError(f"{name} must be real, got a {value.dtype} tensor")
-        elif isinstance(value, bool) or not isinstance(value, float | int | numbers.Real):
+        elif isinstance(value, bool) or not isinstance(value, (float, int, numbers.Real)):
             raise TypeError(f"{name} must be a number or a tensor, got {value!r}")
         elif not self.low <= value <= self.high:  # type: ignore[operator]
             raise ValueError(f"{name} must lie in [{self.low:g}, {self.high:g}], got {value}")

@@ -1,6 +1,7 @@
 """Convolutions with constant weights that never fall to TF32, and copy nothing from the host."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
 
 import torch
@@ -63,21 +64,22 @@ def _convolution(
     """A convolution, or given `extra` rows and columns of output, a transposed one."""
     if not is_exporting() and not torch.compiler.is_dynamo_compiling():
         # The one form that takes TF32 as an argument, and not from a flag shared by all threads.
-        return torch._convolution(
-            x,
-            kernel,
-            bias=None,
-            stride=[step] * 2,
-            padding=[margin] * 2,
-            dilation=[1, 1],
-            transposed=extra is not None,
-            output_padding=extra or [0, 0],
-            groups=1,
-            benchmark=False,
-            deterministic=True,
-            cudnn_enabled=torch.backends.cudnn.enabled,
-            allow_tf32=False,
-        )
+        with suppress(NotImplementedError):  # on the meta device of torch 2.9
+            return torch._convolution(
+                x,
+                kernel,
+                bias=None,
+                stride=[step] * 2,
+                padding=[margin] * 2,
+                dilation=[1, 1],
+                transposed=extra is not None,
+                output_padding=extra or [0, 0],
+                groups=1,
+                benchmark=False,
+                deterministic=True,
+                cudnn_enabled=torch.backends.cudnn.enabled,
+                allow_tf32=False,
+            )
     if extra is None:
         return F.conv2d(x, kernel, None, step, margin)
     return F.conv_transpose2d(x, kernel, None, step, margin, extra)

@@ -82,7 +82,7 @@ def _widened(x: Tensor) -> Tensor:
 
 
 def _leaves(values: Any) -> list[Any]:
-    return [x for value in values for x in (value if isinstance(value, list | tuple) else [value])]
+    return [x for value in values for x in (value if isinstance(value, (list, tuple)) else [value])]
 
 
 def _mapped(function: Callable[[Tensor], Tensor], value: Any) -> Any:

@@ -83,6 +83,11 @@ def has_values(x: Tensor) -> bool:
     return not (x.is_cuda and torch.cuda.is_current_stream_capturing())
 
 
+def read(x: Tensor) -> list[float]:
+    """`x.tolist()`, which torch 2.9 refuses inside `torch.func.grad`."""
+    return [value.item() for value in x] if under_func_transform() else x.tolist()
+
+
 def is_free_to_read(x: Tensor) -> bool:
     """Whether reading `x` neither waits for a device nor shows in a graph."""
     return x.is_cpu and has_values(x) and SEALED.is_on

@@ -100,6 +100,9 @@ def stored(x: Tensor) -> Tensor:
     """`x`, which a compiled stage is to compute once, and not again at each place that reads it."""
     if not is_fusing(x) or needs_gradient(x):
         return x
+    if torch.__version__ < "2.14":  # Older compilers cannot order symbolic strides.
+        x = x.contiguous()
+        return x.as_strided(x.shape, x.stride())
     from torch._inductor.inductor_prims import force_stride_order
 
     return force_stride_order(x, x.contiguous().stride())

@@ -12,7 +12,7 @@ from tests.contract.frames import compressed, hard_frames
 from tests.scenes import decibels, photo, scene
 
 NEUTRAL = dict.fromkeys(("stops", "unevenness", "cast", "warmth", "lamps", "blur"), 0)
-NEUTRAL |= {"sharpening": 0, "saturation": 1, "contrast": 1, "crush": 0}
+NEUTRAL |= {"denoising": 0, "saturation": 1, "contrast": 1, "crush": 0}
 NEUTRAL |= {"electrons": None, "quality": None, "p": 1}
 
 
@@ -48,10 +48,10 @@ def test_blur_is_a_gaussian_in_linear_light(size):
     assert_close(result, torch.from_numpy(expected), atol=1e-6, rtol=0)
 
 
-def test_sharpening_raises_the_noise_and_its_opposite_lowers_it():
+def test_denoising_lowers_the_noise_and_its_opposite_sharpens():
     torch.manual_seed(0)
     grey = torch.full((3, 64, 64), 0.3)
-    less, plain, more = (only(grey, electrons=2000, sharpening=x).std() for x in (-1, 0, 1))
+    less, plain, more = (only(grey, electrons=2000, denoising=x).std() for x in (1, 0, -1))
     assert less / plain == pytest.approx(70 / 256, rel=0.1)  # the binomial taps' own norm
     assert more / plain == pytest.approx(1.87, rel=0.05)
 
