@@ -32,6 +32,7 @@ def quiet_tracers():
             "The feature will be removed",
             "Constant folding - Only steps=1",
             "# The axis name",
+            ".*Function.> should not be instantiated",
             "The .grad attribute of a Tensor that is not a leaf",
         ):
             warnings.filterwarnings("ignore", message)
