@@ -19,12 +19,17 @@ def is_open(x: Tensor) -> bool:
 
 def at_most(size: Any, limit: Any) -> Any:
     """The smaller of two sizes, without tying a graph to the one that was smaller."""
-    return min(size, limit) if torch.jit.is_tracing() else torch.sym_min(size, limit)
+    return min(size, limit) if _reads_builtins() else torch.sym_min(size, limit)
 
 
 def at_least(size: Any, limit: Any) -> Any:
     """The larger of two sizes, likewise."""
-    return max(size, limit) if torch.jit.is_tracing() else torch.sym_max(size, limit)
+    return max(size, limit) if _reads_builtins() else torch.sym_max(size, limit)
+
+
+def _reads_builtins() -> bool:
+    """`sym_min` fails in a trace, and on plain numbers in torch 2.9's compiler."""
+    return torch.jit.is_tracing() or torch.compiler.is_dynamo_compiling()
 
 
 def require_fixed_size(x: Tensor, reason: str) -> None:
