@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime import Setting, clip, stage
+from lowlight_torch._runtime import Setting, clip, stage, stored
 from lowlight_torch.ops.curves import gate, ramp
 from lowlight_torch.ops.statistics import image_mean, row_means, weighted_strips
 
@@ -90,6 +90,7 @@ def survey(image: Tensor) -> Survey:
 def _weighed_rows(image: Tensor) -> tuple[Tensor, Tensor]:
     """The lightest channel, its square and the darkest; and each row's weight."""
     lightest, darkest = (x / (x + _KNEE) for x in (image.amax(-3, True), image.amin(-3, True)))
+    lightest = stored(lightest)
     return torch.cat([lightest, lightest.square(), darkest], -3), _varies(lightest)
 
 

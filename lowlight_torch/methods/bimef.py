@@ -13,7 +13,7 @@ from lowlight_torch import ops
 from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Count, Real, Strength
-from lowlight_torch._runtime import Setting, clip, raised, stage
+from lowlight_torch._runtime import Setting, clip, raised, stage, stored
 from lowlight_torch.ops.histogram import (
     LEVELS,
     count_shares,
@@ -29,7 +29,7 @@ _DARK = 0.5 - 1e-4
 @stage(compiled="whole")
 def _fuse(image: Tensor, illumination: Tensor, *, ratio: Setting, mu: Setting) -> Tensor:
     # The floor bounds the power's slope where the illumination is zero.
-    weight = raised(clip(illumination, low=1e-4), mu)  # Eq. 5
+    weight = stored(raised(clip(illumination, low=1e-4), mu))  # Eq. 5
     gamma, beta = camera_curve(ratio)
     return torch.addcmul(weight * image, beta * (1 - weight), toed_power(image, gamma))  # Eq. 4
 
