@@ -4,6 +4,7 @@ Results are rounded to 8 bits, and none is matched in brightness to its referenc
 `benchmark` extra.
 """
 
+import argparse
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from statistics import mean
@@ -62,10 +63,11 @@ def means(measures: dict, pairs: list[tuple[Tensor, Tensor]]) -> list[str]:
     return [format(mean(f(*pair).item() for pair in pairs), form) for f, form in measures.values()]
 
 
-def rows(inputs: Path, references: Path, measures: dict) -> Iterator[list[str]]:
+def rows(inputs: Path, references: Path, measures: dict, only: list[str]) -> Iterator[list[str]]:
     dark, truths = list(photos(inputs)), list(photos(references))
     for name, enhance in ENHANCERS.items():
-        yield [name, *means(measures, list(zip(map(enhance, dark), truths, strict=True)))]
+        if not only or name.strip("`") in only:
+            yield [name, *means(measures, list(zip(map(enhance, dark), truths, strict=True)))]
 
 
 def agreement(data: Path) -> Iterator[list[str]]:
@@ -92,11 +94,13 @@ def agreement(data: Path) -> Iterator[list[str]]:
 
 
 def main() -> None:
-    data = data_folder()
-    lol = rows(data / "lol-eval/low", data / "lol-eval/high", PAIRED)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--methods", nargs="+", choices=SINGLE_IMAGE_METHODS, default=[])
+    data, only = data_folder(), parser.parse_args().methods
+    lol = rows(data / "lol-eval/low", data / "lol-eval/high", PAIRED, only)
     print_table("LOL's test pairs, against the long exposure", ["method", *PAIRED], lol)
     for name in UNPAIRED_SETS:
-        table = rows(data / name, data / name, UNPAIRED)
+        table = rows(data / name, data / name, UNPAIRED, only)
         print_table(f"{name.upper()}, against the input", ["method", *UNPAIRED], table)
     print_table("Agreement, in dB", ["ours, against", "photos", "least", "mean"], agreement(data))
 
