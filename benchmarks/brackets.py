@@ -160,7 +160,7 @@ def speed() -> None:
         for name, time in zip(works, times, strict=True)
     )
     title = f"Three exposures at 1080p, {torch.get_num_threads()} threads"
-    print_table(title, ["", "ms", "times the fusion's"], rows)
+    print_table(title, ["step", "ms", "times the fusion's"], rows)
 
 
 def pictures(output: Path) -> None:
