@@ -69,7 +69,7 @@ def survey(image: Tensor) -> Survey:
     """Each cell's lightest and darkest channel, and its contrast. The grid leaves out bars."""
     # Every other row is enough. Rows are weighed and shrunk first, and then columns.
     planes, rows = _weighed_rows(image[..., ::2, :])
-    strips = weighted_strips(planes, rows, CELLS).mT
+    strips = weighted_strips(planes, rows, CELLS).transpose(-2, -1)
     columns = _varies(strips[..., :1, :, :])
     cells = weighted_strips(strips, columns, CELLS)
     pixels = rows.sum(-2, keepdim=True) * columns.sum(-2, keepdim=True)

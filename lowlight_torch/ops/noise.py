@@ -126,7 +126,7 @@ def estimate_blocking(image: Tensor) -> Tensor:
     if image.shape[-1] <= _BLOCK:
         return image_mean(image[..., :1, :1, :1]) * 0
     # Every third row is enough. A step counts little more for being over a level high.
-    steps = gate(_difference(luma(image[..., ::3, :]), -1, 1), 1 / 255).mean(-2, keepdim=True).mT
+    steps = gate(_difference(luma(image[..., ::3, :]), -1, 1), 1 / 255).mean(-2).unsqueeze(-1)
     columns, places = (torch.arange(n, device=image.device) for n in (steps.shape[-2], _BLOCK))
     members = (columns % _BLOCK == places[:, None]).to(image.dtype)
     counts = members.sum(-1, keepdim=True)

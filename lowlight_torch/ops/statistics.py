@@ -57,7 +57,7 @@ def weighted_strips(x: Tensor, weights: Tensor, count: int) -> Tensor:
 
     So rows of no weight change nothing. `weights` are positive, and shaped `(..., H, 1)`.
     """
-    heights = weights.mT / weights.sum(-2, keepdim=True)
+    heights = weights.transpose(-2, -1) / weights.sum(-2, keepdim=True)
     middles = heights.cumsum(-1).sub(heights, alpha=0.5)
     # A strip that no row's middle is near takes the mean of all.
     windows = (_bells(middles, count) + 1e-6) * heights.expand(*x.shape[:-2], 1, -1)

@@ -49,7 +49,7 @@ def test_graphs_hold_standard_operators_and_no_guard_that_onnx_would_drop(name):
     nodes = [node for part in program.graph_module.modules() for node in part.graph.nodes]
     assert ll.__name__ not in {getattr(node.target, "namespace", None) for node in nodes}
     sums = [node for node in nodes if str(node.target).startswith(("aten.add", "aten.sub"))]
-    terms = [x for node in sums for x in node.args if isinstance(x, float)]
+    terms = [x for node in sums for x in node.args if isinstance(x, int | float)]
     assert terms
     assert [x for x in terms if 0 < abs(x) <= 1e-8] == []
 
