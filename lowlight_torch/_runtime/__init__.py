@@ -4,7 +4,14 @@ They mark what a function is, a `stencil`, a `stage` or an `op`, and this packag
 device and the mode how to run it. Every private name of PyTorch is in this package.
 """
 
-from lowlight_torch._runtime.borders import cropped, extended, mirror_index, mirrored, on_planes
+from lowlight_torch._runtime.borders import (
+    cropped,
+    extended,
+    mirror_index,
+    mirrored,
+    on_planes,
+    thinned,
+)
 from lowlight_torch._runtime.convolution import convolve, convolve_channels, convolve_transposed
 from lowlight_torch._runtime.entry import op
 from lowlight_torch._runtime.pointwise import (
@@ -60,5 +67,6 @@ __all__ = [
     "stage",
     "stencil",
     "stored",
+    "thinned",
     "without_gradient_at_zero",
 ]

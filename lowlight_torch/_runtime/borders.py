@@ -71,6 +71,15 @@ def extended(x: Tensor, dim: int, before: Sequence[int], after: Sequence[int]) -
     return torch.cat([*lines[: len(before)], x, *lines[len(before) :]], dim)
 
 
+def thinned(x: Tensor, step: int) -> Tensor:
+    """Every `step`-th row of `(..., H, W)`."""
+    if not is_open(x):
+        return x[..., ::step, :]
+    # A slice would tie the graph to whether the step divides the height.
+    count = (x.shape[-2] + step - 1) // step
+    return x.index_select(-2, torch.arange(count, device=x.device) * step)
+
+
 def cropped(x: Tensor, size: Sequence[int]) -> Tensor:
     """The top left corner of `(..., H, W)`."""
     if not is_open(x):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime import Setting, clip, stage, stored
+from lowlight_torch._runtime import Setting, clip, stage, stored, thinned
 from lowlight_torch.ops.curves import gate, ramp
 from lowlight_torch.ops.statistics import image_mean, row_means, weighted_strips
 
@@ -68,7 +68,7 @@ class Survey(NamedTuple):
 def survey(image: Tensor) -> Survey:
     """Each cell's lightest and darkest channel, and its contrast. The grid leaves out bars."""
     # Every other row is enough. Rows are weighed and shrunk first, and then columns.
-    planes, rows = _weighed_rows(image[..., ::2, :])
+    planes, rows = _weighed_rows(thinned(image, 2))
     strips = weighted_strips(planes, rows, CELLS).transpose(-2, -1)
     columns = _varies(strips[..., :1, :, :])
     cells = weighted_strips(strips, columns, CELLS)

@@ -40,7 +40,7 @@ def srgb_to_linear(image: Tensor) -> Tensor:
     # Each curve here is its upper branch at max(x, knee), plus the straight line below the knee.
     upper = clip(image, low=0.04045)
     curved = raised((upper + 0.055) / 1.055, 2.4)
-    return torch.add(curved, image - upper, alpha=1 / 12.92) - _DECODING_STEP
+    return torch.add(curved, image - upper - 12.92 * _DECODING_STEP, alpha=1 / 12.92)
 
 
 @op

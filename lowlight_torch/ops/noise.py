@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch._runtime import Setting, nudged, op, product, stage, stencil
+from lowlight_torch._runtime import Setting, nudged, op, product, stage, stencil, thinned
 from lowlight_torch.ops.color import LUMA, luma
 from lowlight_torch.ops.curves import gate, ramp
 from lowlight_torch.ops.filters import box_filter
@@ -126,7 +126,7 @@ def estimate_blocking(image: Tensor) -> Tensor:
     if image.shape[-1] <= _BLOCK:
         return image_mean(image[..., :1, :1, :1]) * 0
     # Every third row is enough. A step counts little more for being over a level high.
-    steps = gate(_difference(luma(image[..., ::3, :]), -1, 1), 1 / 255).mean(-2).unsqueeze(-1)
+    steps = gate(_difference(luma(thinned(image, 3)), -1, 1), 1 / 255).mean(-2).unsqueeze(-1)
     columns, places = (torch.arange(n, device=image.device) for n in (steps.shape[-2], _BLOCK))
     members = (columns % _BLOCK == places[:, None]).to(image.dtype)
     counts = members.sum(-1, keepdim=True)
