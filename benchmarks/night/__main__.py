@@ -5,7 +5,7 @@ See docs/recognition.md. It needs the `benchmark` extra, and downloads the two n
 
 import argparse
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,7 @@ FRONT_ENDS: dict[str, Callable[[], nn.Module]] = {
     "`AutoEnhance(strength=0.3)`": partial(ll.AutoEnhance, strength=0.3),
     "`BIMEF()`": ll.BIMEF,
 }
+BEFORE_THE_DETECTOR = ("nothing", "`AutoEnhance()`")
 
 network = cache(classification.resnet18)
 
@@ -56,7 +57,7 @@ def detections(options: Namespace) -> Rows:
     """A frozen DETR behind each front end."""
     boxes = exdark.boxes_by_photo(data_folder() / "exdark", options.part)
     paths = list(boxes)[:: max(len(boxes) // options.photos, 1)][: options.photos]
-    for name in _chosen(FRONT_ENDS, options):
+    for name in _chosen(BEFORE_THE_DETECTOR, options):
         detect = partial(detection.detect, FRONT_ENDS[name](), paths)
         guesses = _kept(options, f"DETR, {len(paths)} photos, {name}", detect)
         scores = detection.mean_average_precision(guesses, [boxes[path] for path in paths])
@@ -131,7 +132,7 @@ def _kept(options: Namespace, name: str, compute: Callable[[], Any]) -> Any:
     return torch.load(path)
 
 
-def _chosen(table: dict[str, Any], options: Namespace) -> list[str]:
+def _chosen(table: Iterable[str], options: Namespace) -> list[str]:
     return [name for name in table if any(word in name for word in options.only)]
 
 
