@@ -25,12 +25,10 @@ def test_masks_boxes_and_keypoints_are_left_alone(build):
 
 
 @pytest.mark.parametrize("same_on_batch", [False, True])
-def test_a_new_pipeline_replays_exactly_without_drawing(same_on_batch):
+@pytest.mark.parametrize("darken", [RandomLowLight, RandomNight])
+def test_a_new_pipeline_replays_exactly_without_drawing(darken, same_on_batch):
     def pipeline():
-        steps = (
-            K.RandomCrop((10, 12)),
-            *(x(p=0.8) for x in (RandomLowLight, RandomNight, RandomEnhance)),
-        )
+        steps = K.RandomCrop((10, 12)), darken(p=0.8), RandomEnhance(p=0.8)
         return K.AugmentationSequential(*steps, same_on_batch=same_on_batch)
 
     torch.manual_seed(0)
