@@ -33,9 +33,10 @@ def test_a_new_pipeline_replays_exactly_without_drawing(darken, same_on_batch):
 
     torch.manual_seed(0)
     first, second, images = pipeline(), pipeline(), scene(8, 3, 12, 16)
-    result = first(images)
-    params = copy.deepcopy(first._params)
-    assert all(step.data["batch_prob"].any() for step in params)
+    calls = ((first(images), copy.deepcopy(first._params)) for _ in range(10))
+    result, params = next(
+        call for call in calls if all(step.data["batch_prob"].any() for step in call[1])
+    )
     assert not torch.equal(second(images), result)
     state = torch.get_rng_state()
     assert torch.equal(second(images, params=params), result)
