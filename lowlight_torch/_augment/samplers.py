@@ -89,11 +89,8 @@ class NightSampler(nn.Module):
     def __init__(self, arguments: dict[str, Any]) -> None:
         """`arguments` holds those of `RandomNight`, by name."""
         super().__init__()
-        kinds, electrons, quality = (
-            night.CONTRACT.kinds,
-            arguments["electrons"],
-            arguments["quality"],
-        )
+        kinds = night.CONTRACT.kinds
+        electrons, quality = arguments["electrons"], arguments["quality"]
         self.ranges = {
             name: checked_range(name, arguments[name], kinds[name]) for name in _NIGHT_RANGES
         }
