@@ -6,7 +6,7 @@ it. A band's temporaries are recycled by the allocator and stay in cache, and th
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,39 +25,61 @@ _LEAST_ROWS = 32
 bytes(31 * 2**20)
 
 
-def stacked(planes: Planes) -> Tensor:
-    return planes if isinstance(planes, Tensor) else torch.stack(list(planes), -4)
+class Band(NamedTuple):
+    """The rows from `start` to `stop` are read, and those from `top` to `bottom` are kept.
+
+    Both ranges begin at even rows, so they have their like on the next pyramid level.
+    """
+
+    start: int
+    stop: int
+    top: int
+    bottom: int
 
 
-def by_bands(
-    function: Callable[..., Any], planes: Sequence[Planes], reach: int, copies: int
-) -> Any:
-    """`function(*planes)`, where no result depends on rows more than `reach` away."""
-    first = planes[0] if isinstance(planes[0], Tensor) else planes[0][0]
+def cut(planes: Sequence[Planes], reach: int, copies: int) -> list[Band]:
+    """The bands for work in which no result depends on rows more than `reach` away."""
+    first = first_image(planes)
     height, width = first.shape[-2:]
     reach += reach % 2
     most = max(_PLANES, copies * _count(planes[0]), *map(_count, planes))
     pixels = (CPU_BAND_PIXELS if first.is_cpu else DEVICE_BAND_PIXELS) * _PLANES // most
-    count = height // max(pixels // max(width, 1), 8 * reach, _LEAST_ROWS)
-    if count < 2:
-        return function(*map(stacked, planes))
-
+    count = max(height // max(pixels // max(width, 1), 8 * reach, _LEAST_ROWS), 1)
     edges = [height * index // count // 2 * 2 for index in range(count)]
+    return [
+        Band(max(top - reach, 0), min(bottom + reach, height), top, bottom)
+        for top, bottom in zip(edges, [*edges[1:], height], strict=True)
+    ]
+
+
+def by_bands(function: Callable[..., Any], planes: Sequence[Planes], bands: list[Band]) -> Any:
+    """`function(*planes)`."""
+    if len(bands) == 1:
+        return function(*map(stacked, planes))
+    height = bands[-1].bottom
     wholes: list[Tensor] = []
-    for top, bottom in zip(edges, [*edges[1:], height], strict=True):
-        start, stop = max(top - reach, 0), min(bottom + reach, height)
-        result = function(*(_rows(x, height, start, stop) for x in planes))
+    for start, stop, top, bottom in bands:
+        result = function(*(rows_of(x, height, start, stop) for x in planes))
         pieces = [result] if isinstance(result, Tensor) else result
-        wholes = wholes or [
-            x.new_empty(
-                *x.shape[:-2], height if x.shape[-2] == stop else (height + 1) // 2, x.shape[-1]
-            )
-            for x in pieces
-        ]
+        wholes = wholes or [x.new_empty(whole_shape(x, stop, height)) for x in pieces]
         for whole, piece in zip(wholes, pieces, strict=True):
-            inner = _rows(piece, stop - start, top - start, bottom - start)
-            _rows(whole, height, top, bottom).copy_(inner)
+            inner = rows_of(piece, stop - start, top - start, bottom - start)
+            rows_of(whole, height, top, bottom).copy_(inner)
     return wholes[0] if isinstance(result, Tensor) else tuple(wholes)
+
+
+def whole_shape(piece: Tensor, rows: int, height: int) -> tuple[int, ...]:
+    """That of a result, given the piece of it that came from so many rows."""
+    *leading, own_rows, width = piece.shape
+    return *leading, height if own_rows == rows else (height + 1) // 2, width
+
+
+def first_image(planes: Sequence[Planes]) -> Tensor:
+    return planes[0] if isinstance(planes[0], Tensor) else planes[0][0]
+
+
+def stacked(planes: Planes) -> Tensor:
+    return planes if isinstance(planes, Tensor) else torch.stack(list(planes), -4)
 
 
 def _count(x: Planes) -> int:
@@ -65,10 +87,10 @@ def _count(x: Planes) -> int:
     return math.prod(x.shape[1:-2]) if isinstance(x, Tensor) else len(x) * _count(x[0])
 
 
-def _rows(x: Planes, height: int, start: int, stop: int) -> Tensor:
+def rows_of(x: Planes, height: int, start: int, stop: int) -> Tensor:
     """These rows of planes that are `height` high, or half as high, or broadcast."""
     if not isinstance(x, Tensor):
-        return stacked([_rows(image, height, start, stop) for image in x])
+        return stacked([rows_of(image, height, start, stop) for image in x])
     if x.shape[-2] == 1:
         return x
     if x.shape[-2] != height:

@@ -1,8 +1,8 @@
 """Compiling a stage once, for every batch, height and width."""
 
 import warnings
-from collections.abc import Callable, Hashable
-from functools import cache
+from collections.abc import Callable, Hashable, Sequence
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ from lowlight_torch._runtime.modes import STAGE
 
 _OPTIONS: dict[str, Any] = {
     "assert_indirect_indexing": False,  # Indices are in range by construction.
+    "cpp.enable_floating_point_contract_flag": "fast",  # Fused multiply-adds, as on a GPU.
     # These cost compile time, and gain nothing on stencils.
     "pattern_matcher": False,
     "cpp.enable_loop_tail_vec": False,
@@ -20,12 +21,35 @@ _OPTIONS: dict[str, Any] = {
 _failed_devices: set[str] = set()
 
 
-def call_compiled(function: Callable[..., Any], *planes: Tensor, **settings: Any) -> Any:
+def call_compiled(function: Callable[..., Any], planes: Sequence[Tensor], settings: Any) -> Any:
     """`function(*planes, **settings)`, by code that is compiled on first use."""
-    from torch._dynamo.exc import BackendCompilerFailed
+    halves = sizes(*((size + 1) // 2 for size in planes[0].shape[-2:]))
+    return bound(with_halves, function, planes, settings)(halves)
 
-    if planes[0].device.type in _failed_devices:
-        return function(*planes, **settings)
+
+def with_halves(function: Callable[..., Any], planes: Sequence[Tensor], halves: Tensor) -> Any:
+    """The compiler is far quicker with the next level's size as symbols than as quotients."""
+    STAGE.halves = tuple(zip(planes[0].shape[-2:], halves.shape[-2:], strict=True))
+    try:
+        return function(*planes)
+    finally:
+        STAGE.halves = ()
+
+
+def sizes(*numbers: int) -> Tensor:
+    """Whole numbers from 2 up, as a shape after an empty dimension: the compiler sees symbols."""
+    x = torch.empty(0, *numbers, device="cpu")
+    torch._dynamo.maybe_mark_dynamic(x, list(range(1, x.ndim)))
+    return x
+
+
+def bound(
+    schedule: Callable[..., Any],
+    function: Callable[..., Any],
+    planes: Sequence[Tensor],
+    settings: dict[str, Any],
+) -> Callable[[Tensor], Any]:
+    """From `sizes`, to the compiled `schedule(function with its settings, planes, sizes)`."""
     # A float is passed as a tensor, so that one graph serves all values. Maths may skip work at 1.
     given = {
         name: planes[0].new_full((), value) if isinstance(value, float) and value != 1 else value
@@ -34,18 +58,25 @@ def call_compiled(function: Callable[..., Any], *planes: Tensor, **settings: Any
     names = tuple(name for name, value in given.items() if isinstance(value, Tensor))
     constants = tuple(item for item in given.items() if item[0] not in names)
     tensors = [_of_any_size(x) for x in (*planes, *(given[name] for name in names))]
-    # The compiler is far quicker with the next level's size as symbols than as quotients.
-    halves = planes[0].new_empty(0, *((size + 1) // 2 for size in planes[0].shape[-2:]))
-    tensors.append(_of_any_size(halves))
     kind = (torch.is_grad_enabled(), *map(_kind, tensors))
-    try:
+    compiled = _compiled(schedule, function, names, constants, kind)
+    device = planes[0].device.type
+
+    def call(sizes: Tensor) -> Any:
+        from torch._dynamo.exc import BackendCompilerFailed
+
         with STAGE.on():
-            return _compiled(function, names, constants, kind)(*tensors)
-    except BackendCompilerFailed as error:
-        # The caller may have chosen a back end that needs no C++ compiler or Triton.
-        _failed_devices.add(planes[0].device.type)
-        warnings.warn(f"lowlight_torch runs uncompiled, since this failed: {error}", stacklevel=1)
-        return function(*planes, **settings)
+            try:
+                if device not in _failed_devices:
+                    return compiled(sizes, *tensors)
+            except BackendCompilerFailed as error:
+                # The caller may have chosen a back end that needs no C++ compiler or Triton.
+                _failed_devices.add(device)
+                message = f"lowlight_torch runs uncompiled, since this failed: {error}"
+                warnings.warn(message, stacklevel=1)
+            return schedule(partial(function, **settings), tensors[: len(planes)], sizes)
+
+    return call
 
 
 def _of_any_size(x: Tensor) -> Tensor:
@@ -62,6 +93,7 @@ def _kind(x: Tensor) -> Hashable:
 
 @cache
 def _compiled(
+    schedule: Callable[..., Any],
     function: Callable[..., Any],
     names: tuple[str, ...],
     constants: tuple[tuple[str, Any], ...],
@@ -71,14 +103,10 @@ def _compiled(
 
     # The compiler runs this on stand-in tensors, as ordinary Python, and reads no bytecode.
     @torch.compiler.allow_in_graph
-    def traced(*tensors: Tensor) -> Any:
-        count = len(tensors) - len(names) - 1
-        settings = dict(zip(names, tensors[count:-1], strict=True))
-        STAGE.halves = tuple(zip(tensors[0].shape[-2:], tensors[-1].shape[-2:], strict=True))
-        try:
-            return function(*tensors[:count], **settings, **dict(constants))
-        finally:
-            STAGE.halves = ()
+    def traced(sizes: Tensor, *tensors: Tensor) -> Any:
+        count = len(tensors) - len(names)
+        settings = dict(zip(names, tensors[count:], strict=True), **dict(constants))
+        return schedule(partial(function, **settings), tensors[:count], sizes)
 
     def call(*tensors: Tensor) -> Any:
         return traced(*tensors)

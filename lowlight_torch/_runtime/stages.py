@@ -12,7 +12,8 @@ from typing import Any, Literal, TypeVar
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime.bands import by_bands, stacked
+from lowlight_torch._runtime.bands import by_bands, cut, stacked
+from lowlight_torch._runtime.compiled_bands import in_compiled_bands
 from lowlight_torch._runtime.compiler import call_compiled
 from lowlight_torch._runtime.modes import (
     SEALED,
@@ -54,15 +55,17 @@ def stage(
             if _is_recorded() or (reach is None and not SEALED.is_on):
                 return function(*map(stacked, planes), **settings)
             images = [x for p in planes for x in ([p] if isinstance(p, Tensor) else p)]
-            call, is_whole = partial(function, **settings), reach is None
-            if compiled != "never" and SEALED.is_on and _is_worth_compiling(images[0]):
-                call = partial(call_compiled, function, **settings)
-                is_whole |= compiled == "whole"
+            is_compiled = compiled != "never" and SEALED.is_on and _is_worth_compiling(images[0])
             # Autograd keeps the temporaries anyway, and would give each band a full-size gradient.
-            if is_whole or needs_gradient(*images, *settings.values()):
-                return call(*map(stacked, planes))
-            rows = reach(**settings) if callable(reach) else reach
-            return by_bands(call, planes, rows or 0, copies)
+            is_whole = reach is None or needs_gradient(*images, *settings.values())
+            if is_compiled and (is_whole or compiled == "whole"):
+                return call_compiled(function, [stacked(x) for x in planes], settings)
+            if is_whole:
+                return function(*map(stacked, planes), **settings)
+            bands = cut(planes, reach(**settings) if callable(reach) else reach or 0, copies)
+            if is_compiled:
+                return in_compiled_bands(function, planes, settings, bands)
+            return by_bands(partial(function, **settings), planes, bands)
 
         return run
 
