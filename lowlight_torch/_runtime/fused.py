@@ -25,6 +25,7 @@ __all__ = [
     "dilate",
     "doubled",
     "down",
+    "joined",
     "laplacian",
     "linked_sum",
     "outflow",
@@ -44,23 +45,32 @@ def _steps(count: int, like: Tensor) -> Tensor:
     return torch.arange(count, device=like.device)
 
 
-def _rows(x: Tensor, table: Tensor) -> list[Tensor]:
-    """For each line of `table`, the rows at those places."""
-    lead = [None] * (x.ndim - 2)
-    return [torch.ops.aten._unsafe_index(x, [*lead, line]) for line in stored(table)]
+def _opaque_steps(count: int, like: Tensor) -> Tensor:
+    """`_steps`, past an operator at which the compiler stops simplifying."""
+    return _steps(count, like) >> 0
+
+
+def _rows(x: Tensor, places: Tensor) -> Tensor:
+    return torch.ops.aten._unsafe_index(x, [*[None] * (x.ndim - 2), places])
 
 
 def _rows_around(x: Tensor, centres: Tensor, reach: int) -> list[Tensor]:
     """The rows from `reach` above these to `reach` below, mirrored at the border."""
-    places, last = centres + _steps(2 * reach + 1, x)[:, None] - reach, x.shape[-2] - 1
-    return _rows(x, last - (last - places.abs()).abs())
+    last = x.shape[-2] - 1
+    above = [(centres - gap).abs() for gap in range(reach, 0, -1)]
+    below = [last - (last - gap - centres).abs() for gap in range(1, reach + 1)]
+    return [_rows(x, places) for places in (*above, centres, *below)]
 
 
 def _columns_around(x: Tensor, reach: int) -> list[Tensor]:
     """Likewise for every column."""
-    before, after = x[..., 1 : reach + 1].flip(-1), x[..., -reach - 1 : -1].flip(-1)
-    padded = torch.cat([before, x, after], -1)
+    padded = _mirrored_columns(x, reach)
     return [padded.narrow(-1, tap, x.shape[-1]) for tap in range(2 * reach + 1)]
+
+
+def _mirrored_columns(x: Tensor, reach: int) -> Tensor:
+    before, after = x[..., 1 : reach + 1].flip(-1), x[..., -reach - 1 : -1].flip(-1)
+    return torch.cat([before, x, after], -1)
 
 
 def _padded(x: Tensor, dim: int, width: int, value: float = 0) -> Tensor:
@@ -77,10 +87,10 @@ def down(x: Tensor) -> Tensor:
     height, width = x.shape[-2:]
 
     def apply(x: Tensor) -> Tensor:
-        x = _binomial(*_rows_around(x, 2 * _steps(_halved(height), x), 2))
-        x = stored(_binomial(*_columns_around(x, 2)))
-        even = x.as_strided((*x.shape[:-1], _halved(width)), (*x.stride()[:-1], 2))
-        return stored(even.contiguous())
+        x = _binomial(*_rows_around(x, 2 * _opaque_steps(_halved(height), x), 2))
+        x = _mirrored_columns(x, 2)
+        windows = x.as_strided((*x.shape[:-1], _halved(width), 5), (*x.stride()[:-1], 2, 1))
+        return stored(_binomial(*windows.unbind(-1)))
 
     return linear(x, apply, lambda grad: sliced_pyramid.down_transposed(grad, (height, width)))
 
@@ -94,9 +104,9 @@ def up(x: Tensor, size: Sequence[int]) -> Tensor:
         x = torch.stack([(a + c + 6 * b) * (1 / 8), (b + c) * (1 / 2)], -1).flatten(-2)
 
         rows = _steps(size[0], x)
-        places = ((rows >> 1) + _steps(3, x)[:, None] - 1).abs().clamp_max(height - 1)
-        a, b, c = (line.index_select(-1, _steps(size[1], x)) for line in _rows(x, places))
-        odd = stored((rows & 1).to(x.dtype)).unsqueeze(-1)
+        middle, odd = rows >> 1, (rows & 1).to(x.dtype).unsqueeze(-1)
+        places = (middle - 1).abs(), middle, (middle + 1).clamp_max(height - 1)
+        a, b, c = (_rows(x, line).index_select(-1, _steps(size[1], x)) for line in places)
         return a * ((1 - odd) / 8) + b * ((3 - odd) / 4) + c * ((1 + 3 * odd) / 8)
 
     return linear(x, apply, lambda grad: sliced_pyramid.up_transposed(grad, (height, width)))
@@ -105,7 +115,7 @@ def up(x: Tensor, size: Sequence[int]) -> Tensor:
 def _neighbours(x: Tensor) -> tuple[Tensor, ...]:
     """Each pixel, and the ones to its left, to its right, above and below."""
     left, centre, right = _columns_around(x, 1)
-    above, _, below = _rows_around(centre, _steps(x.shape[-2], x), 1)
+    above, _, below = _rows_around(centre, _opaque_steps(x.shape[-2], x), 1)
     return centre, left, right, above, below
 
 
@@ -139,16 +149,25 @@ def block_means(x: Tensor, side: int) -> Tensor:
     rows, columns = height // side, width // side
 
     def apply(x: Tensor) -> Tensor:
-        x = stored(reduce(add, _rows(x, side * _steps(rows, x) + _steps(side, x)[:, None])))
+        x = stored(reduce(add, [_rows(x, side * _steps(rows, x) + row) for row in range(side)]))
         blocks = x.as_strided((*x.shape[:-1], columns, side), (*x.stride()[:-1], side, 1))
         return reduce(add, blocks.unbind(-1)) * side**-2
 
     return linear(x, apply, lambda grad: sliced.block_spread(grad, (height, width), side))
 
 
+def joined(*planes: Tensor) -> Tensor:
+    """The compiler would lay a concatenation of single channels out channels last."""
+    channel = _opaque_steps(len(planes), planes[0])[:, None, None]
+    result = planes[0]
+    for index, plane in enumerate(planes[1:], 1):
+        result = plane.where(channel == index, result)
+    return result
+
+
 def doubled(x: Tensor) -> Tensor:
     x = torch.stack([x, x], -1).flatten(-2)
-    return _rows(x, _steps(2 * x.shape[-2], x)[None] >> 1)[0]
+    return _rows(x, _steps(2 * x.shape[-2], x) >> 1)
 
 
 def dilate(x: Tensor, radius: int) -> Tensor:

@@ -14,6 +14,8 @@ Setting = float | Tensor
 
 def clip(x: Tensor, low: float = -math.inf, high: float = math.inf) -> Tensor:
     """The quickest clamp to differentiate. Values at a bound get no gradient."""
+    if is_fusing(x) and not needs_gradient(x):  # The compiler would compare with infinity.
+        return x.clamp(low if low > -math.inf else None, high if high < math.inf else None)
     return F.hardtanh(x, float(low), float(high))
 
 
@@ -72,19 +74,36 @@ def exp(x: Tensor, rate: Setting = 1.0) -> Tensor:
     """e ** (`rate` * `x`)."""
     if torch.jit.is_tracing():  # The TorchScript exporter lacks exp2.
         return (x * rate).exp()
-    return (x * (rate * math.log2(math.e))).exp2_()  # On CPUs, two to four times as fast as exp.
+    x = x * (rate * math.log2(math.e))  # On CPUs, exp2 is two to four times as fast as exp.
+    return stored(series_exp2(x)) if _takes_series(x) else x.exp2_()
 
 
 def raised(x: Tensor, exponent: Setting) -> Tensor:
     """`x ** exponent` for positive `x`. On CPUs, this is several times as fast as `pow`."""
     if is_exporting() or not x.is_cpu:
         return x**exponent
-    is_compiled = is_fusing(x) and x.dtype == torch.float32 and not needs_gradient(x)
-    return ((series_log2(x) if is_compiled else x.log2()) * exponent).exp2_()
+    if _takes_series(x, exponent):
+        return stored(series_exp2(series_log2(x) * exponent))
+    return (x.log2() * exponent).exp2_()
+
+
+def _takes_series(x: Tensor, *others: Setting) -> bool:
+    """In a compiled loop on a CPU, a series is far quicker than a call to the maths library."""
+    return is_fusing(x) and x.is_cpu and x.dtype == torch.float32 and not needs_gradient(x, *others)
+
+
+def series_exp2(x: Tensor) -> Tensor:
+    """2 ** x in float32, for x under 127, with no gradient. It is 0 from -127 down."""
+    x = x.clamp_min(-127)
+    whole = x.round()
+    rest, series = x - whole, math.log(2) ** 6 / 720
+    for order in reversed(range(6)):
+        series = series * rest + math.log(2) ** order / math.factorial(order)
+    return series * ((whole.int() + 127) << 23).view(torch.float32)
 
 
 def series_log2(x: Tensor) -> Tensor:
-    """log2 of positive float32, with no gradient. Compiled, it takes a third of the library's time.
+    """log2 of positive float32, with no gradient.
 
     With x = m 2^e and m near 1, log m = 2 atanh(t) for t = (m - 1) / (m + 1).
     """

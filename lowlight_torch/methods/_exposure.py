@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._runtime import Setting, clip, stage, stored, thinned
+from lowlight_torch.ops.color import joined
 from lowlight_torch.ops.curves import gate, ramp
 from lowlight_torch.ops.statistics import image_mean, row_means, weighted_strips
 
@@ -91,7 +92,7 @@ def _weighed_rows(image: Tensor) -> tuple[Tensor, Tensor]:
     """The lightest channel, its square and the darkest; and each row's weight."""
     lightest, darkest = (x / (x + _KNEE) for x in (image.amax(-3, True), image.amin(-3, True)))
     lightest = stored(lightest)
-    return torch.cat([lightest, lightest.square(), darkest], -3), _varies(lightest)
+    return joined(lightest, lightest.square(), darkest), _varies(lightest)
 
 
 def _varies(lines: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from lowlight_torch import ops
 from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Count, Real, Strength
-from lowlight_torch._runtime import Setting, clip, raised, stage, stored
+from lowlight_torch._runtime import Setting, clip, raised, stage
 from lowlight_torch.ops.histogram import (
     LEVELS,
     count_shares,
@@ -27,10 +27,9 @@ _DARK = 0.5 - 1e-4
 
 
 @stage(compiled="whole")
-def _fuse(image: Tensor, illumination: Tensor, *, ratio: Setting, mu: Setting) -> Tensor:
+def _fuse(image: Tensor, illumination: Tensor, *, gamma: Setting, beta: Setting, mu: Setting) -> Tensor:
     # The floor bounds the power's slope where the illumination is zero.
-    weight = stored(raised(clip(illumination, low=1e-4), mu))  # Eq. 5
-    gamma, beta = camera_curve(ratio)
+    weight = raised(clip(illumination, low=1e-4), mu)  # Eq. 5
     return torch.addcmul(weight * image, beta * (1 - weight), toed_power(image, gamma))  # Eq. 4
 
 
@@ -105,7 +104,8 @@ def bimef(
     illumination = ops.estimate_illumination(image, smoothness, iterations)
     if ratio is None:
         ratio = _best_ratio(image, illumination)
-    return _fuse(image, illumination, ratio=ratio, mu=mu)
+    gamma, beta = camera_curve(ratio)
+    return _fuse(image, illumination, gamma=gamma, beta=beta, mu=mu)
 
 
 class BIMEF(Method, function=bimef):

@@ -14,7 +14,7 @@ from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Highlights, Levels, Real
 from lowlight_torch._runtime import Setting, clip, exp, stage
-from lowlight_torch.ops.color import mix_channels
+from lowlight_torch.ops.color import joined, mix_channels
 from lowlight_torch.ops.fusion import blend_weighed, later_shares, mixture
 from lowlight_torch.ops.highlights import keep_highlights
 from lowlight_torch.ops.statistics import image_mean
@@ -73,7 +73,7 @@ def _as_they_are(lightness: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
 def _to_rgb(lightness: Tensor, chroma: Tensor) -> Tensor:
     """Eqs. 9 and 10."""
     red, blue = (lightness + chroma).split(1, -3)
-    return mix_channels(_inverse_psi(torch.cat([red, lightness, blue], -3)), _TO_RGB)
+    return mix_channels(_inverse_psi(joined(red, lightness, blue)), _TO_RGB)
 
 
 _split_bracket = stage()(split_in_lab)

@@ -24,6 +24,12 @@ def mix_channels(image: Tensor, matrix: tuple[tuple[float, ...], ...]) -> Tensor
     return convolve_channels(image, matrix)
 
 
+@stencil
+def joined(*planes: Tensor) -> Tensor:
+    """One channel for each `(..., 1, H, W)` plane."""
+    return torch.cat(planes, -3)
+
+
 def as_rgb(image: Tensor) -> Tensor:
     return image.expand(*image.shape[:-3], 3, -1, -1)
 

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lowlight_torch._runtime import Setting, nudged, op, product, stage, stencil, thinned
-from lowlight_torch.ops.color import LUMA, luma
+from lowlight_torch.ops.color import LUMA, joined, luma
 from lowlight_torch.ops.curves import gate, ramp
 from lowlight_torch.ops.filters import box_filter
 from lowlight_torch.ops.pyramid import down, up
@@ -181,7 +181,7 @@ def _join(plane: Tensor, colour: Tensor) -> Tensor:
     """The inverse of `_split`."""
     red, blue = colour.split(1, -3)
     green = plane.sub(red, alpha=LUMA[0] / LUMA[1]).sub(blue, alpha=LUMA[2] / LUMA[1])
-    return torch.cat([plane + red, green, plane + blue], -3)
+    return joined(plane + red, green, plane + blue)
 
 
 def _diffuse(planes: Tensor, *, variance: Tensor, edges: tuple[float, ...]) -> Tensor:
