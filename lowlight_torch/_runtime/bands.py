@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from lowlight_torch._runtime.modes import has_values
+
 Planes = Tensor | Sequence[Tensor]
 
 # For work on up to this many planes an image. More get smaller bands.
@@ -37,13 +39,14 @@ class Band(NamedTuple):
     bottom: int
 
 
-def cut(planes: Sequence[Planes], reach: int, copies: int) -> list[Band]:
+def cut(planes: Sequence[Planes], reach: int, copies: int, is_fused: bool) -> list[Band]:
     """The bands for work in which no result depends on rows more than `reach` away."""
     first = first_image(planes)
     height, width = first.shape[-2:]
     reach += reach % 2
     most = max(_PLANES, copies * _count(planes[0]), *map(_count, planes))
     pixels = (CPU_BAND_PIXELS if first.is_cpu else DEVICE_BAND_PIXELS) * _PLANES // most
+    pixels *= 2 if is_fused else 1  # It has fewer temporaries.
     count = max(height // max(pixels // max(width, 1), 8 * reach, _LEAST_ROWS), 1)
     edges = [height * index // count // 2 * 2 for index in range(count)]
     return [
@@ -80,6 +83,22 @@ def first_image(planes: Sequence[Planes]) -> Tensor:
 
 def stacked(planes: Planes) -> Tensor:
     return planes if isinstance(planes, Tensor) else torch.stack(list(planes), -4)
+
+
+def rejoined(planes: Planes) -> Planes:
+    """The bracket that these images are the slices of, if there is one: it needs no stacking."""
+    if isinstance(planes, Tensor) or not has_values(first := planes[0]):
+        return planes
+    are_slices = first.shape[:-3].numel() == 1 and all(
+        x.is_contiguous()
+        and x.untyped_storage().data_ptr() == first.untyped_storage().data_ptr()
+        and x.storage_offset() == first.storage_offset() + index * x.numel()
+        for index, x in enumerate(planes)
+    )
+    if not are_slices:
+        return planes
+    pixels = first.as_strided((len(planes) * first.numel(),), (1,))
+    return pixels.view(*first.shape[:-3], len(planes), *first.shape[-3:])
 
 
 def _count(x: Planes) -> int:

@@ -27,11 +27,12 @@ def in_compiled_bands(
     """`function(*planes, **settings)`."""
     first = first_image(planes)
     height, width = first.shape[-2:]
-    planes = [_rejoined(x) for x in planes]
     named = tuple((name, _outline(value)) for name, value in settings.items())
     outlines = _results(function, tuple(map(_outline, planes)), named, height)
     is_one = isinstance(outlines, _Outline)
-    results = [first.new_empty(x.shape, dtype=x.dtype) for x in ([outlines] if is_one else outlines)]
+    results = [
+        first.new_empty(x.shape, dtype=x.dtype) for x in ([outlines] if is_one else outlines)
+    ]
 
     tensors = [x for p in (*planes, *results) for x in ([p] if isinstance(p, Tensor) else p)]
     schedule = _Schedule(
@@ -48,12 +49,14 @@ def in_compiled_bands(
 
 @dataclass(frozen=True)
 class _Schedule:
-    """Computes one band. Its tensors are the planes, with lists spread out, and then the results."""
+    """Computes one band. Its tensors are the planes, with lists spread out, then the results."""
 
     lengths: tuple[int | None, ...]  # of each list among the planes
     are_halved: tuple[bool | None, ...]  # for each tensor, and None for one that is broadcast
 
-    def __call__(self, function: Callable[..., Any], tensors: Sequence[Tensor], band: Tensor) -> Any:
+    def __call__(
+        self, function: Callable[..., Any], tensors: Sequence[Tensor], band: Tensor
+    ) -> Any:
         _, start, top, margin, read, kept, half_kept, half_read, _ = band.shape
 
         def rows(x: Tensor, is_halved: bool | None, first: int, *counts: int) -> list[Any]:
@@ -88,7 +91,7 @@ def _outline(value: Any) -> Any:
     """What the shapes of a stage's results may depend on."""
     if isinstance(value, Tensor):
         return _Outline(tuple(value.shape), value.dtype)
-    if isinstance(value, list):
+    if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
         *leading, channels, height, width = value[0].shape
         return _Outline((*leading, len(value), channels, height, width), value[0].dtype)
     return 1.0 if isinstance(value, float) else value
@@ -117,20 +120,3 @@ def _results(
     with STAGE.on():
         result = function(*map(few_rows, planes), **{name: made_up(x) for name, x in settings})
     return whole(result) if isinstance(result, Tensor) else tuple(map(whole, result))
-
-
-def _rejoined(planes: Planes) -> Tensor | list[Tensor]:
-    """The bracket that these images are the slices of, if there is one."""
-    if isinstance(planes, Tensor):
-        return planes
-    first = planes[0]
-    strides = (*first.stride()[:-3], first.shape[-3:].numel(), *first.stride()[-3:])
-    are_slices = all(
-        x.is_contiguous()
-        and x.untyped_storage().data_ptr() == first.untyped_storage().data_ptr()
-        and x.storage_offset() == first.storage_offset() + index * x.numel()
-        for index, x in enumerate(planes)
-    )
-    if not are_slices or first.shape[:-3].numel() > 1:
-        return list(planes)
-    return first.as_strided((*first.shape[:-3], len(planes), *first.shape[-3:]), strides)

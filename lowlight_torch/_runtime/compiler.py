@@ -81,7 +81,7 @@ def bound(
 
 def _of_any_size(x: Tensor) -> Tensor:
     """An alias with plain strides, of which only the numbers of channels and exposures bind."""
-    x = torch.ops.aten._unsafe_view(x.contiguous().view(-1), x.shape)  # A view's base would bind.
+    x = torch.ops.aten._unsafe_view.default(x.contiguous().view(-1), x.shape)  # A base would bind.
     for dim in {0, x.ndim - 2, x.ndim - 1} if x.ndim > 1 else range(x.ndim):
         torch._dynamo.maybe_mark_dynamic(x, dim)
     return x

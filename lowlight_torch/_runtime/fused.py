@@ -1,7 +1,7 @@
 """The stencils as the compiler fuses them with the arithmetic around them, at any size.
 
-Its CPU code is quick only on loads that are contiguous and unmasked. So rows are picked from a
-table, which costs nothing; columns get their border by concatenation; and columns are halved or
+Its CPU code is quick only on loads that are contiguous and unmasked. So rows are picked by
+index, which costs nothing; columns get their border by concatenation; and columns are halved or
 doubled once, on their own. Index arithmetic on sizes is kept from it, since simplifying that takes
 it minutes. No slice cuts off a remainder, which would compile again for odd sizes.
 """

@@ -96,9 +96,10 @@ def series_exp2(x: Tensor) -> Tensor:
     """2 ** x in float32, for x under 127, with no gradient. It is 0 from -127 down."""
     x = x.clamp_min(-127)
     whole = x.round()
-    rest, series = x - whole, math.log(2) ** 6 / 720
-    for order in reversed(range(6)):
-        series = series * rest + math.log(2) ** order / math.factorial(order)
+    rest, terms = x - whole, [math.log(2) ** n / math.factorial(n) for n in range(7)]
+    series = rest * terms[6] + terms[5]
+    for term in reversed(terms[:5]):
+        series = series * rest + term
     return series * ((whole.int() + 127) << 23).view(torch.float32)
 
 

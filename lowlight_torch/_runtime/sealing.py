@@ -6,6 +6,7 @@ calls stages that are compiled for all sizes. The backward pass computes the met
 its inputs are saved.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import wraps
@@ -15,7 +16,13 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._runtime import bands
-from lowlight_torch._runtime.modes import SEALED, is_compiling, under_func_transform
+from lowlight_torch._runtime.modes import (
+    SEALED,
+    has_values,
+    is_compiling,
+    is_exporting,
+    under_func_transform,
+)
 
 Function = Callable[..., Tensor]
 
@@ -27,13 +34,23 @@ class _Sealed(NamedTuple):
 
     def parts(self, tensors: list[Tensor]) -> list[Sequence[Tensor]]:
         """On a CPU, a few images at a time stay in cache, and recycle their memory."""
-        shapes = [x.shape for x in tensors]
-        batched = all(len(shape) > 3 and shape[0] == shapes[0][0] for shape in shapes)
-        if not (self.by_image and batched and tensors[0].is_cpu):
+        shapes, first = [x.shape for x in tensors], tensors[0]
+        if not (self.by_image and first.is_cpu and has_values(first)):
             return [tensors]
-        pixels = max(shape[-2] * shape[-1] for shape in shapes)
-        count = max(shapes[0][0] // max(bands.CPU_BAND_PIXELS // pixels, 1), 1)
-        return list(zip(*(x.tensor_split(count) for x in tensors), strict=True))
+        images, pixels = len(first), max(math.prod(shape[-2:]) for shape in shapes)
+        count = math.ceil(images / max(2 * bands.CPU_BAND_PIXELS // pixels, 1))
+        if count == 1 or any(len(shape) < 4 or shape[0] != images for shape in shapes):
+            return [tensors]
+        lengths = [(images + index) // count for index in range(count)]
+        return list(zip(*(x.split(lengths) for x in tensors), strict=True))
+
+    def __call__(self, *arguments: Any) -> Tensor:
+        def of_part(part: Iterator[Tensor]) -> Tensor:
+            return self.function(*(next(part) if isinstance(x, Tensor) else x for x in arguments))
+
+        parts = self.parts([x for x in arguments if isinstance(x, Tensor)])
+        results = [of_part(iter(part)) for part in parts]
+        return torch.cat(results) if len(results) > 1 else results[0]
 
 
 _FUNCTIONS: dict[str, _Sealed] = {}
@@ -53,8 +70,10 @@ def sealed(like: Function, *, by_image: bool = False) -> Callable[[Function], Fu
 
         @wraps(function)
         def run(*arguments: Any) -> Tensor:
-            if not is_compiling() or under_func_transform():
+            if is_exporting() or under_func_transform():
                 return function(*arguments)
+            if not is_compiling():
+                return _FUNCTIONS[name](*arguments)
             kinds = "".join([_kind(value) for value in arguments])
             tensors, floats, ints = (
                 [value for value, kind in zip(arguments, kinds, strict=True) if kind == wanted]
@@ -105,11 +124,9 @@ def _as_ordinary_code() -> Iterator[None]:
 def _call(
     tensors: list[Tensor], floats: list[float], ints: list[int], kinds: str, name: str
 ) -> Tensor:
-    sealed = _FUNCTIONS[name]
     with _as_ordinary_code(), torch.no_grad():
-        parts = sealed.parts([x.detach() for x in tensors])
-        results = [sealed.function(*_arguments(part, floats, ints, kinds)) for part in parts]
-    return (torch.cat(results) if len(results) > 1 else results[0]).contiguous()
+        arguments = _arguments([x.detach() for x in tensors], floats, ints, kinds)
+        return _FUNCTIONS[name](*arguments).contiguous()
 
 
 @_call.register_fake

@@ -12,7 +12,7 @@ from typing import Any, Literal, TypeVar
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime.bands import by_bands, cut, stacked
+from lowlight_torch._runtime.bands import by_bands, cut, rejoined, stacked
 from lowlight_torch._runtime.compiled_bands import in_compiled_bands
 from lowlight_torch._runtime.compiler import call_compiled
 from lowlight_torch._runtime.modes import (
@@ -62,7 +62,11 @@ def stage(
                 return call_compiled(function, [stacked(x) for x in planes], settings)
             if is_whole:
                 return function(*map(stacked, planes), **settings)
-            bands = cut(planes, reach(**settings) if callable(reach) else reach or 0, copies)
+            rows = reach(**settings) if callable(reach) else reach
+            planes, bands = (
+                tuple(map(rejoined, planes)),
+                cut(planes, rows or 0, copies, is_compiled),
+            )
             if is_compiled:
                 return in_compiled_bands(function, planes, settings, bands)
             return by_bands(partial(function, **settings), planes, bands)

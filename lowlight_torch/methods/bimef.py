@@ -27,7 +27,9 @@ _DARK = 0.5 - 1e-4
 
 
 @stage(compiled="whole")
-def _fuse(image: Tensor, illumination: Tensor, *, gamma: Setting, beta: Setting, mu: Setting) -> Tensor:
+def _fuse(
+    image: Tensor, illumination: Tensor, *, gamma: Setting, beta: Setting, mu: Setting
+) -> Tensor:
     # The floor bounds the power's slope where the illumination is zero.
     weight = raised(clip(illumination, low=1e-4), mu)  # Eq. 5
     return torch.addcmul(weight * image, beta * (1 - weight), toed_power(image, gamma))  # Eq. 4

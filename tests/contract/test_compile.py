@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 import lowlight_torch as ll
 from lowlight_torch._catalog import METHODS
-from lowlight_torch._runtime import bands, compiler
+from lowlight_torch._runtime import bands, compiler, stages
 from tests.contract.frames import assert_agrees_on_hard_frames
 from tests.contract.subject import Subject, every_method, relative_error
 from tests.scenes import scene
@@ -51,14 +51,18 @@ def test_the_callers_graph_serves_every_size_forward_and_backward(method):
 
 
 def test_a_batch_that_is_taken_in_parts_keeps_each_images_settings(method, monkeypatch):
-    monkeypatch.setattr(bands, "CPU_BAND_PIXELS", 2 * 12 * 13)
     settings = {key: x.requires_grad_() for key, x in method.per_image(5, torch.float64).items()}
     arguments = [x.requires_grad_() for x in method.arguments(scene(5, 3, 12, 13).double())]
     compiled = torch.compile(method.function, fullgraph=True, backend="eager")
-    results = [f(*arguments, **settings) for f in (compiled, method.function)]
-    assert_close(*results)
-    inputs = (*arguments, *settings.values())
-    assert_close(*(torch.autograd.grad(x.sum(), inputs, materialize_grads=True) for x in results))
+
+    def result_and_gradients(function):
+        result, inputs = function(*arguments, **settings), (*arguments, *settings.values())
+        return result, torch.autograd.grad(result.sum(), inputs, materialize_grads=True)
+
+    whole = result_and_gradients(method.function)
+    monkeypatch.setattr(bands, "CPU_BAND_PIXELS", 12 * 13)
+    assert_close(result_and_gradients(method.function), whole)
+    assert_close(result_and_gradients(compiled), whole)
 
 
 @pytest.mark.parametrize("dtype", [torch.uint8, torch.float16, torch.float64])
@@ -88,15 +92,34 @@ def test_without_a_compiler_for_the_stages_it_warns_and_runs(monkeypatch):
         assert_close(torch.compile(layer, backend="eager")(image), layer(image))
 
 
+@pytest.mark.parametrize("shape", [(1, 3, 263, 71), (2, 3, 260, 66)])
+def test_the_bands_of_compiled_stages_give_the_whole_images_result(method, shape, monkeypatch):
+    """With no compiler, the same schedule runs eagerly."""
+    layer, arguments = method.module(), method.arguments(scene(*shape).double())
+    whole = layer(*arguments)
+    monkeypatch.setattr(compiler, "_failed_devices", {"cpu"})
+    monkeypatch.setattr(bands, "CPU_BAND_PIXELS", 1)
+    monkeypatch.setattr(stages, "LEAST_COMPILED_PIXELS", 1)
+    assert_close(torch.compile(layer, fullgraph=True, backend="eager")(*arguments), whole)
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (0, 1), (1, 2), (0, 2), (2, 1, 0), (0, 0, 1)])
+def test_slices_of_one_tensor_fuse_like_copies_of_them(order):
+    (bracket,) = Subject("mertens_fusion").arguments(scene(1, 3, 20, 24))
+    slices = [bracket[:, index] for index in order]
+    assert torch.equal(ll.MertensFusion()(slices), ll.MertensFusion()([x.clone() for x in slices]))
+
+
 @pytest.mark.parametrize("name", every_method("mertens_fusion"))
 @torch.no_grad()  # as the hard frames are run; torch compiles again when this changes
-def test_stages_are_compiled_once_for_every_size_and_meet_the_hard_frames(name):
+def test_stages_are_compiled_once_for_every_size_and_meet_the_hard_frames(name, monkeypatch):
     method = Subject(name)
     layer, before = method.module(), graphs()
     compiled = torch.compile(layer, dynamic=True, fullgraph=True)
     compiled(*method.arguments(scene(1, 3, 600, 704)))
     assert graphs() > before + 1
     before = graphs()
+    monkeypatch.setattr(bands, "CPU_BAND_PIXELS", 30_000)
     for size in ((301, 403), (512, 512), (997, 310)):
         arguments = method.arguments(scene(1, 3, *size))
         assert_close(compiled(*arguments), layer(*arguments), atol=2e-3, rtol=0)

@@ -38,6 +38,7 @@ ARGUMENTS = {
     "dilate": lambda h, w: [(planes(2, h, w), radius) for radius in (0, 1, 3, 5)],
     "doubled": lambda h, w: [(planes(2, h, w),)],
     "down": lambda h, w: [(planes(2, 3, h, w),)],
+    "joined": lambda h, w: [tuple(planes(2, 1, h, w) for _ in range(n)) for n in (1, 3)],
     "laplacian": lambda h, w: [(planes(2, h, w),)],
     "linked_sum": lambda h, w: [(planes(2, h, w), planes(2, h, w), *links(h, w), -0.5)],
     "mix_channels": lambda h, w: [
@@ -83,3 +84,14 @@ def test_a_definition_has_the_gradient_of_finite_differences(name):
 def test_the_series_for_the_logarithm_is_as_exact_as_float32():
     x = torch.linspace(-120, 120, 100_001).exp2()
     assert_close(pointwise.series_log2(x).double(), x.double().log2(), atol=2e-7, rtol=2e-7)
+
+
+def test_the_series_for_the_exponential_is_as_exact_as_float32():
+    x = torch.linspace(-125, 125, 100_001)
+    assert_close(pointwise.series_exp2(x).double(), x.double().exp2(), atol=0, rtol=4e-7)
+    assert pointwise.series_exp2(torch.tensor([0, -127, -1e30, -torch.inf])).tolist() == [
+        1,
+        0,
+        0,
+        0,
+    ]
