@@ -13,7 +13,7 @@ from lowlight_torch._contract.boundary import per_image
 from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Real, Strength
-from lowlight_torch._runtime import Setting, clip, exp, stage
+from lowlight_torch._runtime import Setting, clip, exp, stage, stored
 from lowlight_torch.methods._exposure import CELLS, black_level, missing_gain, survey
 from lowlight_torch.ops.noise import estimate_blocking, evident_noise
 from lowlight_torch.ops.statistics import Grid
@@ -80,7 +80,7 @@ def _relight(
     extra = extra / (1 + region.square() * (_HIGHLIGHT_FALLOFF * highlights))
 
     # Where nothing is amplified, nothing is smoothed.
-    image = clean.lerp(noisy, (1 + extra * (1 - tone).square()) ** -2)
+    image = torch.addcmul(clean, noisy - clean, stored((1 + extra * (1 - tone).square()) ** -2))
     luma, lightness = ops.luma(image), clip(image.amax(-3, keepdim=True), 0, 1)
     # The veil is `black` at that level and thins out towards white. What is darker keeps its order.
     veil = torch.minimum(luma, (1 - lightness) * (black / (1 - black))) * removed
@@ -92,7 +92,7 @@ def _relight(
     rise = (factor - 1) / (factor + (_MOST_COLOUR_GAIN - 1))
     colour_factor = 1 + rise * (saturation * (_COLOUR_SHARE * _MOST_COLOUR_GAIN))
     grey = torch.addcmul((luma - veil) * factor, luma, colour_factor, value=-1)
-    return torch.addcmul(grey, image, colour_factor)
+    return torch.addcmul(stored(grey), image, stored(colour_factor))
 
 
 def _pixel_gain(lightness: Tensor, extra: Setting) -> Tensor:

@@ -16,18 +16,10 @@ from lowlight_torch._contract.boundary import per_bracket
 from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Hook, Levels, Real, Strength
-from lowlight_torch._runtime import (
-    Setting,
-    clip,
-    exp,
-    sealed,
-    stage,
-)
+from lowlight_torch._runtime import Setting, clip, exp, sealed, stage, stored
+from lowlight_torch.ops.color import joined
 from lowlight_torch.ops.equalization import equalize
-from lowlight_torch.ops.fusion import (
-    blend_weighed,
-    later_shares,
-)
+from lowlight_torch.ops.fusion import blend_weighed, later_shares
 from lowlight_torch.ops.statistics import image_mean
 
 Denoiser = Callable[[Tensor], Tensor]
@@ -50,7 +42,7 @@ def _weigh(
     illumination: Tensor, equalized: Tensor, *, gain: Setting, sigma: Setting
 ) -> tuple[Tensor, Tensor]:
     brightened = torch.atan(illumination * gain) * (2 / math.pi)  # Eq. 6
-    versions = torch.stack([illumination, brightened, equalized], -4)
+    versions = joined(illumination, stored(brightened), equalized).unsqueeze(-3)
     # Eqs. 8 to 11, where Eq. 9's colour factor cancels.
     weights = exp((versions - 0.5).square(), rate=-1 / (2 * per_bracket(sigma) ** 2)) * versions
     return versions, later_shares(weights)
