@@ -16,13 +16,16 @@ from lowlight_torch._runtime.bands import Band, Planes, first_image, whole_shape
 from lowlight_torch._runtime.compiler import bound, sizes, with_halves
 from lowlight_torch._runtime.modes import STAGE
 
-# The compiler takes a size of 0 or 1 for a constant, so row numbers start at this.
+# The compiler takes a size of 0 or 1 for a constant, so pairs of rows are numbered from this.
 _FIRST = 2
 _TRIAL_ROWS = 4
 
 
 def in_compiled_bands(
-    function: Callable[..., Any], planes: Sequence[Planes], settings: Any, bands: list[Band]
+    function: Callable[..., Any],
+    planes: Sequence[Planes],
+    settings: dict[str, Any],
+    bands: list[Band],
 ) -> Any:
     """`function(*planes, **settings)`."""
     first = first_image(planes)
@@ -30,9 +33,8 @@ def in_compiled_bands(
     named = tuple((name, _outline(value)) for name, value in settings.items())
     outlines = _results(function, tuple(map(_outline, planes)), named, height)
     is_one = isinstance(outlines, _Outline)
-    results = [
-        first.new_empty(x.shape, dtype=x.dtype) for x in ([outlines] if is_one else outlines)
-    ]
+    outlines = [outlines] if is_one else outlines
+    results = [first.new_empty(x.shape, dtype=x.dtype) for x in outlines]
 
     tensors = [x for p in (*planes, *results) for x in ([p] if isinstance(p, Tensor) else p)]
     schedule = _Schedule(
@@ -60,6 +62,7 @@ class _Schedule:
         _, start, top, margin, read, kept, half_kept, half_read, _ = band.shape
 
         def rows(x: Tensor, is_halved: bool | None, first: int, *counts: int) -> list[Any]:
+            """An index for so many rows, or so many halved ones, from the `first` pair on."""
             places = torch.arange(counts[bool(is_halved)], device=x.device)
             return [None] * (x.ndim - 2) + [places + (first - _FIRST) * (1 if is_halved else 2)]
 

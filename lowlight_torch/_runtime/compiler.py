@@ -21,7 +21,9 @@ _OPTIONS: dict[str, Any] = {
 _failed_devices: set[str] = set()
 
 
-def call_compiled(function: Callable[..., Any], planes: Sequence[Tensor], settings: Any) -> Any:
+def call_compiled(
+    function: Callable[..., Any], planes: Sequence[Tensor], settings: dict[str, Any]
+) -> Any:
     """`function(*planes, **settings)`, by code that is compiled on first use."""
     halves = sizes(*((size + 1) // 2 for size in planes[0].shape[-2:]))
     return bound(with_halves, function, planes, settings)(halves)

@@ -3,7 +3,7 @@
 How many levels a pyramid has, and which of their sides are odd, depends on the image's size, so a
 graph of the whole method would fit one size. Inside the operator, Python makes those decisions and
 calls stages that are compiled for all sizes. The backward pass computes the method again, so only
-its inputs are saved.
+its inputs are saved. Compiled or not, a CPU takes a large batch in parts.
 """
 
 import math

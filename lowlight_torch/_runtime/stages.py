@@ -63,10 +63,8 @@ def stage(
             if is_whole:
                 return function(*map(stacked, planes), **settings)
             rows = reach(**settings) if callable(reach) else reach
-            planes, bands = (
-                tuple(map(rejoined, planes)),
-                cut(planes, rows or 0, copies, is_compiled),
-            )
+            bands = cut(planes, rows or 0, copies, is_compiled)
+            planes = tuple(map(rejoined, planes))
             if is_compiled:
                 return in_compiled_bands(function, planes, settings, bands)
             return by_bands(partial(function, **settings), planes, bands)
