@@ -80,7 +80,7 @@ def _relight(
     extra = extra / (1 + region.square() * (_HIGHLIGHT_FALLOFF * highlights))
 
     # Where nothing is amplified, nothing is smoothed.
-    image = torch.addcmul(clean, noisy - clean, stored((1 + extra * (1 - tone).square()) ** -2))
+    image = clean.lerp(noisy, stored((1 + extra * (1 - tone).square()) ** -2))
     luma, lightness = ops.luma(image), clip(image.amax(-3, keepdim=True), 0, 1)
     # The veil is `black` at that level and thins out towards white. What is darker keeps its order.
     veil = torch.minimum(luma, (1 - lightness) * (black / (1 - black))) * removed
