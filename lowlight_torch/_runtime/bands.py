@@ -41,7 +41,7 @@ class Band(NamedTuple):
 
 def cut(planes: Sequence[Planes], reach: int, copies: int, is_fused: bool) -> list[Band]:
     """The bands for work in which no result depends on rows more than `reach` away."""
-    first = first_image(planes)
+    first = images_in(planes)[0]
     height, width = first.shape[-2:]
     reach += reach % 2
     most = max(_PLANES, copies * _count(planes[0]), *map(_count, planes))
@@ -62,12 +62,12 @@ def by_bands(function: Callable[..., Any], planes: Sequence[Planes], bands: list
     height = bands[-1].bottom
     wholes: list[Tensor] = []
     for start, stop, top, bottom in bands:
-        result = function(*(rows_of(x, height, start, stop) for x in planes))
+        result = function(*(_rows(x, height, start, stop) for x in planes))
         pieces = [result] if isinstance(result, Tensor) else result
         wholes = wholes or [x.new_empty(whole_shape(x, stop, height)) for x in pieces]
         for whole, piece in zip(wholes, pieces, strict=True):
-            inner = rows_of(piece, stop - start, top - start, bottom - start)
-            rows_of(whole, height, top, bottom).copy_(inner)
+            inner = _rows(piece, stop - start, top - start, bottom - start)
+            _rows(whole, height, top, bottom).copy_(inner)
     return wholes[0] if isinstance(result, Tensor) else tuple(wholes)
 
 
@@ -77,8 +77,8 @@ def whole_shape(piece: Tensor, rows: int, height: int) -> tuple[int, ...]:
     return *leading, height if own_rows == rows else (height + 1) // 2, width
 
 
-def first_image(planes: Sequence[Planes]) -> Tensor:
-    return planes[0] if isinstance(planes[0], Tensor) else planes[0][0]
+def images_in(planes: Sequence[Planes]) -> list[Tensor]:
+    return [x for p in planes for x in ([p] if isinstance(p, Tensor) else p)]
 
 
 def stacked(planes: Planes) -> Tensor:
@@ -106,10 +106,10 @@ def _count(x: Planes) -> int:
     return math.prod(x.shape[1:-2]) if isinstance(x, Tensor) else len(x) * _count(x[0])
 
 
-def rows_of(x: Planes, height: int, start: int, stop: int) -> Tensor:
+def _rows(x: Planes, height: int, start: int, stop: int) -> Tensor:
     """These rows of planes that are `height` high, or half as high, or broadcast."""
     if not isinstance(x, Tensor):
-        return stacked([rows_of(image, height, start, stop) for image in x])
+        return stacked([_rows(image, height, start, stop) for image in x])
     if x.shape[-2] == 1:
         return x
     if x.shape[-2] != height:

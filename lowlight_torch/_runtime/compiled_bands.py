@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime.bands import Band, Planes, first_image, whole_shape
+from lowlight_torch._runtime.bands import Band, Planes, images_in, whole_shape
 from lowlight_torch._runtime.compiler import bound, sizes, with_halves
 from lowlight_torch._runtime.modes import STAGE
 
@@ -28,7 +28,7 @@ def in_compiled_bands(
     bands: list[Band],
 ) -> Any:
     """`function(*planes, **settings)`."""
-    first = first_image(planes)
+    first = images_in(planes)[0]
     height, width = first.shape[-2:]
     named = tuple((name, _outline(value)) for name, value in settings.items())
     outlines = _results(function, tuple(map(_outline, planes)), named, height)
@@ -36,7 +36,7 @@ def in_compiled_bands(
     outlines = [outlines] if is_one else outlines
     results = [first.new_empty(x.shape, dtype=x.dtype) for x in outlines]
 
-    tensors = [x for p in (*planes, *results) for x in ([p] if isinstance(p, Tensor) else p)]
+    tensors = images_in([*planes, *results])
     schedule = _Schedule(
         tuple(None if isinstance(x, Tensor) else len(x) for x in planes),
         tuple(None if x.shape[-2] == 1 else x.shape[-2] != height for x in tensors),

@@ -12,7 +12,7 @@ from typing import Any, Literal, TypeVar
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime.bands import by_bands, cut, rejoined, stacked
+from lowlight_torch._runtime.bands import by_bands, cut, images_in, rejoined, stacked
 from lowlight_torch._runtime.compiled_bands import in_compiled_bands
 from lowlight_torch._runtime.compiler import call_compiled
 from lowlight_torch._runtime.modes import (
@@ -54,7 +54,7 @@ def stage(
         def run(*planes: Tensor | Sequence[Tensor], **settings: Any) -> Any:
             if _is_recorded() or (reach is None and not SEALED.is_on):
                 return function(*map(stacked, planes), **settings)
-            images = [x for p in planes for x in ([p] if isinstance(p, Tensor) else p)]
+            images = images_in(planes)
             is_compiled = compiled != "never" and SEALED.is_on and _is_worth_compiling(images[0])
             # Autograd keeps the temporaries anyway, and would give each band a full-size gradient.
             is_whole = reach is None or needs_gradient(*images, *settings.values())
