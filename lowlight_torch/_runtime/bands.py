@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from lowlight_torch._runtime.memory import large_empty
 from lowlight_torch._runtime.modes import has_values
 
 Planes = Tensor | Sequence[Tensor]
@@ -21,10 +22,6 @@ CPU_BAND_PIXELS = 240_000
 # Accelerators recycle memory anyway, and want fewer, larger kernels.
 DEVICE_BAND_PIXELS = 4_000_000
 _LEAST_ROWS = 32
-
-# glibc recycles only blocks up to the largest that it has seen freed, 32 MB at most. Freeing one,
-# untouched, spares a young process the page faults that an older one is spared anyway.
-bytes(31 * 2**20)
 
 
 class Band(NamedTuple):
@@ -64,7 +61,7 @@ def by_bands(function: Callable[..., Any], planes: Sequence[Planes], bands: list
     for start, stop, top, bottom in bands:
         result = function(*(_rows(x, height, start, stop) for x in planes))
         pieces = [result] if isinstance(result, Tensor) else result
-        wholes = wholes or [x.new_empty(whole_shape(x, stop, height)) for x in pieces]
+        wholes = wholes or [large_empty(x, whole_shape(x, stop, height), x.dtype) for x in pieces]
         for whole, piece in zip(wholes, pieces, strict=True):
             inner = _rows(piece, stop - start, top - start, bottom - start)
             _rows(whole, height, top, bottom).copy_(inner)

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._runtime.bands import Band, Planes, images_in, whole_shape
-from lowlight_torch._runtime.compiler import bound, sizes, with_halves
+from lowlight_torch._runtime.compiler import bound, with_halves
+from lowlight_torch._runtime.memory import large_empty
 from lowlight_torch._runtime.modes import STAGE
 
 # The compiler takes a size of 0 or 1 for a constant, so pairs of rows are numbered from this.
@@ -34,7 +35,7 @@ def in_compiled_bands(
     outlines = _results(function, tuple(map(_outline, planes)), named, height)
     is_one = isinstance(outlines, _Outline)
     outlines = [outlines] if is_one else outlines
-    results = [first.new_empty(x.shape, dtype=x.dtype) for x in outlines]
+    results = [large_empty(first, x.shape, x.dtype) for x in outlines]
 
     tensors = images_in([*planes, *results])
     schedule = _Schedule(
@@ -45,7 +46,7 @@ def in_compiled_bands(
     for start, stop, top, bottom in bands:
         read, kept = stop - start, bottom - top
         places = (start // 2 + _FIRST, top // 2 + _FIRST, (top - start) // 2 + _FIRST)
-        call(sizes(*places, read, kept, *((n + 1) // 2 for n in (kept, read, width))))
+        call(*places, read, kept, *((n + 1) // 2 for n in (kept, read, width)))
     return results[0] if is_one else tuple(results)
 
 

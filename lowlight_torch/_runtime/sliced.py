@@ -58,13 +58,13 @@ def _laplacian(x: Tensor, size: Sequence[int]) -> Tensor:
     return _cross(mirrored(x.detach(), 1))
 
 
-laplacian_step, laplacian_transposed = linear_primitive(
+_laplacian_step, _ = linear_primitive(
     _laplacian, lambda x, size: unmirror_(_cross(F.pad(x, (2, 2, 2, 2))), 1)
 )
 
 
 def laplacian(x: Tensor) -> Tensor:
-    return laplacian_step(x, x.shape[-2:])
+    return _laplacian_step(x, x.shape[-2:])
 
 
 def run_sums(

@@ -68,13 +68,13 @@ def _blur_transposed(x: Tensor, size: Sequence[int]) -> Tensor:
     return unmirror_(_filter(F.pad(x, (4, 4, 4, 4)), 1, 1), 2)
 
 
-down_to, down_transposed = linear_primitive(_down, _down_transposed)
-up, up_transposed = linear_primitive(_up, _up_transposed)
+_down_step, _ = linear_primitive(_down, _down_transposed)
+up, _ = linear_primitive(_up, _up_transposed)
 _blur_step, _ = linear_primitive(_blur, _blur_transposed)
 
 
 def down(x: Tensor) -> Tensor:
-    return down_to(x, [(size + 1) // 2 for size in x.shape[-2:]])
+    return _down_step(x, [(size + 1) // 2 for size in x.shape[-2:]])
 
 
 def blur(x: Tensor) -> Tensor:

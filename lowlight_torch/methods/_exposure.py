@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime import Setting, clip, stage, stored, thinned
+from lowlight_torch._runtime import Setting, clip, stage, stored
 from lowlight_torch.ops.color import joined
 from lowlight_torch.ops.curves import gate, ramp
-from lowlight_torch.ops.statistics import image_mean, row_means, weighted_strips
+from lowlight_torch.ops.statistics import even_rows, image_mean, row_means, weighted_strips
 
 CELLS = 32  # along each side
 _LEVEL = 1 / 255
@@ -68,8 +68,8 @@ class Survey(NamedTuple):
 
 def survey(image: Tensor) -> Survey:
     """Each cell's lightest and darkest channel, and its contrast. The grid leaves out bars."""
-    # Every other row is enough. Rows are weighed and shrunk first, and then columns.
-    planes, rows = _weighed_rows(thinned(image, 2))
+    # Rows are weighed and shrunk first, and then columns.
+    planes, rows = _weighed_rows(image)
     strips = weighted_strips(planes, rows, CELLS).transpose(-2, -1)
     columns = _varies(strips[..., :1, :, :])
     cells = weighted_strips(strips, columns, CELLS)
@@ -90,6 +90,7 @@ def survey(image: Tensor) -> Survey:
 @stage()
 def _weighed_rows(image: Tensor) -> tuple[Tensor, Tensor]:
     """The lightest channel, its square and the darkest; and each row's weight."""
+    image = even_rows(image)  # Every other row is enough.
     lightest, darkest = (x / (x + _KNEE) for x in (image.amax(-3, True), image.amin(-3, True)))
     lightest = stored(lightest)
     return joined(lightest, lightest.square(), darkest), _varies(lightest)

@@ -16,7 +16,7 @@ from lowlight_torch._contract.settings import Real, Strength
 from lowlight_torch._runtime import Setting, clip, exp, stage, stored
 from lowlight_torch.methods._exposure import CELLS, black_level, missing_gain, survey
 from lowlight_torch.ops.noise import estimate_blocking, evident_noise
-from lowlight_torch.ops.statistics import Grid
+from lowlight_torch.ops.statistics import Grid, heighten
 
 # The contrast raises noise too, so more is smoothed than was measured. Plain blocks add to it.
 _NOISE_MARGIN, _BLOCK_NOISE = 1.45, 1.5 / 255
@@ -43,7 +43,7 @@ def _preview(image: Tensor, *, extra: Tensor, black: Tensor) -> Tensor:
     return luma * _pixel_gain(luma, extra)
 
 
-def _region_models(tone: Tensor) -> Tensor:
+def _region_models(tone: Tensor) -> tuple[Tensor, Tensor, int]:
     """A self-guided filter on the grid: a pixel's region has the tone `offset + slope * tone`.
 
     Only whole cells count towards an edge, so texture is detail however strong it is.
@@ -54,7 +54,7 @@ def _region_models(tone: Tensor) -> Tensor:
     mean, square = moments.split(1, -3)
     # So steep a fall leaves no halo in the regions that only touch an edge.
     flatness = (1 + (square - mean.square()) / _EDGE_VARIANCE) ** -4
-    return grid.enlarge(torch.cat([flatness * mean, 1 - flatness], -3))
+    return grid.widen(torch.cat([flatness * mean, 1 - flatness], -3))
 
 
 @stage()
@@ -62,8 +62,10 @@ def _relight(
     clean: Tensor,
     noisy: Tensor,
     tone: Tensor,
-    models: Tensor,
+    windows: Tensor,
     *,
+    models: Tensor,
+    taps: int,
     extra: Tensor,
     black: Tensor,
     removed: Tensor,
@@ -72,7 +74,7 @@ def _relight(
     saturation: Setting,
 ) -> Tensor:
     """`extra` is the gain less 1, and `removed` is the share of `black` to take off."""
-    offset, slope = models.split(1, -3)
+    offset, slope = heighten(models, windows, taps).split(1, -3)
     region = torch.addcmul(offset, slope, tone)
     # Sparing bright regions flattens the photo, and the contrast makes up for it.
     contrast = torch.addcmul((tone - region) * local_contrast, tone, tone, value=_GLOBAL_CONTRAST)
@@ -188,11 +190,14 @@ def auto_enhance(
         clean = ops.denoise(image, flaws * denoise * (1 - 1 / gain))
     extra, removed = gain - 1, 1 - gain**-2
     tone = _preview(clean, extra=_PREVIEW * extra, black=removed * black)
+    models, windows, taps = _region_models(tone)
     return _relight(
         clean,
         image,
         tone,
-        _region_models(tone),
+        windows,
+        models=models,
+        taps=taps,
         extra=extra,
         black=black,
         removed=removed,

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from lowlight_torch._runtime import Setting, clip, require_fixed_size, stage
+from lowlight_torch.ops.color import joined
 from lowlight_torch.ops.pyramid import binomial_blur, full_depth, gaussian_pyramid, pyramid_up
 
 # A highlight's peak overshoot, over its typical one.
@@ -38,7 +38,7 @@ def _overshoot(fused: Tensor, bracket: Tensor) -> tuple[Tensor, Tensor]:
     """The darkest exposure; and the overshoot, alone, times itself and times that exposure."""
     darkest = bracket.amax(-3, keepdim=True).amin(-4)
     overshoot = (fused.amax(-3, keepdim=True) - 1).relu()
-    return darkest, torch.cat([overshoot, overshoot * overshoot, overshoot * darkest], -3)
+    return darkest, joined(overshoot, overshoot * overshoot, overshoot * darkest)
 
 
 @stage()

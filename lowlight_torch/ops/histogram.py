@@ -8,6 +8,8 @@ from lowlight_torch._runtime import clamp, op, stage
 LEVELS = 256
 # Integer counts keep empty levels exactly empty, so that ties fall alike on every device.
 _WHOLE_PIXEL = 4096
+# One scatter fills two sums: the pixels at each level count in this unit, above their fractions.
+_PIXEL_UNIT = 2**37
 
 
 def split_level(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -44,14 +46,18 @@ def match_histogram(image: Tensor, reference: Tensor) -> Tensor:
 
 
 def cumulative_counts(image: Tensor) -> Tensor:
-    return _row_counts(image.detach()).sum(-2).cumsum(-1)
+    """Each value is shared between its two nearest levels."""
+    rows = _row_counts(image.detach())
+    pixels = rows // _PIXEL_UNIT
+    passed_up = (rows - pixels * _PIXEL_UNIT).sum(-2)
+    return pixels.sum(-2).cumsum(-1) * _WHOLE_PIXEL - passed_up
 
 
 @stage(compiled="never")
 def _row_counts(image: Tensor) -> Tensor:
     level, fraction = split_level(image)
-    upper = (fraction * _WHOLE_PIXEL).round().long()
-    return count_shares(level, _WHOLE_PIXEL - upper, upper, LEVELS)
+    both = (fraction * _WHOLE_PIXEL).round().long() + _PIXEL_UNIT
+    return both.new_zeros(*both.shape[:-1], LEVELS).scatter_add(-1, level.long(), both)
 
 
 def matching_table(source: Tensor, target: Tensor) -> Tensor:

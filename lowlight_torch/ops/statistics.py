@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch._runtime import at_most, matrix_product, on_planes, product, stencil
+from lowlight_torch._runtime import at_most, matrix_product, on_planes, product, stencil, thinned
 
 
 def image_mean(x: Tensor) -> Tensor:
@@ -47,9 +47,22 @@ class Grid(NamedTuple):
     def shrink(self, x: Tensor) -> Tensor:
         return matrix_product(self.rows, x, self.columns)
 
-    def enlarge(self, cells: Tensor) -> Tensor:
-        rows, columns = ((windows / windows.sum(0)).t() for windows in self)
-        return matrix_product(rows, cells, columns)
+    def widen(self, cells: Tensor) -> tuple[Tensor, Tensor, int]:
+        """The cells at full width, with what `heighten` needs to finish them within a stage."""
+        rows, columns = (windows / windows.sum(0) for windows in self)
+        count = len(rows)
+        return product(cells, columns), rows.t(), -(-4 * count // at_most(rows.shape[1], count))
+
+
+@stencil
+def heighten(strips: Tensor, windows: Tensor, taps: int) -> Tensor:
+    """`windows @ strips`, where each row of `windows` has at most `taps` weights, side by side."""
+    return product(windows, strips)
+
+
+@stencil
+def even_rows(x: Tensor) -> Tensor:
+    return thinned(x, 2)
 
 
 def weighted_strips(x: Tensor, weights: Tensor, count: int) -> Tensor:

@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 import lowlight_torch as ll
 from lowlight_torch._catalog import METHODS
-from lowlight_torch._runtime import bands, compiler, stages
+from lowlight_torch._runtime import bands, compiler, inductor, stages
 from tests.contract.frames import assert_agrees_on_hard_frames
 from tests.contract.subject import Subject, every_method, relative_error
 from tests.scenes import scene
@@ -86,7 +86,7 @@ def test_a_denoiser_is_compiled_with_the_callers_graph():
 def test_without_a_compiler_for_the_stages_it_warns_and_runs(monkeypatch):
     monkeypatch.setattr(compiler, "_failed_devices", set())
     monkeypatch.setattr(compiler, "_compiled", compiler._compiled.__wrapped__)
-    monkeypatch.setattr(compiler, "_OPTIONS", {"post_grad_custom_post_pass": lambda graph: 1 / 0})
+    monkeypatch.setattr(inductor, "_OPTIONS", {"post_grad_custom_post_pass": lambda graph: 1 / 0})
     layer, image = ll.BIMEF(), scene(1, 3, 130, 140)
     with pytest.warns(UserWarning, match="runs uncompiled"):
         assert_close(torch.compile(layer, backend="eager")(image), layer(image))

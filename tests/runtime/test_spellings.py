@@ -21,6 +21,12 @@ def links(height, width):
     return pad(across, (1, 1)).detach(), pad(down, (0, 0, 1, 1)).detach()
 
 
+def windows(rows, count, taps):
+    """Runs of up to `taps` weights, some of them cut off at the border."""
+    gaps = torch.arange(count) - torch.randint(1 - taps, count, (rows, 1))
+    return planes(rows, count).detach() * ((gaps >= 0) & (gaps < taps))
+
+
 def along_axes(h, w):
     return [(planes(2, h, w), dim, gap) for dim in (-2, -1) for gap in (1, 2) if gap < min(h, w)]
 
@@ -38,6 +44,8 @@ ARGUMENTS = {
     "dilate": lambda h, w: [(planes(2, h, w), radius) for radius in (0, 1, 3, 5)],
     "doubled": lambda h, w: [(planes(2, h, w),)],
     "down": lambda h, w: [(planes(2, 3, h, w),)],
+    "even_rows": lambda h, w: [(planes(2, h, w),)],
+    "heighten": lambda h, w: [(planes(2, 7, w), windows(h, 7, taps), taps) for taps in (1, 4, 7)],
     "joined": lambda h, w: [tuple(planes(2, 1, h, w) for _ in range(n)) for n in (1, 3)],
     "laplacian": lambda h, w: [(planes(2, h, w),)],
     "linked_sum": lambda h, w: [(planes(2, h, w), planes(2, h, w), *links(h, w), -0.5)],
@@ -70,6 +78,8 @@ def test_a_spelling_equals_the_definition(name, back_end):
             inputs = [x for x in arguments if isinstance(x, torch.Tensor) and x.requires_grad]
             results = [SPELLINGS[name][key](*arguments) for key in (back_end, "accelerator")]
             assert_close(*results)
+            with torch.no_grad():
+                assert_close(SPELLINGS[name][back_end](*arguments), results[1])
             weights = torch.rand_like(results[0])
             assert_close(*(torch.autograd.grad(x, inputs, weights) for x in results))
 
