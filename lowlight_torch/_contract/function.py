@@ -16,7 +16,7 @@ from lowlight_torch._runtime.modes import is_compiling
 F = TypeVar("F", bound=Callable[..., Tensor])
 
 
-def method(maths: F) -> F:
+def method(maths: F, copies: int = 1) -> F:
     """Put the boundary around `maths`, whose signature and docstring are the public ones.
 
     Each keyword is a setting, annotated with its `Kind` unless it is a bool. The body gets prepared
@@ -33,7 +33,7 @@ def method(maths: F) -> F:
     def on_batches(*batches: Tensor, **settings: Any) -> Tensor:
         return maths(list(batches), **settings) if takes_bracket else maths(*batches, **settings)
 
-    @sealed(like=lambda *values: values[len(defaults)], by_image=True)
+    @sealed(like=lambda *values: values[len(defaults)], by_image=True, copies=copies)
     @wraps(maths)
     def compute_flat(*values: Any) -> Tensor:
         settings = dict(zip(defaults, values, strict=False))
@@ -64,6 +64,11 @@ def method(maths: F) -> F:
     shown = signature.replace(parameters=[p.replace(annotation=types[p.name]) for p in parameters])
     vars(function).update(contract=contract, __signature__=shown)
     return cast(F, with_own_code(function, maths.__name__))
+
+
+def method_with_copies(copies: int) -> Callable[[F], F]:
+    """`method`, for maths that holds about so many copies of an image at once."""
+    return lambda maths: method(maths, copies)
 
 
 def _kind(annotation: Any) -> Kind:

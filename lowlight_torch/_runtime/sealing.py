@@ -31,6 +31,7 @@ class _Sealed(NamedTuple):
     function: Function
     like: Function
     by_image: bool
+    copies: int
 
     def parts(self, tensors: list[Tensor]) -> list[Sequence[Tensor]]:
         """On a CPU, a few images at a time stay in cache, and recycle their memory."""
@@ -38,7 +39,8 @@ class _Sealed(NamedTuple):
         if not (self.by_image and first.is_cpu and has_values(first)):
             return [tensors]
         images, pixels = len(first), max(math.prod(shape[-2:]) for shape in shapes)
-        count = math.ceil(images / max(2 * bands.CPU_BAND_PIXELS // pixels, 1))
+        room = 6 * bands.CPU_BAND_PIXELS // max(self.copies, 3)
+        count = math.ceil(images / max(room // pixels, 1))
         if count == 1 or any(len(shape) < 4 or shape[0] != images for shape in shapes):
             return [tensors]
         lengths = [(images + index) // count for index in range(count)]
@@ -57,16 +59,19 @@ _FUNCTIONS: dict[str, _Sealed] = {}
 _CONSTANTS = {"0": False, "1": True, "-": None}
 
 
-def sealed(like: Function, *, by_image: bool = False) -> Callable[[Function], Function]:
+def sealed(
+    like: Function, *, by_image: bool = False, copies: int = 1
+) -> Callable[[Function], Function]:
     """Mark a function of tensors, numbers, flags and None, passed by position, that is repeatable.
 
     From the same arguments, `like` makes a tensor with the result's shape and type. `by_image`
-    says that the tensors are images and their settings, so that a batch can be taken in parts.
+    says that the tensors are images and their settings, so that a batch can be taken in parts,
+    which are smaller if the function makes many `copies` of an image.
     """
 
     def decorate(function: Function) -> Function:
         name = f"{function.__module__}.{function.__qualname__}"
-        _FUNCTIONS[name] = _Sealed(function, like, by_image)
+        _FUNCTIONS[name] = _Sealed(function, like, by_image, copies)
 
         @wraps(function)
         def run(*arguments: Any) -> Tensor:

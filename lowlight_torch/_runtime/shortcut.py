@@ -13,8 +13,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime.inductor import compile_graph
-
 
 class _LastCall(threading.local):
     """Compiled code, what it was given, and what it returned."""
@@ -37,6 +35,8 @@ class Compiled:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         def inductor(graph: torch.fx.GraphModule, inputs: list[Any]) -> Callable[..., Any]:
+            from lowlight_torch._runtime.inductor import compile_graph
+
             code = compile_graph(graph, inputs)
 
             def recorded(*arguments: Any) -> Any:

@@ -82,5 +82,5 @@ def _is_recorded() -> bool:
 
 def _is_worth_compiling(x: Tensor) -> bool:
     height, width = x.shape[-2:]
-    pixels = height * width * (len(x) if x.ndim > 3 else 1)
+    pixels = max(height * width * (len(x) if x.ndim > 3 else 1), x.numel() // 3)
     return pixels >= LEAST_COMPILED_PIXELS and min(height, width) >= _LEAST_COMPILED_SIDE

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lowlight_torch import ops
 from lowlight_torch._contract.boundary import per_bracket, per_image
-from lowlight_torch._contract.function import method
+from lowlight_torch._contract.function import method_with_copies
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Count, Exponent, Levels, Real, Strength
 from lowlight_torch._runtime import Setting, at_most, clip, stage
@@ -66,15 +66,18 @@ def _best_exposure(image: Tensor, target: Setting) -> Tensor:
     """
 
     def newton_step(exposure: Tensor, image: Tensor) -> Tensor:
-        rows = torch.stack(_light(image, exposure=exposure))
-        reached, unsaturated = ops.luma(image_mean(rows))
+        means = image_mean(torch.stack(_light(image, exposure=exposure)))
+        reached, unsaturated = ops.luma(means)
         slope = (unsaturated / exposure).clamp_min(1e-4)
         return (exposure + (target - reached) / slope).clamp(*_SEARCHED_EXPOSURES)
 
-    sample = image.detach()
-    for dim in (-2, -1):
-        size, count = image.shape[dim], at_most(image.shape[dim], _SAMPLE_SIDE)
-        sample = sample.index_select(dim, torch.arange(count, device=image.device) * size // count)
+    def spaced(size: int) -> Tensor:
+        count = at_most(size, _SAMPLE_SIDE)
+        return torch.arange(count, device=image.device) * size // count
+
+    rows, columns = map(spaced, image.shape[-2:])
+    sample = image.detach().index_select(-2, rows)
+    sample = sample.gather(-1, columns.expand(*sample.shape[:-1], -1))
     exposure = per_image(_SEARCHED_EXPOSURES[0], image)
     for pixels in (sample, sample, sample, image.detach()):
         exposure = newton_step(exposure, pixels).detach()
@@ -93,7 +96,7 @@ def _estimate(image: Tensor, *, exposure: Setting | None, target: Setting) -> di
     return {"exposure": _best_exposure(image, target) if exposure is None else exposure}
 
 
-@method
+@method_with_copies(6)
 def virtual_exposure(
     image: Tensor,
     *,
