@@ -10,7 +10,7 @@ from lowlight_torch._runtime.borders import (
     mirror_index,
     mirrored,
     on_planes,
-    thinned,
+    stepped_rows,
 )
 from lowlight_torch._runtime.convolution import convolve, convolve_channels, convolve_transposed
 from lowlight_torch._runtime.entry import op
@@ -66,7 +66,7 @@ __all__ = [
     "sealed",
     "stage",
     "stencil",
+    "stepped_rows",
     "stored",
-    "thinned",
     "without_gradient_at_zero",
 ]

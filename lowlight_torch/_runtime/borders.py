@@ -64,15 +64,15 @@ def extended(x: Tensor, dim: int, before: Sequence[int], after: Sequence[int]) -
 
     def line(index: int) -> Tensor:
         if not is_open(x):
-            return x.narrow(dim, index % size, 1)
+            return x.narrow(dim, index if -size <= index < size else index % size, 1)
         return x.index_select(dim, _wrapped(torch.full((1,), index, device=x.device) + size, size))
 
     lines = [line(index) for index in (*before, *after)]
     return torch.cat([*lines[: len(before)], x, *lines[len(before) :]], dim)
 
 
-def thinned(x: Tensor, step: int) -> Tensor:
-    """Every `step`-th row of `(..., H, W)`."""
+def stepped_rows(x: Tensor, step: int) -> Tensor:
+    """`x[..., ::step, :]`."""
     if not is_open(x):
         return x[..., ::step, :]
     # A slice would tie the graph to whether the step divides the height.

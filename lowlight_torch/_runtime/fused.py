@@ -28,12 +28,12 @@ __all__ = [
     "dilate",
     "doubled",
     "down",
-    "even_rows",
     "heighten",
     "joined",
     "laplacian",
     "linked_sum",
     "outflow",
+    "thinned",
     "up",
 ]
 
@@ -114,12 +114,15 @@ def joined(*planes: Tensor) -> Tensor:
     return result
 
 
-def even_rows(x: Tensor) -> Tensor:
-    def transpose(grad: Tensor) -> Tensor:
-        rows = steps(x.shape[-2], x)
-        return at_rows(grad, rows >> 1) * (1 - (rows & 1)).unsqueeze(-1)
+def thinned(x: Tensor, step: int) -> Tensor:
+    height = x.shape[-2]
+    count = halved(height) if step == 2 else (height + step - 1) // step
 
-    return linear(x, lambda x: at_rows(x, 2 * opaque_steps(halved(x.shape[-2]), x)), transpose)
+    def transpose(grad: Tensor) -> Tensor:
+        rows = opaque_steps(height, x)
+        return at_rows(grad, rows // step) * (rows % step == 0).unsqueeze(-1)
+
+    return linear(x, lambda x: at_rows(x, step * opaque_steps(count, x)), transpose)
 
 
 def heighten(strips: Tensor, windows: Tensor, taps: int) -> Tensor:

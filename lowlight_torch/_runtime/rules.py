@@ -136,8 +136,8 @@ def matrix_product(rows: Tensor, x: Tensor, columns: Tensor) -> Tensor:
     """`rows @ x @ columns.T` for constant matrices, out of autocast's reach in both directions."""
     return linear(
         x,
-        lambda x, rows, columns: _between(rows, x, columns.t()),
-        lambda x, rows, columns: _between(rows.t(), x, columns),
+        lambda x, rows, columns: rows @ (x @ columns.t()),
+        lambda x, rows, columns: rows.t() @ (x @ columns),
         rows,
         columns,
     )
@@ -167,13 +167,6 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     if needs_gradient(left, right) and not is_compiling():
         return _Product.apply(left, right)
     return left @ right
-
-
-def _between(left: Tensor, x: Tensor, right: Tensor) -> Tensor:
-    # The large side is multiplied once, by whole rows. A size that is not fixed is the large one.
-    wide, tall = (not isinstance(size, int) for size in (left.shape[1], left.shape[0]))
-    shrinks = wide if wide or tall else left.shape[0] < left.shape[1]
-    return left @ x @ right if shrinks else left @ (x @ right)
 
 
 def for_gradient(rule: Callable[..., Tensor], value: Tensor, *inputs: Tensor) -> Tensor:

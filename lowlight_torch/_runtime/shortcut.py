@@ -23,9 +23,29 @@ class _LastCall(threading.local):
 _LAST = _LastCall()
 
 
+class _Backend:
+    """Inductor, with each call recorded. `torch.compiler.reset` calls `reset`."""
+
+    def __init__(self, reset: Callable[[], None]) -> None:
+        self.reset = reset
+
+    def __call__(self, graph: torch.fx.GraphModule, inputs: list[Any]) -> Callable[..., Any]:
+        from lowlight_torch._runtime.inductor import compile_graph
+
+        code = compile_graph(graph, inputs)
+
+        def recorded(*arguments: Any) -> Any:
+            outputs = code(*arguments)
+            _LAST.record = code, arguments, outputs
+            return outputs
+
+        return recorded
+
+
 def sizes(*numbers: int) -> Tensor:
     """Whole numbers from 2 up, as a shape after an empty dimension: the compiler sees symbols."""
-    x = torch.empty(0, *numbers, device="cpu")
+    # Plain strides are products of the numbers, and would overflow on a large photo.
+    x = torch.empty_strided((0, *numbers), [0] * (1 + len(numbers)), device="cpu")
     torch._dynamo.maybe_mark_dynamic(x, list(range(1, x.ndim)))
     return x
 
@@ -34,29 +54,23 @@ class Compiled:
     """`function(sizes(*numbers), *tensors)`, for contiguous tensors that vary in shape alone."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        def inductor(graph: torch.fx.GraphModule, inputs: list[Any]) -> Callable[..., Any]:
-            from lowlight_torch._runtime.inductor import compile_graph
+        self._function = function
+        self._checked: Callable[..., Any] | None = None
+        self._shortcuts: Any = lru_cache(1024)(lambda *_: [])
 
-            code = compile_graph(graph, inputs)
-
-            def recorded(*arguments: Any) -> Any:
-                outputs = code(*arguments)
-                _LAST.record = code, arguments, outputs
-                return outputs
-
-            return recorded
-
-        self._checked = torch.compile(function, backend=inductor)
-        self._shortcuts: Callable[..., list[Callable[..., Any]]] = lru_cache(1024)(lambda *_: [])
+    def _reset(self) -> None:
+        self._checked = None
+        self._shortcuts.cache_clear()
 
     def __call__(self, numbers: tuple[int, ...], tensors: Sequence[Tensor]) -> Any:
         state = torch.get_num_threads(), torch.are_deterministic_algorithms_enabled()
         known = self._shortcuts(numbers, state, *[x.shape for x in tensors])
         if known:
             return known[0](tensors)
-        aliases = [_of_any_size(x) for x in tensors]
+        checked = self._checked or torch.compile(self._function, backend=_Backend(self._reset))
+        self._checked, aliases = checked, [_of_any_size(x) for x in tensors]
         try:
-            result = self._checked(sizes(*numbers), *aliases)
+            result = checked(sizes(*numbers), *aliases)
             known.extend(_shortcuts(aliases, result))
         finally:
             _LAST.record = None

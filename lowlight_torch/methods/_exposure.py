@@ -13,7 +13,7 @@ from torch import Tensor
 from lowlight_torch._runtime import Setting, clip, stage, stored
 from lowlight_torch.ops.color import joined
 from lowlight_torch.ops.curves import gate, ramp
-from lowlight_torch.ops.statistics import even_rows, image_mean, row_means, weighted_strips
+from lowlight_torch.ops.statistics import image_mean, row_means, thinned, weighted_strips
 
 CELLS = 32  # along each side
 _LEVEL = 1 / 255
@@ -90,7 +90,7 @@ def survey(image: Tensor) -> Survey:
 @stage()
 def _weighed_rows(image: Tensor) -> tuple[Tensor, Tensor]:
     """The lightest channel, its square and the darkest; and each row's weight."""
-    image = even_rows(image)  # Every other row is enough.
+    image = thinned(image, 2)  # Every other row is enough.
     lightest, darkest = (x / (x + _KNEE) for x in (image.amax(-3, True), image.amin(-3, True)))
     lightest = stored(lightest)
     return joined(lightest, lightest.square(), darkest), _varies(lightest)

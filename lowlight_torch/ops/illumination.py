@@ -6,7 +6,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch._runtime import Setting, clamp, extended, op, primitive, require_fixed_size
+from lowlight_torch._runtime import (
+    Setting,
+    clamp,
+    extended,
+    op,
+    primitive,
+    require_fixed_size,
+    stage,
+)
 from lowlight_torch.ops.multigrid import conjugate_gradients
 from lowlight_torch.ops.resampling import resize
 
@@ -40,7 +48,11 @@ def illumination_links(lightness: Tensor) -> tuple[Tensor, Tensor]:
     A link is 1 / (|sum of d over five pixels| |d| + 0.001), d being the forward difference.
     For `(..., H, W)`, the horizontal links are `(..., H, W - 1)`, the vertical `(..., H - 1, W)`.
     """
+    return _links(lightness)
 
+
+@stage(reach=None)
+def _links(lightness: Tensor) -> tuple[Tensor, Tensor]:
     def links(dim: int) -> Tensor:
         # The differences telescope: their sum over five pixels is one difference across five.
         count = lightness.shape[dim] - 1

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch._runtime import on_planes, stage, stencil
+from lowlight_torch._runtime import on_planes, stage, stencil, stored
 from lowlight_torch.ops.statistics import block_means
 
 # Chosen for the most accuracy per kernel launched, on photos.
@@ -56,9 +56,14 @@ def _hierarchy(mass: Tensor, across: Tensor, down: Tensor) -> list[_Grid]:
             mass, across, down = block_means(mass, 2), across[..., ::2], down[..., ::2, :]
             across = (across[..., ::2, :] + across[..., 1::2, :]) * (_COARSE_LINK_SHARE / 4)
             down = (down[..., ::2] + down[..., 1::2]) * (_COARSE_LINK_SHARE / 4)
-        diagonal = mass + across[..., :-1] + across[..., 1:] + down[..., :-1, :] + down[..., 1:, :]
-        grids.append(_Grid(across, down, diagonal, _DAMPING / diagonal.clamp_min(_CELL**-2)))
+        grids.append(_Grid(across, down, *_diagonals(mass, across, down)))
     return grids
+
+
+@stage(reach=None)
+def _diagonals(mass: Tensor, across: Tensor, down: Tensor) -> tuple[Tensor, Tensor]:
+    diagonal = mass + across[..., :-1] + across[..., 1:] + down[..., :-1, :] + down[..., 1:, :]
+    return diagonal, _DAMPING / diagonal.clamp_min(_CELL**-2)
 
 
 def _v_cycle(grids: Sequence[_Grid], b: Tensor) -> Tensor:
@@ -106,9 +111,9 @@ def _step(
     """One iteration, given the preconditioned residual. The floors guard a converged 0 / 0."""
     tiny = torch.finfo(x.dtype).tiny
     energy = _dot(residual, guess)
-    direction = torch.addcmul(guess, direction, energy / previous.clamp_min(tiny))
+    direction = torch.addcmul(guess, direction, stored(energy / previous.clamp_min(tiny)))
     change = _linked_sum(direction, diagonal * direction, across, down, -1)
-    length = energy / _dot(direction, change).clamp_min(tiny)
+    length = stored(energy / _dot(direction, change).clamp_min(tiny))
     residual = torch.addcmul(residual, change, length, value=-1)
     return torch.addcmul(x, direction, length), residual, direction, energy
 

@@ -6,12 +6,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch._runtime import Setting, nudged, op, product, stage, stencil, thinned
+from lowlight_torch._runtime import Setting, nudged, op, product, stage, stencil, stored
 from lowlight_torch.ops.color import LUMA, joined, luma
 from lowlight_torch.ops.curves import gate, ramp
 from lowlight_torch.ops.filters import box_filter
 from lowlight_torch.ops.pyramid import down, up
-from lowlight_torch.ops.statistics import block_means, image_mean
+from lowlight_torch.ops.statistics import block_means, image_mean, thinned
 
 _BLOCK = 8
 # Demosaicing and JPEG make neighbours share their noise, so differences skip a pixel.
@@ -82,7 +82,11 @@ def _quiet_noise(image: Tensor, black: Setting) -> tuple[Tensor, Tensor]:
     """The noise, and the variance of the quiet blocks over that of the typical one."""
     if image.shape[-2] <= 2 * _LAG or image.shape[-1] <= 2 * _LAG:
         return (image_mean(luma(image)) * 0,) * 2
-    variance, brightness = _block_statistics(image)
+    return _quiet_level(*_block_statistics(image), black=black)
+
+
+@stage(reach=None)
+def _quiet_level(variance: Tensor, brightness: Tensor, *, black: Setting) -> tuple[Tensor, Tensor]:
     variance = nudged(variance, _FLAT / 1000)
     live = gate(variance / _FLAT, 1)
     # A block on the rim of a flat region is partly flat itself.
@@ -125,8 +129,7 @@ def estimate_blocking(image: Tensor) -> Tensor:
     """
     if image.shape[-1] <= _BLOCK:
         return image_mean(image[..., :1, :1, :1]) * 0
-    # Every third row is enough. A step counts little more for being over a level high.
-    steps = gate(_difference(luma(thinned(image, 3)), -1, 1), 1 / 255).mean(-2).unsqueeze(-1)
+    steps = _column_steps(image).unsqueeze(-1)
     columns, places = (torch.arange(n, device=image.device) for n in (steps.shape[-2], _BLOCK))
     members = (columns % _BLOCK == places[:, None]).to(image.dtype)
     counts = members.sum(-1, keepdim=True)
@@ -134,6 +137,12 @@ def estimate_blocking(image: Tensor) -> Tensor:
     usual = image_mean(by_place)
     chance = _CHANCE_COLUMNS / counts.sum()
     return ramp((by_place.amax(-2, keepdim=True) - usual) / (usual + chance), *_BLOCK_EXCESS)
+
+
+@stage(reach=None)
+def _column_steps(image: Tensor) -> Tensor:
+    """Every third row is enough. A step counts little more for being over a level high."""
+    return stored(gate(_difference(stored(luma(thinned(image, 3))), -1, 1), 1 / 255)).mean(-2)
 
 
 @op

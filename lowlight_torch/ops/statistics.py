@@ -7,7 +7,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch._runtime import at_most, matrix_product, on_planes, product, stencil, thinned
+from lowlight_torch._runtime import (
+    at_most,
+    matrix_product,
+    on_planes,
+    product,
+    stencil,
+    stepped_rows,
+)
 
 
 def image_mean(x: Tensor) -> Tensor:
@@ -61,8 +68,9 @@ def heighten(strips: Tensor, windows: Tensor, taps: int) -> Tensor:
 
 
 @stencil
-def even_rows(x: Tensor) -> Tensor:
-    return thinned(x, 2)
+def thinned(x: Tensor, step: int) -> Tensor:
+    """Every `step`-th row of `(..., H, W)`."""
+    return stepped_rows(x, step)
 
 
 def weighted_strips(x: Tensor, weights: Tensor, count: int) -> Tensor:

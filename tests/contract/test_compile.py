@@ -8,6 +8,7 @@ from torch.testing import assert_close
 import lowlight_torch as ll
 from lowlight_torch._catalog import METHODS
 from lowlight_torch._runtime import bands, compiler, inductor, stages
+from lowlight_torch._runtime.modes import SEALED
 from tests.contract.frames import assert_agrees_on_hard_frames
 from tests.contract.subject import Subject, every_method, relative_error
 from tests.scenes import scene
@@ -101,6 +102,13 @@ def test_the_bands_of_compiled_stages_give_the_whole_images_result(method, shape
     monkeypatch.setattr(bands, "CPU_BAND_PIXELS", 1)
     monkeypatch.setattr(stages, "LEAST_COMPILED_PIXELS", 1)
     assert_close(torch.compile(layer, fullgraph=True, backend="eager")(*arguments), whole)
+
+
+def test_the_places_of_a_large_photos_bands_do_not_overflow(monkeypatch):
+    monkeypatch.setattr(compiler, "_failed_devices", {"cpu"})
+    plane = torch.rand(1, 1, 6000, 4000)
+    with SEALED.on():
+        assert torch.equal(stages.stage(reach=30)(torch.neg)(plane), -plane)
 
 
 @pytest.mark.parametrize("order", [(0, 1, 2), (0, 1), (1, 2), (0, 2), (2, 1, 0), (0, 0, 1)])

@@ -44,7 +44,6 @@ ARGUMENTS = {
     "dilate": lambda h, w: [(planes(2, h, w), radius) for radius in (0, 1, 3, 5)],
     "doubled": lambda h, w: [(planes(2, h, w),)],
     "down": lambda h, w: [(planes(2, 3, h, w),)],
-    "even_rows": lambda h, w: [(planes(2, h, w),)],
     "heighten": lambda h, w: [(planes(2, 7, w), windows(h, 7, taps), taps) for taps in (1, 4, 7)],
     "joined": lambda h, w: [tuple(planes(2, 1, h, w) for _ in range(n)) for n in (1, 3)],
     "laplacian": lambda h, w: [(planes(2, h, w),)],
@@ -53,6 +52,7 @@ ARGUMENTS = {
         (planes(2, 3, h, w), matrix) for matrix in (((1, 2, 3),), ((0, 1, -1), (0.5, 0, 0)))
     ],
     "outflow": along_axes,
+    "thinned": lambda h, w: [(planes(2, h, w), step) for step in (2, 3)],
     "up": lambda h, w: [(planes(2, (h + 1) // 2, (w + 1) // 2), (h, w))],
     "weighted_sum": lambda h, w: [(planes(n, 3, h, w), planes(n, 1, h, w)) for n in (0, 1, 3)],
 }
