@@ -56,15 +56,16 @@ class Compiled:
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
         self._checked: Callable[..., Any] | None = None
-        self._shortcuts: Any = lru_cache(1024)(lambda *_: [])
+        # For each call's shapes, a list that holds its shortcut once there is one.
+        self._by_shapes: Any = lru_cache(1024)(lambda *_: [])
 
     def _reset(self) -> None:
         self._checked = None
-        self._shortcuts.cache_clear()
+        self._by_shapes.cache_clear()
 
     def __call__(self, numbers: tuple[int, ...], tensors: Sequence[Tensor]) -> Any:
         state = torch.get_num_threads(), torch.are_deterministic_algorithms_enabled()
-        known = self._shortcuts(numbers, state, *[x.shape for x in tensors])
+        known = self._by_shapes(numbers, state, *[x.shape for x in tensors])
         if known:
             return known[0](tensors)
         checked = self._checked or torch.compile(self._function, backend=_Backend(self._reset))

@@ -107,7 +107,7 @@ def _quiet_level(variance: Tensor, brightness: Tensor, *, black: Setting) -> tup
 @stage(reach=None)
 def _block_statistics(image: Tensor) -> tuple[Tensor, Tensor]:
     """The variance of the luma's finest detail in each block, and the block's mean."""
-    residual = plane = luma(image)
+    residual = plane = stored(luma(image))
     # Second differences along both axes cancel shading and straight edges (Immerkaer, 1996).
     for dim in (-2, -2, -1, -1):
         residual = _difference(residual, dim, _LAG)

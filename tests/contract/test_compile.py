@@ -126,6 +126,7 @@ def test_stages_are_compiled_once_for_every_size_and_meet_the_hard_frames(name, 
     compiled = torch.compile(layer, dynamic=True, fullgraph=True)
     compiled(*method.arguments(scene(1, 3, 600, 704)))
     assert graphs() > before + 1
+    assert not torch._dynamo.utils.counters["inductor"]["fxgraph_cache_bypass"]
     before = graphs()
     monkeypatch.setattr(bands, "CPU_BAND_PIXELS", 30_000)
     for size in ((301, 403), (512, 512), (997, 310)):
