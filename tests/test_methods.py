@@ -129,6 +129,13 @@ def test_the_gamma_is_that_of_a_grid_search(exponent):
     assert ll.OAGC().estimate(image)["gamma"].item() == pytest.approx(best, rel=0.02)
 
 
+@pytest.mark.parametrize("name", ["astronaut", "rocket"])
+def test_rounding_does_not_move_a_grey_photos_gamma(name):
+    image = exposed(photo(name).mean(0, keepdim=True), 0.3)
+    single, double = (ll.OAGC().estimate(x)["gamma"].item() for x in (image, image.double()))
+    assert single == pytest.approx(double, rel=1e-5)
+
+
 def test_the_exposure_meets_the_target():
     image = photo("coffee", 4).double() * 0.17
     k = ll.VirtualExposure().estimate(image)["exposure"]

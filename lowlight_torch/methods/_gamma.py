@@ -87,9 +87,12 @@ def _slopes(
     saturation = clip(channel_squares(chroma), low=3 * NEGLIGIBLE**2)
     exposedness = exp(channel_squares(from_grey), rate=-1 / (2 * _SIGMA**2))
     by_channel = (centre - stencils.select(-4, 0)) * (3 * fidelity)
-    by_channel = by_channel.addcmul(chroma, 1 / 3 - 12**-0.5 * saturation.rsqrt())
     by_channel = by_channel.addcmul(from_grey, exposedness * (1 - exposedness), value=_SIGMA**-2)
-    total = (by_channel * rate.select(-4, 0)).sum(-3, keepdim=True)
+    own_rate = rate.select(-4, 0)
+    # The chroma sums to zero, but for rounding, which 1 / S would amplify at a grey pixel.
+    by_saturation = chroma * (own_rate - own_rate[..., :1, :, :])
+    terms = (by_channel * own_rate).addcmul(by_saturation, 1 / 3 - 12**-0.5 * saturation.rsqrt())
+    total = terms.sum(-3, keepdim=True)
     return row_means(total.addcmul(by_contrast, _laplacian(rate))) * gamma, signs
 
 
