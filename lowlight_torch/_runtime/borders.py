@@ -64,7 +64,7 @@ def extended(x: Tensor, dim: int, before: Sequence[int], after: Sequence[int]) -
 
     def line(index: int) -> Tensor:
         if not is_open(x):
-            return x.narrow(dim, index if -size <= index < size else index % size, 1)
+            return x.narrow(dim, index + size if -size <= index < 0 else index % size, 1)
         return x.index_select(dim, _wrapped(torch.full((1,), index, device=x.device) + size, size))
 
     lines = [line(index) for index in (*before, *after)]
