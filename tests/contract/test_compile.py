@@ -25,6 +25,11 @@ def graphs():
     return torch._dynamo.utils.counters["stats"]["unique_graphs"]
 
 
+def uncached_graphs():
+    """Those that every process would have to compile anew."""
+    return torch._dynamo.utils.counters["inductor"]["fxgraph_cache_bypass"]
+
+
 def test_all_compile_to_one_graph_in_one_process():
     """Methods that shared a function would run into the compiler's limit of eight variants."""
     for name in METHODS:
@@ -122,11 +127,11 @@ def test_slices_of_one_tensor_fuse_like_copies_of_them(order):
 @torch.no_grad()  # as the hard frames are run; torch compiles again when this changes
 def test_stages_are_compiled_once_for_every_size_and_meet_the_hard_frames(name, monkeypatch):
     method = Subject(name)
-    layer, before = method.module(), graphs()
+    layer, before, uncached = method.module(), graphs(), uncached_graphs()
     compiled = torch.compile(layer, dynamic=True, fullgraph=True)
     compiled(*method.arguments(scene(1, 3, 600, 704)))
     assert graphs() > before + 1
-    assert not torch._dynamo.utils.counters["inductor"]["fxgraph_cache_bypass"]
+    assert uncached_graphs() == uncached
     before = graphs()
     monkeypatch.setattr(bands, "CPU_BAND_PIXELS", 30_000)
     for size in ((301, 403), (512, 512), (997, 310)):
