@@ -94,7 +94,7 @@ def _takes_series(x: Tensor, *others: Setting) -> bool:
 
 def series_exp2(x: Tensor) -> Tensor:
     """2 ** x in float32, for x under 127, with no gradient. It is 0 from -127 down."""
-    x = x.clamp_min(-127)
+    x = stored(x.clamp_min(-127))  # Or the compiler would derive it anew for every term.
     whole = x.round()
     rest, terms = x - whole, [math.log(2) ** n / math.factorial(n) for n in range(7)]
     series = rest * terms[6] + terms[5]
@@ -111,7 +111,7 @@ def series_log2(x: Tensor) -> Tensor:
     bits, root_of_half, mantissa_bits = x.view(torch.int32), 0x3F3504F3, 23
     e = (bits - root_of_half) >> mantissa_bits
     m = (bits - (e << mantissa_bits)).view(torch.float32)
-    t = (m - 1) / (m + 1)
+    t = stored((m - 1) / (m + 1))
     square = t * t
     return e + 2 / math.log(2) * t * (1 + square * (1 / 3 + square * (1 / 5 + square * (1 / 7))))
 
