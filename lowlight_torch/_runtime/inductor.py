@@ -22,7 +22,8 @@ class _PlanarJoins(CustomGraphPass):
 
     def __call__(self, graph: torch.fx.Graph) -> None:
         for node in graph.find_nodes(op="call_function", target=_aten.cat.default):
-            parts, dim = (*node.args, 0)[:2]
+            arguments: tuple[Any, ...] = (*node.args, 0)
+            parts, dim = arguments[:2]
             ndim = node.meta["val"].ndim
             if ndim not in (4, 5) or dim % ndim != 1:
                 continue
