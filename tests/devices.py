@@ -5,6 +5,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from lowlight_torch._runtime import stencils
+
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 # Convolutions may run in TF32. The others raise in deterministic mode.
@@ -16,6 +18,15 @@ TRANSFERS = ("lift_fresh", *READ_BACKS)
 # are; those of indexing (IndexKernel.cu) and `where` (TensorCompare.cu) are not.
 _COPIES = ("_to_copy.", "copy_.")
 _TAKE_UINT16 = (*_COPIES, "clone.", "cat.", "stack.", "_unsafe_view.", "empty", "new_empty")
+
+
+def as_on_an_accelerator(function):
+    def run(*arguments):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(stencils, "back_end", lambda x: "accelerator")
+            return function(*arguments)
+
+    return run
 
 
 class Recorder(TorchDispatchMode):

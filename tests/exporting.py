@@ -30,6 +30,8 @@ def by_torchscript_to_onnx(module, example):
 
 def traced(module, example):
     """Traced, saved and loaded again."""
+    if not hasattr(torch.jit, "save"):
+        pytest.skip("this torch no longer has torch.jit.trace and torch.jit.save")
     torch.jit.save(torch.jit.trace(module, example), file := io.BytesIO())
     file.seek(0)
     loaded = torch.jit.load(file)

@@ -133,7 +133,7 @@ def estimate_on_bracket(
 def _prepared(stacked: Tensor, settings: dict[str, Any]) -> dict[str, Any]:
     _CONTRACT.check(settings)
     prepared = {key: _CONTRACT.kinds[key].prepare(key, x, stacked) for key, x in settings.items()}
-    return {**prepared, "validate_args": False} if is_compiling() else prepared
+    return {**prepared, "validate_args": False} if is_compiling(stacked) else prepared
 
 
 def _on_floats(maths: Callable[..., Any], stacked: Tensor, settings: dict[str, Any]) -> Any:

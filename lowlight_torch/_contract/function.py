@@ -40,7 +40,7 @@ def method(maths: F, copies: int = 1) -> F:
         return contract.compute(on_batches, values[len(defaults) :], settings)
 
     def compute(images: Sequence[Tensor], settings: dict[str, Any]) -> Tensor:
-        if is_compiling():
+        if is_compiling(images[0]):
             settings = {**settings, "validate_args": False}
         if any(callable(value) for value in settings.values()):  # An operator takes no function.
             return contract.compute(on_batches, images, settings)

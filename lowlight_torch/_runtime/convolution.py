@@ -2,18 +2,18 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cache
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.utils._python_dispatch import _disable_current_modes
 
+from lowlight_torch._runtime import torch_internals
 from lowlight_torch._runtime.borders import on_planes
 from lowlight_torch._runtime.modes import SEALED, is_exporting, is_fusing, under_func_transform
 from lowlight_torch._runtime.rules import linear
 
 Matrix = tuple[tuple[float, ...], ...]
+_KEPT: dict[tuple[Matrix, torch.dtype, torch.device], Tensor] = {}
 
 
 def convolve(x: Tensor, weights: Matrix, step: int = 1) -> Tensor:
@@ -62,10 +62,10 @@ def _convolution(
     x: Tensor, kernel: Tensor, step: int = 1, margin: int = 0, extra: Sequence[int] | None = None
 ) -> Tensor:
     """A convolution, or given `extra` rows and columns of output, a transposed one."""
-    if not is_exporting() and not torch.compiler.is_dynamo_compiling():
-        # The one form that takes TF32 as an argument, and not from a flag shared by all threads.
+    is_eager = not is_exporting(x) and not torch.compiler.is_dynamo_compiling()
+    if is_eager and torch_internals.convolution:
         with suppress(NotImplementedError):  # on the meta device of torch 2.9
-            return torch._convolution(
+            return torch_internals.convolution(
                 x,
                 kernel,
                 bias=None,
@@ -80,20 +80,31 @@ def _convolution(
                 cudnn_enabled=torch.backends.cudnn.enabled,
                 allow_tf32=False,
             )
+    # TF32 leaves float64 alone.
+    planes, taps = (y.double() if is_eager and x.is_cuda else y for y in (x, kernel))
     if extra is None:
-        return F.conv2d(x, kernel, None, step, margin)
-    return F.conv_transpose2d(x, kernel, None, step, margin, extra)
+        return F.conv2d(planes, taps, None, step, margin).to(x.dtype)
+    return F.conv_transpose2d(planes, taps, None, step, margin, extra).to(x.dtype)
 
 
 def constant(matrix: Matrix, like: Tensor) -> Tensor:
     """The matrix as a tensor beside `like`, which must not be modified."""
-    if is_exporting() or torch.compiler.is_dynamo_compiling() or is_fusing(like):
+    if is_exporting(like) or torch.compiler.is_dynamo_compiling() or is_fusing(like):
         return torch.tensor(matrix, dtype=like.dtype, device=like.device)
     # Memory that a CUDA graph may own must not outlive the call, nor may a wrapped tensor.
     in_graph = like.is_cuda and (SEALED.is_on or torch.cuda.is_current_stream_capturing())
     if in_graph or type(like) is not Tensor or under_func_transform():
         return _filled(matrix, like.dtype, like.device)
-    return _kept(matrix, like.dtype, like.device)
+    key = matrix, like.dtype, like.device
+    if key not in _KEPT:
+        with torch.inference_mode(False):
+            filled = _filled(*key)
+        if type(filled) is not Tensor:  # A tracer's mode is on.
+            return filled
+        if like.is_cuda:  # Once, since other streams may use it next.
+            torch.cuda.current_stream(like.device).synchronize()
+        _KEPT[key] = filled
+    return _KEPT[key]
 
 
 def _filled(matrix: Matrix, dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -101,12 +112,3 @@ def _filled(matrix: Matrix, dtype: torch.dtype, device: torch.device) -> Tensor:
     entries = [value for row in matrix for value in row]
     values = {value: torch.full((), value, dtype=dtype, device=device) for value in set(entries)}
     return torch.stack([values[value] for value in entries]).view(len(matrix), -1)
-
-
-@cache
-def _kept(matrix: Matrix, dtype: torch.dtype, device: torch.device) -> Tensor:
-    with torch.inference_mode(False), _disable_current_modes():
-        constant = _filled(matrix, dtype, device)
-    if device.type == "cuda":  # Once, since other streams may use it next.
-        torch.cuda.current_stream(device).synchronize()
-    return constant

@@ -1,8 +1,9 @@
 """What a public function does on entry, so that tracers and half types get the right answer."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import reduce, wraps
 from typing import Any, TypeVar, cast
 
@@ -72,9 +73,16 @@ def _tying(values: T) -> Iterator[T]:
             x = x.split([int(x.shape[dim]), 0], dim)[0]
         return x
 
-    with _TIED.on(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", torch.jit.TracerWarning)
-        yield _mapped(tied, values)
+    # `catch_warnings` would silence other threads, and undo what they change meanwhile.
+    filters: Any = warnings.filters
+    ours = ("ignore", None, torch.jit.TracerWarning, re.compile(r"lowlight_torch\."), 0)
+    filters.insert(0, ours)
+    try:
+        with _TIED.on():
+            yield _mapped(tied, values)
+    finally:
+        with suppress(ValueError):
+            filters.remove(ours)
 
 
 def _widened(x: Tensor) -> Tensor:

@@ -6,9 +6,10 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
-from torch._subclasses.fake_tensor import is_fake
-from torch.autograd import forward_ad
+from torch.autograd.forward_ad import unpack_dual
+from torch.func import debug_unwrap
+
+from lowlight_torch._runtime.torch_internals import under_func_transform
 
 
 class Switch(threading.local):
@@ -36,15 +37,25 @@ SEALED = Switch()
 STAGE = _Stage()
 
 
-def is_exporting() -> bool:
-    """Whether a graph is being recorded that must run without this package."""
-    # In torch 2.9, `torch.compiler.is_exporting()` is true under torch.compile too.
-    return torch.compiler._is_exporting_flag or torch.jit.is_tracing()
+def is_stand_in(x: Tensor) -> bool:
+    """Whether `x` is a tracer's, with a shape and no values."""
+    return type(x) is not Tensor and type(x).__torch_dispatch__ is not Tensor.__torch_dispatch__
 
 
-def is_compiling() -> bool:
+def is_exporting(x: Tensor) -> bool:
+    """Whether work on `x` is being recorded in a graph that must run without this package."""
+    if torch.compiler.is_dynamo_compiling():
+        from lowlight_torch._runtime import dynamo
+
+        return dynamo.is_exporting()
+    # Before torch 2.16 the flag is up in all threads while any one exports.
+    is_export = torch.compiler.is_exporting() and is_stand_in(debug_unwrap(x)) and not STAGE.is_on
+    return is_export or torch.jit.is_tracing()
+
+
+def is_compiling(x: Tensor) -> bool:
     """Whether the caller's `torch.compile` is reading this code."""
-    return torch.compiler.is_dynamo_compiling() and not is_exporting()
+    return torch.compiler.is_dynamo_compiling() and not is_exporting(x)
 
 
 def is_fusing(x: Tensor) -> bool:
@@ -52,33 +63,30 @@ def is_fusing(x: Tensor) -> bool:
     return not torch.compiler.is_dynamo_compiling() and STAGE.is_on and type(x) is not Tensor
 
 
-def under_func_transform() -> bool:
-    """Whether the caller runs inside `torch.func.vmap`, `grad` or their kin."""
-    return torch._C._are_functorch_transforms_active()
-
-
 def needs_gradient(*values: object) -> bool:
     """Whether autograd may record work on these values. Exported graphs are for inference."""
-    # Inside vmap, requires_grad reads False whatever the truth.
-    return not is_exporting() and (
-        under_func_transform()
-        or forward_ad._current_level >= 0
-        or (
-            torch.is_grad_enabled()
-            and any(isinstance(value, Tensor) and value.requires_grad for value in values)
-        )
-    )
+    for x in values:
+        if isinstance(x, Tensor) and (
+            (x.requires_grad and torch.is_grad_enabled())
+            or under_func_transform()  # Inside vmap, requires_grad reads False whatever the truth.
+            or _has_tangent(x)
+        ):
+            return not is_exporting(x)
+    return False
+
+
+def _has_tangent(x: Tensor) -> bool:
+    if torch.compiler.is_dynamo_compiling() or type(x) is not Tensor or x.is_inference():
+        return False
+    return unpack_dual(x).tangent is not None
 
 
 def has_values(x: Tensor) -> bool:
     """Whether the host can read `x`."""
-    if torch.compiler.is_dynamo_compiling() or is_exporting():
+    if torch.compiler.is_dynamo_compiling() or torch.jit.is_tracing():
         return False
-    while _functorch.is_functorch_wrapped_tensor(x):
-        if _functorch.is_batchedtensor(x):
-            return False
-        x = _functorch.get_unwrapped(x)
-    if x.is_meta or is_fake(x) or x.numel() == 0:
+    inner = debug_unwrap(x)  # It has one more dimension for each vmap.
+    if inner.ndim != x.ndim or is_stand_in(inner) or x.is_meta or x.numel() == 0:
         return False
     return not (x.is_cuda and torch.cuda.is_current_stream_capturing())
 

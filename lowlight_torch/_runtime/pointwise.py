@@ -32,7 +32,7 @@ def clamp(x: Tensor, low: float = 0, high: float = 1) -> Tensor:
 
 def clamp_(x: Tensor) -> Tensor:
     """`clamp` to [0, 1], overwriting `x` if nothing records it."""
-    return clamp(x) if needs_gradient(x) or is_exporting() else x.clamp_(0, 1)
+    return clamp(x) if needs_gradient(x) or is_exporting(x) else x.clamp_(0, 1)
 
 
 def held(x: Tensor, low: float, high: float) -> Tensor:
@@ -80,7 +80,7 @@ def exp(x: Tensor, rate: Setting = 1.0) -> Tensor:
 
 def raised(x: Tensor, exponent: Setting) -> Tensor:
     """`x ** exponent` for positive `x`. On CPUs, this is several times as fast as `pow`."""
-    if is_exporting() or not x.is_cpu:
+    if is_exporting(x) or not x.is_cpu:
         return x**exponent
     if _takes_series(x, exponent):
         return stored(series_exp2(series_log2(x) * exponent))
@@ -130,6 +130,6 @@ def stored(x: Tensor) -> Tensor:
 
 def nudged(x: Tensor, guard: Setting) -> Tensor:
     """`x + guard`. The ONNX optimiser takes a constant of 1e-8 or less for zero, and drops it."""
-    if is_exporting() and not isinstance(guard, Tensor) and 0 < guard < 1e-7:
+    if is_exporting(x) and not isinstance(guard, Tensor) and 0 < guard < 1e-7:
         return (x * (1 / guard) + 1) * guard
     return x + guard

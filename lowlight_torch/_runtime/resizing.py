@@ -16,9 +16,9 @@ _LEAST_BAGGED_PIXELS = 80_000
 
 
 def _bicubic(x: Tensor, size: Sequence[int]) -> Tensor:
-    if is_exporting() and not is_open(x):
+    if is_exporting(x) and not is_open(x):
         return _pick_rows(_pick_rows(x, size[0]).transpose(-1, -2), size[1]).transpose(-1, -2)
-    if is_exporting() or not x.is_cpu or x.numel() < _LEAST_BAGGED_PIXELS:
+    if is_exporting(x) or not x.is_cpu or x.numel() < _LEAST_BAGGED_PIXELS:
         return _interpolate(x, size)
     # On CPUs only `_bag_rows` is vectorised, so it gets the pass that sees more columns.
     if size[0] < x.shape[-2]:

@@ -39,9 +39,7 @@ def primitive(
     name = kernel.__name__.strip("_")
 
     def untracked(*args: Any) -> Tensor:
-        # Autograd's bookkeeping of views is a third of the time that a small operator takes.
-        with torch._C._AutoDispatchBelowADInplaceOrView():
-            return kernel(*args)  # type: ignore[call-arg]
+        return kernel(*args).detach()  # type: ignore[call-arg]
 
     operator = torch.library.custom_op(
         f"lowlight_torch::{name}",
@@ -67,9 +65,9 @@ def primitive(
     )
 
     def run(*args: Any, **kwargs: Any) -> Tensor:
-        if is_exporting():
+        if is_exporting(args[0]):
             return kernel(*args, **kwargs)
-        if is_compiling() or is_fusing(args[0]):
+        if is_compiling(args[0]) or is_fusing(args[0]):
             return operator(*args)
         return node.apply(*args) if needs_gradient(*args) else untracked(*args)
 
@@ -127,7 +125,7 @@ def linear(
     x: Tensor, apply: Callable[..., Tensor], transpose: Callable[..., Tensor], *constants: Tensor
 ) -> Tensor:
     """`apply(x, *constants)`, with `transpose` for its gradient. A stage's compiler sees inside."""
-    if needs_gradient(x) and not is_compiling():
+    if needs_gradient(x) and not is_compiling(x):
         return _Linear.apply(x, apply, transpose, *constants)
     return apply(x, *constants)
 
@@ -164,7 +162,7 @@ class _Product(torch.autograd.Function):
 
 def product(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right`, likewise, with a gradient to both."""
-    if needs_gradient(left, right) and not is_compiling():
+    if needs_gradient(left, right) and not is_compiling(left):
         return _Product.apply(left, right)
     return left @ right
 

@@ -75,9 +75,10 @@ def sealed(
 
         @wraps(function)
         def run(*arguments: Any) -> Tensor:
-            if is_exporting() or under_func_transform():
+            first = [x for x in arguments if isinstance(x, Tensor)].pop()
+            if is_exporting(first) or under_func_transform():
                 return function(*arguments)
-            if not is_compiling():
+            if not is_compiling(first):
                 return _FUNCTIONS[name](*arguments)
             kinds = "".join([_kind(value) for value in arguments])
             tensors, floats, ints = (

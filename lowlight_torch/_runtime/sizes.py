@@ -10,7 +10,7 @@ from lowlight_torch._runtime.modes import is_exporting
 
 def is_open(x: Tensor) -> bool:
     """Whether `x` is being exported for any height or width."""
-    if not torch.compiler._is_exporting_flag:
+    if not is_exporting(x) or torch.jit.is_tracing():
         return False
     from torch.fx.experimental.symbolic_shapes import has_static_value
 
@@ -52,7 +52,7 @@ def limited_depth(x: Tensor, levels: int | None) -> int:
 
 def refusing_smaller(x: Tensor, side: int) -> Tensor:
     """`x`, in a graph that fails on a side under `side`. ONNX keeps no checks of sizes."""
-    if not (is_exporting() and is_open(x)):
+    if not is_open(x):
         return x
     last = torch.full((1,), side - 1, device=x.device)
     return x + x.index_select(-2, last).index_select(-1, last) * 0

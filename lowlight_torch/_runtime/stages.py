@@ -52,7 +52,7 @@ def stage(
     def decorate(function: Callable[..., R]) -> Callable[..., R]:
         @wraps(function)
         def run(*planes: Tensor | Sequence[Tensor], **settings: Any) -> Any:
-            if _is_recorded() or (reach is None and not SEALED.is_on):
+            if _is_recorded(images_in(planes)[0]) or (reach is None and not SEALED.is_on):
                 return function(*map(stacked, planes), **settings)
             images = images_in(planes)
             is_compiled = compiled != "never" and SEALED.is_on and _is_worth_compiling(images[0])
@@ -74,8 +74,8 @@ def stage(
     return decorate
 
 
-def _is_recorded() -> bool:
-    if torch.compiler.is_dynamo_compiling() or is_exporting():
+def _is_recorded(x: Tensor) -> bool:
+    if torch.compiler.is_dynamo_compiling() or is_exporting(x):
         return True
     return STAGE.is_on or under_func_transform()
 

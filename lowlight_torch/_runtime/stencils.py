@@ -22,12 +22,12 @@ SPELLINGS: dict[str, dict[str, Callable[..., Tensor]]] = {}
 
 
 def back_end(x: Tensor) -> str:
-    if is_exporting():
+    if is_exporting(x):
         return "export"
     if is_fusing(x):
         return "fused"
     # The caller's compiler would let a convolution fall to TF32.
-    return "cpu" if x.is_cpu or is_compiling() else "accelerator"
+    return "cpu" if x.is_cpu or is_compiling(x) else "accelerator"
 
 
 def stencil(plain: F) -> F:

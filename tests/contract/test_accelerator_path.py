@@ -5,20 +5,11 @@ import torch
 from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
-from lowlight_torch._runtime import stencils
 from tests.contract.frames import assert_agrees_on_hard_frames
 from tests.contract.subject import gradient, relative_error
 from tests.contract.test_gradients import TIGHT, hard_images, problem
+from tests.devices import as_on_an_accelerator
 from tests.scenes import scene
-
-
-def as_on_an_accelerator(function):
-    def run(*arguments):
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(stencils, "back_end", lambda x: "accelerator")
-            return function(*arguments)
-
-    return run
 
 
 def test_hard_frames(method):

@@ -30,6 +30,7 @@ def uncached_graphs():
     return torch._dynamo.utils.counters["inductor"]["fxgraph_cache_bypass"]
 
 
+@pytest.mark.smoke
 def test_all_compile_to_one_graph_in_one_process():
     """Methods that shared a function would run into the compiler's limit of eight variants."""
     for name in METHODS:
@@ -40,6 +41,7 @@ def test_all_compile_to_one_graph_in_one_process():
             assert_close(compiled(*arguments), subject(*arguments))
 
 
+@pytest.mark.smoke
 def test_the_callers_graph_serves_every_size_forward_and_backward(method):
     """These images are too small for their stages to be compiled."""
     layer = method.learned()
@@ -123,6 +125,7 @@ def test_slices_of_one_tensor_fuse_like_copies_of_them(order):
     assert torch.equal(ll.MertensFusion()(slices), ll.MertensFusion()([x.clone() for x in slices]))
 
 
+@pytest.mark.smoke
 @pytest.mark.parametrize("name", every_method("mertens_fusion"))
 @torch.no_grad()  # as the hard frames are run; torch compiles again when this changes
 def test_stages_are_compiled_once_for_every_size_and_meet_the_hard_frames(name, monkeypatch):

@@ -34,6 +34,7 @@ def test_the_value_check_is_the_only_read_back(method, monkeypatch):
 
 def test_few_kernels_whatever_the_batch(method):
     counts = []
+    method(torch.empty(3, 8, 8, device="meta"))  # This makes the constants.
     for batch in (1, 64):
         arguments = method.arguments(torch.empty(batch, 3, 512, 512, device="meta"))
         with Recorder() as recorder:

@@ -7,6 +7,7 @@ from torch.export import Dim
 from torch.testing import assert_close
 
 import lowlight_torch as ll
+from lowlight_torch._catalog import METHODS
 from tests.contract.frames import SIZE, assert_agrees_on_hard_frames, resized
 from tests.contract.subject import Subject, every_method
 from tests.exporting import EXPORTERS, in_onnx_runtime, traced
@@ -42,10 +43,15 @@ def test_the_default_method_meets_the_hard_frames_in_onnx():
     assert_agrees_on_hard_frames(Subject("auto_enhance"), in_onnx_runtime(layer, (EXAMPLE,)), layer)
 
 
-@pytest.mark.parametrize("name", every_method("auto_enhance", "mertens_fusion"))
-def test_graphs_hold_standard_operators_and_no_guard_that_onnx_would_drop(name):
+@pytest.mark.smoke
+@pytest.mark.parametrize(
+    ("name", "strict"), [*((name, False) for name in METHODS), ("brightening", True)]
+)
+def test_graphs_hold_standard_operators_and_no_guard_that_onnx_would_drop(name, strict):
     method = Subject(name)
-    program = torch.export.export(method.module(), method.arguments(EXAMPLE))
+    layer, others = method.module(), method.arguments(scene(1, 3, 12, 17, seed=1))
+    program = torch.export.export(layer, method.arguments(scene(1, 3, 12, 17)), strict=strict)
+    assert_close(program.module()(*others), layer(*others), atol=2e-3, rtol=0)
     nodes = [node for part in program.graph_module.modules() for node in part.graph.nodes]
     assert ll.__name__ not in {getattr(node.target, "namespace", None) for node in nodes}
     sums = [node for node in nodes if str(node.target).startswith(("aten.add", "aten.sub"))]

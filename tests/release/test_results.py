@@ -19,6 +19,7 @@ def tolerance(key, stored):
     return (1e-2 if key.startswith("gradient") else 5e-4) * np.abs(stored["values"]).max()
 
 
+@pytest.mark.smoke
 @pytest.mark.parametrize("name", NAMES)
 def test_a_result_is_as_stored(name):
     tensors, today = json.loads((STORED / f"results/{name}.json").read_text()), compute(name)
