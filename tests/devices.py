@@ -5,9 +5,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from lowlight_torch._runtime import stencils
-
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+from lowlight_torch._runtime import modes
 
 # Convolutions may run in TF32. The others raise in deterministic mode.
 CUDA_TRAPS = ("convolution", "reflection_pad2d_backward", "_upsample_bicubic2d_aa_backward")
@@ -20,10 +18,15 @@ _COPIES = ("_to_copy.", "copy_.")
 _TAKE_UINT16 = (*_COPIES, "clone.", "cat.", "stack.", "_unsafe_view.", "empty", "new_empty")
 
 
+def take_the_accelerators_path(patch):
+    """Swapping the code reaches every module that has imported the function."""
+    patch.setattr(modes.is_accelerator, "__code__", (lambda x: True).__code__)
+
+
 def as_on_an_accelerator(function):
     def run(*arguments):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(stencils, "back_end", lambda x: "accelerator")
+            take_the_accelerators_path(patch)
             return function(*arguments)
 
     return run

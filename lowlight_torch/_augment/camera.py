@@ -9,7 +9,7 @@ from torch import Tensor
 from lowlight_torch import ops
 from lowlight_torch._contract.boundary import Contract, per_image
 from lowlight_torch._contract.images import check_image, from_float, to_floats
-from lowlight_torch._contract.settings import Count, Real
+from lowlight_torch._contract.settings import Count, Real, broadcasts_to
 from lowlight_torch._runtime import Setting
 
 CONTRACT = Contract(
@@ -97,8 +97,7 @@ def _per_image_maps(name: str, maps: Tensor, leading: torch.Size, like: Tensor |
         shape, each = (*leading, *maps.shape[-2:]), (1, *maps.shape[-2:])
     else:
         raise ValueError(f"{name} must be a map shaped (..., h, w), got {tuple(maps.shape)}")
-    pairs = zip(reversed(maps.shape), reversed(shape), strict=False)
-    if maps.ndim > len(shape) or not all(have == 1 or have == need for have, need in pairs):
+    if not broadcasts_to(maps.shape, shape):
         raise ValueError(f"{name} must broadcast to {shape}, got {tuple(maps.shape)}")
     return maps.expand(shape).reshape(math.prod(leading), *each)
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lowlight_torch import ops
-from lowlight_torch._runtime import mirror_index
+from lowlight_torch._runtime import exact_product, mirror_index
 from lowlight_torch.ops.color import mix_channels
 from lowlight_torch.ops.statistics import block_means
 
@@ -62,8 +62,15 @@ def _rounded(planes: Tensor, steps: Tensor) -> Tensor:
     index = torch.arange(_BLOCK, dtype=planes.dtype, device=planes.device)
     basis = (index[:, None] * (index + 0.5) * (math.pi / _BLOCK)).cos()
     basis = basis / basis.norm(dim=1, keepdim=True)
-    blocks = planes.detach().unflatten(-1, (-1, _BLOCK)).unflatten(-3, (-1, _BLOCK))
-    steps = steps[:, :, None, None] / 255
-    counts = basis @ blocks.transpose(-3, -2) @ basis.t() / steps
-    errors = basis.t() @ ((counts.round() - counts) * steps) @ basis
-    return planes + errors.transpose(-3, -2).flatten(-2).flatten(-3, -2)
+    steps = steps[:, :, None, :, None] / 255
+    counts = _in_blocks(basis, planes.detach()).unflatten(-1, (-1, _BLOCK))
+    counts = counts.unflatten(-3, (-1, _BLOCK)) / steps
+    errors = ((counts.round() - counts) * steps).flatten(-2).flatten(-3, -2)
+    return planes + _in_blocks(basis.t(), errors)
+
+
+def _in_blocks(matrix: Tensor, planes: Tensor) -> Tensor:
+    """`matrix @ block @ matrix.T` for each block. TF32 would round some to another step."""
+    for _ in range(2):
+        planes = exact_product(matrix, planes.unflatten(-2, (-1, _BLOCK))).flatten(-3, -2).mT
+    return planes.contiguous()

@@ -11,7 +11,7 @@ from lowlight_torch import ops
 from lowlight_torch._augment import camera, jpeg
 from lowlight_torch._contract.boundary import Contract
 from lowlight_torch._contract.settings import Real
-from lowlight_torch._runtime import clamp, mirrored
+from lowlight_torch._runtime import clamp_keeping_gradient, mirrored
 from lowlight_torch.ops.curves import ramp
 
 CONTRACT = Contract(
@@ -89,7 +89,7 @@ def _photograph(
 
     image = image.lerp(ops.binomial_blur(image), denoising)
     image = ops.luma(image).lerp(image, saturation)
-    image = _steepened(_crushed(clamp(image), crush), contrast)
+    image = _steepened(_crushed(clamp_keeping_gradient(image), crush), contrast)
     return image if steps is None else jpeg.compressed(image, steps.to(image))
 
 

@@ -14,15 +14,20 @@ from torch import Tensor
 
 from lowlight_torch._contract.images import check_alike, check_image, from_float, to_floats
 from lowlight_torch._contract.settings import STRENGTH, Flag, Kind
-from lowlight_torch._runtime.entry import traced_at_one_size
-from lowlight_torch._runtime.modes import full_precision, under_func_transform
+from lowlight_torch._runtime import Setting
+from lowlight_torch._runtime.modes import full_precision
 from lowlight_torch._runtime.pointwise import clamp_
+from lowlight_torch._runtime.torch_internals import under_func_transform
+from lowlight_torch._runtime.tracing import traced_at_one_size
 
 Bracket = Tensor | Sequence[Tensor]
+Maths = Callable[..., Any]
 
 
 class Contract:
     """One method's settings, by name, and the calls that run its maths under the contract."""
+
+    item_dims = 3  # those of an input that are not its batch's
 
     def __init__(self, **kinds: Kind) -> None:
         self.kinds = {**kinds, "strength": STRENGTH, "validate_args": Flag()}
@@ -31,95 +36,114 @@ class Contract:
         for name, value in settings.items():
             self.kinds[name].check(name, value)
 
-    def run(
-        self, maths: Callable[..., Tensor], images: Sequence[Tensor], **settings: Any
-    ) -> Tensor:
-        """Call `maths(*images, **settings)`, apply `strength`, and answer in the input's form."""
-        return self.call(partial(self.compute, maths), images, settings)
+    def run(self, maths: Maths, inputs: Sequence[Any], **settings: Any) -> Any:
+        """Call `maths(*inputs, **settings)`, apply `strength`, and answer in the input's form."""
+        return self.call(partial(self.compute, maths), inputs, settings)
 
-    def call(
-        self, compute: Callable[..., Tensor], images: Sequence[Tensor], settings: dict[str, Any]
-    ) -> Tensor:
-        """What `run` does without touching a pixel, around `compute(images, settings)`."""
-        with traced_at_one_size(images) as images:
-            result, like = compute(images, self._prepared(images, settings)), images[0]
-            if like.ndim == 4 and like.stride(1) == 1 and not under_func_transform():
-                return result.contiguous(memory_format=torch.channels_last)
-            return result
+    def call(self, compute: Maths, inputs: Sequence[Any], settings: dict[str, Any]) -> Any:
+        """What `run` does without touching a pixel, around `compute(batches, settings)`."""
+        with traced_at_one_size(inputs) as inputs:
+            like, batches, settings = self._entered(inputs, settings)
+            return self._in_form_of(inputs[0], like, compute(batches, settings).reshape(like.shape))
 
-    def compute(
-        self, maths: Callable[..., Tensor], images: Sequence[Tensor], settings: dict[str, Any]
-    ) -> Tensor:
-        """The rest of `run`, on images that are checked and settings that are prepared."""
-        batches, like = _batches(images, settings), images[0]
-        strength = settings.get("strength", 1.0)
+    def compute(self, maths: Maths, batches: Sequence[Tensor], settings: dict[str, Any]) -> Tensor:
+        """The rest of `run`, on inputs that are checked and settings that are prepared."""
+        floats, like = self._floats(batches, settings), batches[0]
         with full_precision(like.device):
-            result = clamp_(maths(*batches, **_without(settings, "strength", "validate_args")))
-            if isinstance(strength, Tensor) or strength != 1:
-                result = clamp_(batches[0].lerp(result, strength))
-        if like.shape[-3] == 1:
-            result = result.mean(-3, keepdim=True)
-        return from_float(result, like.dtype).reshape(like.shape)
+            result = maths(*floats, **_without(settings, "strength", "validate_args"))
+            result = self._finished(result, floats[0], settings.get("strength", 1.0), like)
+        return from_float(result, like.dtype)
 
-    def estimate(
-        self, maths: Callable[..., dict[str, Any]], images: Sequence[Tensor], **settings: Any
-    ) -> dict[str, Tensor]:
-        """Call `maths(*images, **settings)`, and shape each estimate like the leading dims."""
-        with traced_at_one_size(images) as images:
-            settings, like = self._prepared(images, settings), images[0]
-            batches = _batches(images, settings)
+    def estimate(self, maths: Maths, inputs: Sequence[Any], **settings: Any) -> dict[str, Tensor]:
+        """Call `maths(*inputs, **settings)`, and give each estimate the leading dimensions."""
+        with traced_at_one_size(inputs) as inputs:
+            like, batches, settings = self._entered(inputs, settings)
+            floats = self._floats(batches, settings)
             with full_precision(like.device):
-                estimates = maths(*batches, **_without(settings, "validate_args"))
-            return {
-                name: per_image(value, batches[0]).reshape(like.shape[:-3])
-                for name, value in estimates.items()
-            }
+                estimates = maths(*floats, **_without(settings, "validate_args"))
+            return {name: self._shaped(x, floats[0], like) for name, x in estimates.items()}
 
-    def _prepared(self, images: Sequence[Tensor], settings: dict[str, Any]) -> dict[str, Any]:
+    def like_result(self, given: Tensor) -> Tensor:
+        """What has the result's shape and type, given the first input."""
+        return given
+
+    def _entered(
+        self, inputs: Sequence[Any], settings: dict[str, Any]
+    ) -> tuple[Tensor, list[Tensor], dict[str, Any]]:
+        """A tensor like the result, each input as one batch, and the prepared settings."""
         self.check(settings)
-        for image in images:
+        like, tensors = self._checked(inputs)
+        leading, each = tensors[0].shape[: -self.item_dims], tensors[0].shape[-self.item_dims :]
+        prepared = {name: self.kinds[name].prepare(name, x, like) for name, x in settings.items()}
+        if torch.compiler.is_dynamo_compiling():
+            prepared["validate_args"] = False
+        return like, [x.reshape(math.prod(leading), *each) for x in tensors], prepared
+
+    def _checked(self, inputs: Sequence[Any]) -> tuple[Tensor, Sequence[Tensor]]:
+        for image in inputs:
             check_image(image)
-        check_alike(images, "exposures")
-        return {name: self.kinds[name].prepare(name, x, images[0]) for name, x in settings.items()}
+        check_alike(inputs, "exposures")
+        return inputs[0], inputs
+
+    def _floats(self, batches: Sequence[Tensor], settings: dict[str, Any]) -> list[Tensor]:
+        floats = [self._for_maths(x) for x in to_floats(batches, settings["validate_args"])]
+        if under_func_transform():
+            # Some kernels work in place, which vmap allows only if the images are mapped too.
+            tensors = [x for x in (*floats, *settings.values()) if isinstance(x, Tensor)]
+            zero = sum(x.new_zeros(()) for x in tensors)
+            floats = [x + zero for x in floats]
+        return floats
+
+    def _for_maths(self, floats: Tensor) -> Tensor:
+        return floats.expand(*[-1] * (floats.ndim - 3), 3, -1, -1)
+
+    def _finished(self, result: Tensor, image: Tensor, strength: Setting, like: Tensor) -> Tensor:
+        result = clamp_(result)
+        if isinstance(strength, Tensor) or strength != 1:
+            result = clamp_(image.lerp(result, strength))
+        return result.mean(-3, keepdim=True) if like.shape[-3] == 1 else result
+
+    def _in_form_of(self, given: Any, like: Tensor, result: Tensor) -> Any:
+        is_channels_last = like.ndim == 4 and like.stride(1) == 1 and not under_func_transform()
+        return result.contiguous(memory_format=torch.channels_last) if is_channels_last else result
+
+    def _shaped(self, estimate: Any, batch: Tensor, like: Tensor) -> Tensor:
+        return per_image(estimate, batch).reshape(like.shape[:-3])
 
 
-def _batches(images: Sequence[Tensor], settings: dict[str, Any]) -> list[Tensor]:
-    count, each = math.prod(images[0].shape[:-3]), images[0].shape[-3:]
-    batches = [
-        image.reshape(count, *each).expand(-1, 3, -1, -1)
-        for image in to_floats(images, settings["validate_args"])
-    ]
-    if under_func_transform():
-        # Some spellings work in place, which vmap allows only if the images are mapped too.
-        tensors = [x for x in (*batches, *settings.values()) if isinstance(x, Tensor)]
-        zero = sum(x.new_zeros(()) for x in tensors)
-        batches = [batch + zero for batch in batches]
-    return batches
+class FusionContract(Contract):
+    """That of a method whose one input is a bracket, which its maths gets as `(B, N, 3, H, W)`."""
+
+    item_dims = 4
+
+    def like_result(self, given: Tensor) -> Tensor:
+        return given.select(-4, 0)
+
+    def _checked(self, inputs: Sequence[Any]) -> tuple[Tensor, Sequence[Tensor]]:
+        (bracket,) = inputs
+        if not isinstance(bracket, (list, tuple)):
+            check_image(bracket)
+            if bracket.ndim < 4:
+                raise ValueError(
+                    f"expected a bracket shaped (..., N, C, H, W), got {tuple(bracket.shape)}; "
+                    "stack the exposures, or pass them as a list"
+                )
+        if (bracket.shape[-4] if isinstance(bracket, Tensor) else len(bracket)) == 0:
+            raise ValueError("expected a bracket with at least one exposure, got none")
+        if isinstance(bracket, Tensor):
+            return bracket.select(-4, 0), [bracket]
+        first, exposures = super()._checked(bracket)
+        return first, [torch.stack(list(exposures), -4)]
 
 
 def _without(settings: dict[str, Any], *names: str) -> dict[str, Any]:
     return {name: value for name, value in settings.items() if name not in names}
 
 
-def exposures_of(bracket: Bracket) -> Sequence[Tensor]:
-    """The images of a bracket given as `(..., N, C, H, W)` or as a sequence."""
-    if not isinstance(bracket, (list, tuple)):
-        check_image(bracket)
-    if isinstance(bracket, Tensor):
-        if bracket.ndim < 4:
-            raise ValueError(
-                f"expected a bracket shaped (..., N, C, H, W), got {tuple(bracket.shape)}; "
-                "stack the exposures, or pass them as a list"
-            )
-        bracket = bracket.unbind(-4)
-    if len(bracket) == 0:
-        raise ValueError("expected a bracket with at least one exposure, got none")
-    return bracket
-
-
 def per_image(value: float | Tensor, like: Tensor) -> Tensor:
     """A prepared setting as a `(B, 1, 1, 1)` tensor."""
-    return value if isinstance(value, Tensor) else like.new_full((like.shape[0], 1, 1, 1), value)
+    shape = (like.shape[0], 1, 1, 1)
+    return value.expand(shape) if isinstance(value, Tensor) else like.new_full(shape, value)
 
 
 def per_bracket(value: float | Tensor) -> float | Tensor:

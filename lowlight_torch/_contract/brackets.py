@@ -1,24 +1,20 @@
-"""The boundary of the layers that take a bracket and give a bracket.
+"""The contract of the layers that take a bracket and give a bracket.
 
 Behind it, the maths sees `(B, N, C, H, W)` floats in [0, 1], which it must not modify, a reference
 as None, an index or `(B,)`, and transforms as None or `(B, N, 3, 3)`. It returns a fresh tensor.
 """
 
-import inspect
 import math
-from collections.abc import Callable
-from functools import wraps
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from lowlight_torch._contract.boundary import Bracket, Contract, exposures_of
-from lowlight_torch._contract.images import check_alike, check_image, from_float, to_floats
-from lowlight_torch._contract.settings import Kind, Real
-from lowlight_torch._runtime import sealed
-from lowlight_torch._runtime.entry import fx_tracer, traced_at_one_size, with_own_code
-from lowlight_torch._runtime.modes import full_precision, is_compiling
+from lowlight_torch._contract.boundary import FusionContract
+from lowlight_torch._contract.function import under_contract
+from lowlight_torch._contract.settings import Kind, Real, broadcasts_to
+from lowlight_torch._runtime import Setting
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -89,77 +85,44 @@ class Threshold(Real):
         super().check(name, value)
 
 
-_CONTRACT = Contract(
+class _BracketContract(FusionContract):
+    """Grey stays one channel, and the maths answers for its own range."""
+
+    def like_result(self, given: Tensor) -> Tensor:
+        return given
+
+    def _checked(self, inputs: Sequence[Any]) -> tuple[Tensor, Sequence[Tensor]]:
+        (stacked,) = super()._checked(inputs)[1]
+        return stacked, [stacked]
+
+    def _for_maths(self, floats: Tensor) -> Tensor:
+        return floats
+
+    def _finished(self, result: Tensor, image: Tensor, strength: Setting, like: Tensor) -> Tensor:
+        return result
+
+    def _in_form_of(self, given: Any, like: Tensor, result: Tensor) -> Any:
+        return result if isinstance(given, Tensor) else list(result.unbind(-4))
+
+    def _shaped(self, estimate: Any, batch: Tensor, like: Tensor) -> Tensor:
+        return estimate.reshape(like.shape[:-4] + estimate.shape[1:])
+
+
+_CONTRACT = _BracketContract(
     reference=Reference(), transforms=Transforms(), tolerance=Threshold(0, math.inf)
 )
 
 
 def bracket_layer(maths: F) -> F:
     """Put the boundary around `maths`, whose signature and docstring are the public ones."""
-    _, *keywords = inspect.signature(maths).parameters.values()
-    defaults = {keyword.name: keyword.default for keyword in keywords}
-
-    @sealed(like=lambda stacked, *_: stacked)
-    @wraps(maths)
-    def compute(stacked: Tensor, *values: Any) -> Tensor:
-        result = _on_floats(maths, stacked, dict(zip(defaults, values, strict=True)))
-        return from_float(result, stacked.dtype).reshape(stacked.shape)
-
-    @wraps(maths)
-    def function(bracket: Bracket, **settings: Any) -> Bracket:
-        if tracer := fx_tracer([bracket, *settings.values()]):
-            return tracer.create_proxy("call_function", function, (bracket,), settings)
-        if any(name not in defaults for name in settings):
-            raise TypeError(
-                f"{maths.__name__}() has the keywords {', '.join(defaults)}; got {list(settings)}"
-            )
-        with traced_at_one_size(_stacked(bracket)) as stacked:
-            result = compute(stacked, *_prepared(stacked, {**defaults, **settings}).values())
-        return result if isinstance(bracket, Tensor) else list(result.unbind(-4))
-
-    vars(function).update(contract=_CONTRACT)
-    return cast(F, with_own_code(function, maths.__name__))
-
-
-def estimate_on_bracket(
-    maths: Callable[..., dict[str, Tensor]], bracket: Bracket, settings: dict[str, Any]
-) -> dict[str, Tensor]:
-    """Call `maths(bracket, **settings)`, and give each estimate the leading dimensions."""
-    stacked = _stacked(bracket)
-    estimates = _on_floats(maths, stacked, _prepared(stacked, settings))
-    return {name: x.reshape(stacked.shape[:-4] + x.shape[1:]) for name, x in estimates.items()}
-
-
-def _prepared(stacked: Tensor, settings: dict[str, Any]) -> dict[str, Any]:
-    _CONTRACT.check(settings)
-    prepared = {key: _CONTRACT.kinds[key].prepare(key, x, stacked) for key, x in settings.items()}
-    return {**prepared, "validate_args": False} if is_compiling(stacked) else prepared
-
-
-def _on_floats(maths: Callable[..., Any], stacked: Tensor, settings: dict[str, Any]) -> Any:
-    (floats,) = to_floats([stacked], settings.pop("validate_args"))
-    batch = floats.reshape(math.prod(stacked.shape[:-4]), *stacked.shape[-4:])
-    with full_precision(batch.device):
-        return maths(batch, **settings)
-
-
-def _stacked(bracket: Bracket) -> Tensor:
-    exposures = exposures_of(bracket)
-    if isinstance(bracket, Tensor):
-        return bracket
-    for exposure in exposures:
-        check_image(exposure)
-    check_alike(exposures, "exposures")
-    return torch.stack(list(exposures), -4)
+    return under_contract(maths, _CONTRACT)
 
 
 def _one_per_bracket(
     name: str, value: Tensor, leading: torch.Size, each: tuple[int, ...]
 ) -> Tensor:
     own = value.ndim - len(each)
-    pairs = zip(reversed(value.shape[:own]), reversed(leading), strict=False)
-    fits = own <= len(leading) and all(have == 1 or have == need for have, need in pairs)
-    if not fits or value.shape[own:] != each:
+    if not broadcasts_to(value.shape[:own], leading) or value.shape[own:] != each:
         raise ValueError(
             f"{name} must be shaped {each} for all brackets, or {(*leading, *each)} for one per "
             f"bracket; got shape {tuple(value.shape)}"

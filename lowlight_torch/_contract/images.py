@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime import clamp
+from lowlight_torch._runtime import clamp_keeping_gradient
 from lowlight_torch._runtime.modes import has_values, is_free_to_read, read
 
 _WHITE = {torch.uint8: 255, torch.uint16: 65535}
@@ -77,7 +77,7 @@ def to_floats(images: Sequence[Tensor], validate: bool) -> list[Tensor]:
             return floats
         if validate:
             _check_extremes(low, high)
-    return [clamp(image) for image in floats]
+    return [clamp_keeping_gradient(image) for image in floats]
 
 
 def from_float(image: Tensor, dtype: torch.dtype) -> Tensor:
@@ -95,7 +95,7 @@ def _planar(image: Tensor) -> Tensor:
 def _extremes(images: Sequence[Tensor]) -> list[float]:
     """The lowest and the highest value. This is the one read-back."""
     ends = torch.stack([end for image in images for end in image.detach().aminmax()])
-    return read(torch.stack(ends.aminmax()))
+    return read(torch.stack(ends.aminmax()) if len(images) > 1 else ends)
 
 
 def _check_extremes(low: float, high: float) -> None:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from lowlight_torch._contract.boundary import Contract
-from lowlight_torch._runtime.entry import fx_tracer
 from lowlight_torch._runtime.modes import has_values
+from lowlight_torch._runtime.tracing import fx_tracer
 
 
 class Method(nn.Module):
@@ -85,7 +85,7 @@ class Method(nn.Module):
         return self._function(*inputs, **self._settings(overrides))
 
     def _estimate(
-        self, maths: Callable[..., dict[str, Any]], *images: Tensor, **overrides: Any
+        self, maths: Callable[..., dict[str, Any]], *images: Any, **overrides: Any
     ) -> dict[str, Tensor]:
         """Call `maths` with the settings that it has keywords for."""
         settings = self._settings(overrides)

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -9,7 +10,12 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._runtime import Setting
-from lowlight_torch._runtime.pointwise import held
+from lowlight_torch._runtime.pointwise import clamp_setting
+
+
+def broadcasts_to(shape: Sequence[int], target: Sequence[int]) -> bool:
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(have == 1 or have == need for have, need in pairs)
 
 
 class Kind:
@@ -54,14 +60,13 @@ class Real(Kind):
         shape, leading = tuple(value.shape), image.shape[:-3]
         while value.ndim > len(leading) and value.shape[-1] == 1:
             value = value.squeeze(-1)
-        pairs = zip(reversed(value.shape), reversed(leading), strict=False)
-        if value.ndim > len(leading) or not all(have == 1 or have == need for have, need in pairs):
+        if not broadcasts_to(value.shape, leading):
             raise ValueError(
                 f"{name} must hold one value, or one per image, shaped {tuple(leading)}; "
                 f"got shape {shape}"
             )
         dtype = torch.float64 if image.dtype == torch.float64 else torch.float32
-        value = held(value.to(image.device, dtype), self.low, self.high)
+        value = clamp_setting(value.to(image.device, dtype), self.low, self.high)
         return value.expand(leading).reshape(math.prod(leading), 1, 1, 1)
 
 

@@ -2,16 +2,26 @@
 
 import warnings
 from collections.abc import Callable, Hashable, Sequence
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime.entry import with_own_code
-from lowlight_torch._runtime.modes import STAGE
-from lowlight_torch._runtime.shortcut import Compiled, sizes
+from lowlight_torch._runtime.modes import FUSING, is_accelerator
+from lowlight_torch._runtime.torch_internals import of_any_size
+from lowlight_torch._runtime.tracing import with_own_code
 
+# A CUDA graph of a stage, which the environment can ask for, would nest in the caller's.
+_OPTIONS: dict[str, Any] = {"triton.cudagraphs": False}
+_CPU_OPTIONS: dict[str, Any] = {
+    "assert_indirect_indexing": False,
+    "cpp.enable_floating_point_contract_flag": "fast",
+    "pattern_matcher": False,
+    "cpp.enable_loop_tail_vec": False,
+    "realize_acc_reads_threshold": 40,
+    "realize_opcount_threshold": 150,
+}
 _failed_devices: set[str] = set()
 
 
@@ -25,11 +35,8 @@ def call_compiled(
 
 def with_halves(function: Callable[..., Any], planes: Sequence[Tensor], halves: Tensor) -> Any:
     """The compiler is far quicker with the next level's size as symbols than as quotients."""
-    STAGE.halves = tuple(zip(planes[0].shape[-2:], halves.shape[-2:], strict=True))
-    try:
+    with FUSING.on(tuple(zip(planes[0].shape[-2:], halves.shape[-2:], strict=True))):
         return function(*planes)
-    finally:
-        STAGE.halves = ()
 
 
 def bound(
@@ -39,42 +46,51 @@ def bound(
     settings: dict[str, Any],
 ) -> Callable[..., Any]:
     """From numbers, to the compiled `schedule(function with settings, planes, their sizes)`."""
+    first, device = planes[0], planes[0].device.type
     # A float is passed as a tensor, so that one graph serves all values. Maths may skip work at 1.
     given = {
-        name: planes[0].new_full((), value) if isinstance(value, float) and value != 1 else value
+        name: first.new_full((), value) if isinstance(value, float) and value != 1 else value
         for name, value in settings.items()
     }
     names = tuple(name for name, value in given.items() if isinstance(value, Tensor))
     constants = tuple(item for item in given.items() if item[0] not in names)
-    tensors = [x.contiguous() for x in (*planes, *(given[name] for name in names))]
+    tensors = [_of_any_image(x) for x in (*planes, *(given[name] for name in names))]
+    key = schedule, function, names, constants, is_accelerator(first)
     kind = (torch.is_grad_enabled(), *map(_kind, tensors))
-    compiled = _compiled(schedule, function, names, constants, kind)
-    device = planes[0].device.type
 
     def call(*numbers: int) -> Any:
-        from torch._dynamo.exc import BackendCompilerFailed
-
-        with STAGE.on():
+        sizes, failure = _as_shape(numbers), None
+        if device not in _failed_devices:
             try:
-                if device not in _failed_devices:
-                    return compiled(numbers, tensors)
-            except BackendCompilerFailed as error:
-                # The caller may have chosen a back end that needs no C++ compiler or Triton.
-                _failed_devices.add(device)
-                message = f"lowlight_torch runs uncompiled, since this failed: {error}"
-                warnings.warn(message, stacklevel=1)
-            return schedule(partial(function, **settings), tensors[: len(planes)], sizes(*numbers))
+                with FUSING.on():
+                    return _compiled(*key, kind)(sizes, *tensors)
+            except torch.OutOfMemoryError:
+                raise
+            except Exception as error:  # There may be no C++ compiler, or no Triton for this GPU.
+                failure = f"lowlight_torch runs uncompiled, since this failed: {error}"
+        result = schedule(partial(function, **settings), tensors[: len(planes)], sizes)
+        if failure:  # Only now is it known that the fault was the compiler's.
+            _failed_devices.add(device)
+            warnings.warn(failure, stacklevel=1)
+        return result
 
     return call
 
 
+def _of_any_image(x: Tensor) -> Tensor:
+    """Only the numbers of channels and of exposures bind."""
+    return of_any_size(x.contiguous(), [0, x.ndim - 2, x.ndim - 1] if x.ndim > 1 else [0] * x.ndim)
+
+
+def _as_shape(numbers: Sequence[int]) -> Tensor:
+    """Whole numbers from 2 up, as a shape after an empty dimension: the compiler sees symbols."""
+    # Plain strides are products of the numbers, and would overflow on a large photo.
+    x = torch.empty_strided((0, *numbers), [0] * (1 + len(numbers)), device="cpu")
+    return of_any_size(x, list(range(1, x.ndim)))
+
+
 def _kind(x: Tensor) -> Hashable:
-    return x.dtype, x.device, x.requires_grad, _binding(x.shape)
-
-
-@lru_cache(maxsize=1024)
-def _binding(shape: tuple[int, ...]) -> Hashable:
-    return shape[1:-2], tuple(size == 1 for size in shape)
+    return x.dtype, x.device, x.requires_grad, x.shape[1:-2], *[size == 1 for size in x.shape]
 
 
 @cache
@@ -83,11 +99,11 @@ def _compiled(
     function: Callable[..., Any],
     names: tuple[str, ...],
     constants: tuple[tuple[str, Any], ...],
+    for_accelerator: bool,
     kind: Hashable,
-) -> Compiled:
+) -> Callable[..., Any]:
     """One compiled function for each `kind`, so that none meets the limit on recompiling."""
 
-    # The compiler runs this on stand-in tensors, as ordinary Python, and reads no bytecode.
     @torch.compiler.allow_in_graph
     def traced(sizes: Tensor, *tensors: Tensor) -> Any:
         count = len(tensors) - len(names)
@@ -97,4 +113,5 @@ def _compiled(
     def call(*tensors: Tensor) -> Any:
         return traced(*tensors)
 
-    return Compiled(with_own_code(call, function.__name__))
+    options = _OPTIONS if for_accelerator else _OPTIONS | _CPU_OPTIONS
+    return torch.compile(with_own_code(call, function.__name__), options=options)

@@ -1,66 +1,71 @@
-"""What PyTorch is doing with the current call."""
+"""Which device and which tracer a call meets. Nothing here depends on what other threads do."""
 
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
+from torch.compiler import is_dynamo_compiling
 from torch.func import debug_unwrap
 
 from lowlight_torch._runtime.torch_internals import under_func_transform
 
 
 class Switch(threading.local):
-    """A flag that one thread holds for the length of a block."""
+    """A flag, and what goes with it, that one thread holds for the length of a block."""
 
     is_on = False
+    holds: Any = None
 
     @contextmanager
-    def on(self) -> Iterator[None]:
-        before, self.is_on = self.is_on, True
+    def on(self, holds: Any = None, *, when: bool = True) -> Iterator[None]:
+        before = self.is_on, self.holds
+        self.is_on, self.holds = when, holds
         try:
             yield
         finally:
-            self.is_on = before
+            self.is_on, self.holds = before
 
 
-class _Stage(Switch):
-    # While it is traced: the height and the width of its first planes, each with its half.
-    halves: tuple[tuple[int, int], ...] = ()
+# A compiled caller is running an opaque function. It holds the constants made during that call.
+OPAQUE = Switch()
+# The compiler is tracing a whole method or a stage. A stage holds its sizes, each with its half.
+FUSING = Switch()
 
 
-# A compiled caller is running a sealed function, whose stages are compiled in their turn.
-SEALED = Switch()
-# One of those stages is being called, and traced if it is new.
-STAGE = _Stage()
+def is_accelerator(x: Tensor) -> bool:
+    """Whether `x` is on a device where launches cost more than passes over memory."""
+    return not x.is_cpu
 
 
 def is_stand_in(x: Tensor) -> bool:
     """Whether `x` is a tracer's, with a shape and no values."""
-    return type(x) is not Tensor and type(x).__torch_dispatch__ is not Tensor.__torch_dispatch__
+    kind = type(debug_unwrap(x))
+    return kind is not Tensor and kind.__torch_dispatch__ is not Tensor.__torch_dispatch__
 
 
 def is_exporting(x: Tensor) -> bool:
     """Whether work on `x` is being recorded in a graph that must run without this package."""
-    if torch.compiler.is_dynamo_compiling():
+    if is_dynamo_compiling():
         from lowlight_torch._runtime import dynamo
 
         return dynamo.is_exporting()
     # Before torch 2.16 the flag is up in all threads while any one exports.
-    is_export = torch.compiler.is_exporting() and is_stand_in(debug_unwrap(x)) and not STAGE.is_on
+    is_export = torch.compiler.is_exporting() and is_stand_in(x) and not FUSING.is_on
     return is_export or torch.jit.is_tracing()
 
 
-def is_compiling(x: Tensor) -> bool:
-    """Whether the caller's `torch.compile` is reading this code."""
-    return torch.compiler.is_dynamo_compiling() and not is_exporting(x)
-
-
 def is_fusing(x: Tensor) -> bool:
-    """Whether `x` stands in for a tensor of a stage that is being compiled."""
-    return not torch.compiler.is_dynamo_compiling() and STAGE.is_on and type(x) is not Tensor
+    """Whether the compiler is tracing work on `x` that it is to fuse."""
+    return not is_dynamo_compiling() and FUSING.is_on and is_stand_in(x)
+
+
+def is_traced(x: Tensor) -> bool:
+    """Whether any tracer is at work on `x`."""
+    return is_dynamo_compiling() or torch.jit.is_tracing() or is_stand_in(x)
 
 
 def needs_gradient(*values: object) -> bool:
@@ -76,19 +81,22 @@ def needs_gradient(*values: object) -> bool:
 
 
 def _has_tangent(x: Tensor) -> bool:
-    if torch.compiler.is_dynamo_compiling() or type(x) is not Tensor or x.is_inference():
+    if is_dynamo_compiling() or type(x) is not Tensor or x.is_inference():
         return False
     return unpack_dual(x).tangent is not None
 
 
 def has_values(x: Tensor) -> bool:
     """Whether the host can read `x`."""
-    if torch.compiler.is_dynamo_compiling() or torch.jit.is_tracing():
+    # Unwrapped, it has one more dimension for each vmap.
+    if is_traced(x) or debug_unwrap(x).ndim != x.ndim or x.is_meta or x.numel() == 0:
         return False
-    inner = debug_unwrap(x)  # It has one more dimension for each vmap.
-    if inner.ndim != x.ndim or is_stand_in(inner) or x.is_meta or x.numel() == 0:
-        return False
-    return not (x.is_cuda and torch.cuda.is_current_stream_capturing())
+    return not is_capturing(x)
+
+
+def is_capturing(x: Tensor) -> bool:
+    """Whether work on `x` is being recorded in a CUDA graph."""
+    return x.is_cuda and torch.cuda.is_current_stream_capturing()
 
 
 def read(x: Tensor) -> list[float]:
@@ -98,7 +106,7 @@ def read(x: Tensor) -> list[float]:
 
 def is_free_to_read(x: Tensor) -> bool:
     """Whether reading `x` neither waits for a device nor shows in a graph."""
-    return x.is_cpu and has_values(x) and SEALED.is_on
+    return not is_accelerator(x) and has_values(x) and OPAQUE.is_on
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[object]:

@@ -7,45 +7,45 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch._runtime.modes import is_exporting, is_fusing, needs_gradient
+from lowlight_torch._runtime.modes import is_accelerator, is_exporting, is_fusing, needs_gradient
 
 Setting = float | Tensor
 
 
-def clip(x: Tensor, low: float = -math.inf, high: float = math.inf) -> Tensor:
+def clamp(x: Tensor, low: float = -math.inf, high: float = math.inf) -> Tensor:
     """The quickest clamp to differentiate. Values at a bound get no gradient."""
     if is_fusing(x) and not needs_gradient(x):  # The compiler would compare with infinity.
         return x.clamp(low if low > -math.inf else None, high if high < math.inf else None)
     return F.hardtanh(x, float(low), float(high))
 
 
-def clamp(x: Tensor, low: float = 0, high: float = 1) -> Tensor:
+def clamp_keeping_gradient(x: Tensor, low: float = 0, high: float = 1) -> Tensor:
     """`x.clamp`, except that values at a bound keep their gradient, as black pixels must.
 
     So do values that are past a bound by rounding alone.
     """
     if not needs_gradient(x):
-        return clip(x, low, high)
-    near = clip(x, *_widened(low, high, x.dtype))
-    return near + (clip(near.detach(), low, high) - near.detach())
+        return clamp(x, low, high)
+    near = clamp(x, *_widened(low, high, x.dtype))
+    return near + (clamp(near.detach(), low, high) - near.detach())
 
 
 def clamp_(x: Tensor) -> Tensor:
-    """`clamp` to [0, 1], overwriting `x` if nothing records it."""
-    return clamp(x) if needs_gradient(x) or is_exporting(x) else x.clamp_(0, 1)
+    """`clamp_keeping_gradient`, overwriting `x` if nothing records it."""
+    return clamp_keeping_gradient(x) if needs_gradient(x) or is_exporting(x) else x.clamp_(0, 1)
 
 
-def held(x: Tensor, low: float, high: float) -> Tensor:
+def clamp_setting(x: Tensor, low: float, high: float) -> Tensor:
     """`clamp`, but a value outside gets the gradient at the bound if descent leads back inside."""
-    return _Held.apply(x, low, high) if needs_gradient(x) else clip(x, low, high)
+    return _ClampSetting.apply(x, low, high) if needs_gradient(x) else clamp(x, low, high)
 
 
-class _Held(torch.autograd.Function):
+class _ClampSetting(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
     def forward(x: Tensor, low: float, high: float) -> Tensor:
-        return clip(x, low, high)
+        return clamp(x, low, high)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -75,26 +75,27 @@ def exp(x: Tensor, rate: Setting = 1.0) -> Tensor:
     if torch.jit.is_tracing():  # The TorchScript exporter lacks exp2.
         return (x * rate).exp()
     x = x * (rate * math.log2(math.e))  # On CPUs, exp2 is two to four times as fast as exp.
-    return stored(series_exp2(x)) if _takes_series(x) else x.exp2_()
+    return materialize(series_exp2(x)) if _takes_series(x) else x.exp2_()
 
 
-def raised(x: Tensor, exponent: Setting) -> Tensor:
+def positive_power(x: Tensor, exponent: Setting) -> Tensor:
     """`x ** exponent` for positive `x`. On CPUs, this is several times as fast as `pow`."""
-    if is_exporting(x) or not x.is_cpu:
+    if is_exporting(x) or is_accelerator(x):
         return x**exponent
     if _takes_series(x, exponent):
-        return stored(series_exp2(series_log2(x) * exponent))
+        return materialize(series_exp2(series_log2(x) * exponent))
     return (x.log2() * exponent).exp2_()
 
 
 def _takes_series(x: Tensor, *others: Setting) -> bool:
     """In a compiled loop on a CPU, a series is far quicker than a call to the maths library."""
-    return is_fusing(x) and x.is_cpu and x.dtype == torch.float32 and not needs_gradient(x, *others)
+    is_cpu_loop = is_fusing(x) and not is_accelerator(x)
+    return is_cpu_loop and x.dtype == torch.float32 and not needs_gradient(x, *others)
 
 
 def series_exp2(x: Tensor) -> Tensor:
     """2 ** x in float32, for x under 127, with no gradient. It is 0 from -127 down."""
-    x = stored(x.clamp_min(-127))  # Or the compiler would derive it anew for every term.
+    x = materialize(x.clamp_min(-127))  # Or the compiler would derive it anew for every term.
     whole = x.round()
     rest, terms = x - whole, [math.log(2) ** n / math.factorial(n) for n in range(7)]
     series = rest * terms[6] + terms[5]
@@ -111,24 +112,20 @@ def series_log2(x: Tensor) -> Tensor:
     bits, root_of_half, mantissa_bits = x.view(torch.int32), 0x3F3504F3, 23
     e = (bits - root_of_half) >> mantissa_bits
     m = (bits - (e << mantissa_bits)).view(torch.float32)
-    t = stored((m - 1) / (m + 1))
+    t = materialize((m - 1) / (m + 1))
     square = t * t
     return e + 2 / math.log(2) * t * (1 + square * (1 / 3 + square * (1 / 5 + square * (1 / 7))))
 
 
-def stored(x: Tensor) -> Tensor:
-    """`x`, which a compiled stage is to compute once, and not again at each place that reads it."""
+def materialize(x: Tensor) -> Tensor:
+    """`x`, which the compiler is to compute once, and not again at each place that reads it."""
     if not is_fusing(x) or needs_gradient(x):
         return x
-    if torch.__version__ < "2.14":  # Older compilers cannot order symbolic strides.
-        x = x.contiguous()
-        return x.as_strided(x.shape, x.stride())
-    from torch._inductor.inductor_prims import force_stride_order
-
-    return force_stride_order(x, x.contiguous().stride())
+    x = x.contiguous()
+    return x.as_strided(x.shape, x.stride())
 
 
-def nudged(x: Tensor, guard: Setting) -> Tensor:
+def add_eps(x: Tensor, guard: Setting) -> Tensor:
     """`x + guard`. The ONNX optimiser takes a constant of 1e-8 or less for zero, and drops it."""
     if is_exporting(x) and not isinstance(guard, Tensor) and 0 < guard < 1e-7:
         return (x * (1 / guard) + 1) * guard

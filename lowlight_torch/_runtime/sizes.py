@@ -5,16 +5,32 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime.modes import is_exporting
+from lowlight_torch._runtime.modes import FUSING, is_exporting
 
 
-def is_open(x: Tensor) -> bool:
+def is_symbolic(number: Any) -> bool:
+    """Whether a tracer leaves this size or float open."""
+    from torch.fx.experimental.symbolic_shapes import has_static_value
+
+    return not has_static_value(number)
+
+
+def has_dynamic_size(x: Tensor) -> bool:
     """Whether `x` is being exported for any height or width."""
     if not is_exporting(x) or torch.jit.is_tracing():
         return False
-    from torch.fx.experimental.symbolic_shapes import has_static_value
+    return is_symbolic(x.shape[-2]) or is_symbolic(x.shape[-1])
 
-    return not (has_static_value(x.shape[-2]) and has_static_value(x.shape[-1]))
+
+def half_of(size: int) -> int:
+    """Half of a size, rounded up: a symbol of its own, if the stage was given one."""
+    if not torch.compiler.is_dynamo_compiling() and FUSING.holds:
+        from torch.fx.experimental.symbolic_shapes import statically_known_true
+
+        for whole, half in FUSING.holds:
+            if statically_known_true(whole == size):
+                return half
+    return (size + 1) // 2
 
 
 def at_most(size: Any, limit: Any) -> Any:
@@ -34,7 +50,7 @@ def _reads_builtins() -> bool:
 
 def require_fixed_size(x: Tensor, reason: str) -> None:
     """Refuse to export for any height and width."""
-    if is_open(x):
+    if has_dynamic_size(x):
         raise ValueError(f"cannot export with a dynamic height or width: {reason}")
 
 
@@ -52,7 +68,7 @@ def limited_depth(x: Tensor, levels: int | None) -> int:
 
 def refusing_smaller(x: Tensor, side: int) -> Tensor:
     """`x`, in a graph that fails on a side under `side`. ONNX keeps no checks of sizes."""
-    if not is_open(x):
+    if not has_dynamic_size(x):
         return x
     last = torch.full((1,), side - 1, device=x.device)
     return x + x.index_select(-2, last).index_select(-1, last) * 0

@@ -1,70 +1,55 @@
 """Stages: the pieces in which a method is scheduled.
 
 A stage is a plain function whose results depend only on nearby rows. Eagerly, it runs on a large
-image one band at a time. Under a compiled caller it is also compiled, once, for every size and
+image one band at a time. Inside the opaque operator it is also compiled, once, for every size and
 pyramid level.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial, wraps
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar
 
-import torch
 from torch import Tensor
 
-from lowlight_torch._runtime.bands import by_bands, cut, images_in, rejoined, stacked
+from lowlight_torch._runtime.bands import by_bands, cut
 from lowlight_torch._runtime.compiled_bands import in_compiled_bands
 from lowlight_torch._runtime.compiler import call_compiled
-from lowlight_torch._runtime.modes import (
-    SEALED,
-    STAGE,
-    is_exporting,
-    needs_gradient,
-    under_func_transform,
-)
+from lowlight_torch._runtime.modes import FUSING, OPAQUE, is_accelerator, is_traced, needs_gradient
+from lowlight_torch._runtime.torch_internals import under_func_transform
 
 R = TypeVar("R", bound=Tensor | tuple[Tensor, ...])
 
-# Smaller work takes less time than compiling could save. A shorter side could fall under the reach
-# of a stencil, and would be compiled again.
-LEAST_COMPILED_PIXELS = 16_384
-_LEAST_COMPILED_SIDE = 24
+# On a CPU, smaller work takes less time than compiling could save. A shorter side could fall under
+# the width of a stencil, and would be compiled again.
+LEAST_COMPILED_PIXELS, _LEAST_COMPILED_SIDE = 16_384, 24
 
 
 def stage(
-    reach: int | Callable[..., int] | None = 0,
-    *,
-    copies: int = 1,
-    compiled: Literal["in bands", "whole", "never"] = "in bands",
+    halo: int | Callable[..., int] | None = 0, *, compiled: bool = True
 ) -> Callable[[Callable[..., R]], Callable[..., R]]:
-    """Mark a function as a stage that looks `reach` rows up and down, or anywhere if None.
+    """Mark a function as a stage that looks `halo` rows up and down, or anywhere if None.
 
-    The reach may be a function of the keywords. A stage that makes several `copies` of its first
-    planes gets smaller bands. Once compiled, one that holds no large temporary is quicker
-    `"whole"`, and work that does not fuse is `"never"` compiled.
+    The halo may be a function of the keywords. Work that does not fuse is not `compiled`.
 
-    Arguments by position are planes, and are cut into bands; a list of images arrives stacked as
-    a bracket. The first sets the height. The others and the results have that height or, given a
-    reach, half of it, as the next pyramid level has. Keywords arrive whole, and a float may arrive
-    as a tensor.
+    Arguments by position are planes, and are cut into bands. The first sets the height. The others
+    and the results have that height or, given a halo, half of it, as the next pyramid level has.
+    Keywords arrive whole, and a float may arrive as a tensor.
     """
 
     def decorate(function: Callable[..., R]) -> Callable[..., R]:
         @wraps(function)
-        def run(*planes: Tensor | Sequence[Tensor], **settings: Any) -> Any:
-            if _is_recorded(images_in(planes)[0]) or (reach is None and not SEALED.is_on):
-                return function(*map(stacked, planes), **settings)
-            images = images_in(planes)
-            is_compiled = compiled != "never" and SEALED.is_on and _is_worth_compiling(images[0])
+        def run(*planes: Tensor, **settings: Any) -> Any:
+            first = planes[0]
+            if is_traced(first) or FUSING.is_on or under_func_transform():
+                return function(*planes, **settings)
+            is_compiled = compiled and OPAQUE.is_on and _is_worth_compiling(first)
             # Autograd keeps the temporaries anyway, and would give each band a full-size gradient.
-            is_whole = reach is None or needs_gradient(*images, *settings.values())
-            if is_compiled and (is_whole or compiled == "whole"):
-                return call_compiled(function, [stacked(x) for x in planes], settings)
+            is_whole = halo is None or needs_gradient(*planes, *settings.values())
+            if is_compiled and (is_whole or is_accelerator(first)):
+                return call_compiled(function, planes, settings)
             if is_whole:
-                return function(*map(stacked, planes), **settings)
-            rows = reach(**settings) if callable(reach) else reach
-            bands = cut(planes, rows or 0, copies, is_compiled)
-            planes = tuple(map(rejoined, planes))
+                return function(*planes, **settings)
+            bands = cut(planes, halo(**settings) if callable(halo) else halo or 0, is_compiled)
             if is_compiled:
                 return in_compiled_bands(function, planes, settings, bands)
             return by_bands(partial(function, **settings), planes, bands)
@@ -74,13 +59,9 @@ def stage(
     return decorate
 
 
-def _is_recorded(x: Tensor) -> bool:
-    if torch.compiler.is_dynamo_compiling() or is_exporting(x):
-        return True
-    return STAGE.is_on or under_func_transform()
-
-
 def _is_worth_compiling(x: Tensor) -> bool:
     height, width = x.shape[-2:]
+    if is_accelerator(x):  # A launch costs the same at any size. Half of a side must not be 1.
+        return min(height, width) > 2 and x.numel() > 0
     pixels = max(height * width * (len(x) if x.ndim > 3 else 1), x.numel() // 3)
     return pixels >= LEAST_COMPILED_PIXELS and min(height, width) >= _LEAST_COMPILED_SIDE

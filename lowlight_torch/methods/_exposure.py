@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime import Setting, clip, stage, stored
+from lowlight_torch._runtime import Setting, clamp, materialize, stage
 from lowlight_torch.ops.color import joined
 from lowlight_torch.ops.curves import gate, ramp
-from lowlight_torch.ops.statistics import image_mean, row_means, thinned, weighted_strips
+from lowlight_torch.ops.statistics import every_nth_row, image_mean, row_means, weighted_strips
 
 CELLS = 32  # along each side
 _LEVEL = 1 / 255
@@ -68,15 +68,15 @@ class Survey(NamedTuple):
 
 def survey(image: Tensor) -> Survey:
     """Each cell's lightest and darkest channel, and its contrast. The grid leaves out bars."""
-    # Rows are weighed and shrunk first, and then columns.
-    planes, rows = _weighed_rows(image)
+    # Rows are weighed and shrunk first, and then columns. Every other row is enough.
+    planes, rows = _weighed_rows(every_nth_row(image, 2))
     strips = weighted_strips(planes, rows, CELLS).transpose(-2, -1)
     columns = _varies(strips[..., :1, :, :])
     cells = weighted_strips(strips, columns, CELLS)
     pixels = rows.sum(-2, keepdim=True) * columns.sum(-2, keepdim=True)
 
     first, second, _ = cells.split(1, -3)
-    variance = clip(torch.addcmul(second, first, first, value=-1), low=0)
+    variance = clamp(second - first.square(), low=0)
     picture = gate(variance, _FLAT_CELL)
     weight = picture + _CELL_TRACE
     weight = weight / image_mean(weight)
@@ -90,10 +90,12 @@ def survey(image: Tensor) -> Survey:
 @stage()
 def _weighed_rows(image: Tensor) -> tuple[Tensor, Tensor]:
     """The lightest channel, its square and the darkest; and each row's weight."""
-    image = thinned(image, 2)  # Every other row is enough.
-    lightest, darkest = (x / (x + _KNEE) for x in (image.amax(-3, True), image.amin(-3, True)))
-    lightest = stored(lightest)
+    lightest, darkest = _compressed(image.amax(-3, True)), _compressed(image.amin(-3, True))
     return joined(lightest, lightest.square(), darkest), _varies(lightest)
+
+
+def _compressed(x: Tensor) -> Tensor:
+    return materialize(x / (x + _KNEE))
 
 
 def _varies(lines: Tensor) -> Tensor:
@@ -113,7 +115,7 @@ def black_level(cells: Survey) -> Tensor:
 
 def missing_gain(cells: Survey, black: Setting, brightness: Setting, shadows: Setting) -> Tensor:
     """1 plus, roughly, the larger of what the whole photo lacks and what its shadows lack."""
-    levels = clip(cells.darkest.lerp(cells.lightest, 0.5) - black, low=0) + _CELL_OFFSET
+    levels = clamp(cells.darkest.lerp(cells.lightest, 0.5) - black, low=0) + _CELL_OFFSET
     logs = levels.log()
     # A raised black hides contrast.
     contrasts = cells.contrast * (1 + black / (levels + _KNEE))

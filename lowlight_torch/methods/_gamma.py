@@ -21,12 +21,13 @@ from lowlight_torch._runtime import (
     Setting,
     at_least,
     at_most,
-    clip,
+    clamp,
     exp,
     for_gradient,
     mirror_index,
     stage,
 )
+from lowlight_torch.ops.curves import gaussian
 from lowlight_torch.ops.quality import NEGLIGIBLE, channel_squares
 from lowlight_torch.ops.statistics import image_mean, row_means
 from lowlight_torch.ops.tone import TOE, toed_power
@@ -39,9 +40,10 @@ _STARTS = 7
 _SIGMA = 0.2
 
 
-@stage(compiled="whole")
-def corrected(image: Tensor, *, gamma: Setting) -> Tensor:
-    return toed_power(image, gamma)
+@stage()
+def with_corrected(image: Tensor, *exposures: Tensor, gamma: Setting) -> Tensor:
+    """A bracket of these exposures, and then image^gamma."""
+    return torch.stack([*exposures, toed_power(image, gamma)], -4)
 
 
 def optimal_gamma(image: Tensor, fidelity: Setting) -> Tensor:
@@ -81,22 +83,22 @@ def _slopes(
     laplacian, centre = _laplacian(corrected), corrected.select(-4, 0)
     if signs is None:
         signs = F.softshrink(laplacian.detach(), NEGLIGIBLE).sign()
-    by_contrast = laplacian.sub(signs, alpha=4)
+    by_contrast = laplacian - 4 * signs
 
     chroma, from_grey = centre - centre.mean(-3, keepdim=True), centre - 0.5
-    saturation = clip(channel_squares(chroma), low=3 * NEGLIGIBLE**2)
-    exposedness = exp(channel_squares(from_grey), rate=-1 / (2 * _SIGMA**2))
+    saturation = clamp(channel_squares(chroma), low=3 * NEGLIGIBLE**2)
+    exposedness = gaussian(channel_squares(from_grey), _SIGMA)
     by_channel = (centre - stencils.select(-4, 0)) * (3 * fidelity)
-    by_channel = by_channel.addcmul(from_grey, exposedness * (1 - exposedness), value=_SIGMA**-2)
+    by_channel = by_channel + from_grey * (exposedness * (1 - exposedness) / _SIGMA**2)
     own_rate = rate.select(-4, 0)
     # The chroma sums to zero, but for rounding, which 1 / S would amplify at a grey pixel.
     by_saturation = chroma * (own_rate - own_rate[..., :1, :, :])
-    terms = (by_channel * own_rate).addcmul(by_saturation, 1 / 3 - 12**-0.5 * saturation.rsqrt())
+    terms = by_channel * own_rate + by_saturation * (1 / 3 - 12**-0.5 * saturation.rsqrt())
     total = terms.sum(-3, keepdim=True)
-    return row_means(total.addcmul(by_contrast, _laplacian(rate))) * gamma, signs
+    return row_means(total + by_contrast * _laplacian(rate)) * gamma, signs
 
 
-_row_slopes = stage(reach=None)(_slopes)
+_row_slopes = stage(halo=None)(_slopes)
 
 
 def _slope(stencils: Tensor, logs: Tensor, **keywords: Tensor) -> tuple[Tensor, Tensor]:
@@ -106,7 +108,7 @@ def _slope(stencils: Tensor, logs: Tensor, **keywords: Tensor) -> tuple[Tensor, 
 
 def _logarithms(stencils: Tensor) -> Tensor:
     """Those that `ops.power` would take anew for each gamma."""
-    return clip(stencils, low=TOE).log()
+    return clamp(stencils, low=TOE).log()
 
 
 def _corrected(stencils: Tensor, logs: Tensor, gamma: Tensor) -> Tensor:
@@ -114,7 +116,7 @@ def _corrected(stencils: Tensor, logs: Tensor, gamma: Tensor) -> Tensor:
 
 
 def _laplacian(stencils: Tensor) -> Tensor:
-    return ops.luma(stencils.sum(-4).sub(stencils.select(-4, 0), alpha=5))
+    return ops.luma(stencils.sum(-4) - 5 * stencils.select(-4, 0))
 
 
 def _stencils(image: Tensor) -> Tensor:

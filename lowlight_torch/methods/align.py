@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._contract.boundary import Bracket
-from lowlight_torch._contract.brackets import bracket_layer, estimate_on_bracket
+from lowlight_torch._contract.brackets import bracket_layer
 from lowlight_torch._contract.module import Method
 from lowlight_torch._runtime import stage
 from lowlight_torch.methods._reference import Roles
@@ -47,7 +47,7 @@ def move(bracket: Tensor, roles: Roles, matrices: Tensor) -> Tensor:
     return roles.join(fixed, map(moved, roles.each_other(bracket), matrices.unbind(1)))
 
 
-@stage(compiled="never")
+@stage(compiled=False)
 def _warp_over(reference: Tensor, rows: Tensor, *, warp: Warp, curves: Tensor) -> Tensor:
     return look_up(reference, curves).lerp(*warp.at_rows(rows))
 
@@ -128,4 +128,4 @@ class Align(Method, function=align):
 
         An exposure that is left alone has the identity.
         """
-        return estimate_on_bracket(_estimate, bracket, self._settings(overrides))
+        return self._estimate(_estimate, bracket, **overrides)

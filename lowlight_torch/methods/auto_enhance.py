@@ -13,10 +13,10 @@ from lowlight_torch._contract.boundary import per_image
 from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Real, Strength
-from lowlight_torch._runtime import Setting, clip, exp, stage, stored
+from lowlight_torch._runtime import Setting, clamp, exp, materialize, product, stage
 from lowlight_torch.methods._exposure import CELLS, black_level, missing_gain, survey
 from lowlight_torch.ops.noise import estimate_blocking, evident_noise
-from lowlight_torch.ops.statistics import Grid, heighten
+from lowlight_torch.ops.statistics import Grid
 
 # The contrast raises noise too, so more is smoothed than was measured. Plain blocks add to it.
 _NOISE_MARGIN, _BLOCK_NOISE = 1.45, 1.5 / 255
@@ -39,11 +39,11 @@ _COLOUR_SHARE, _MOST_COLOUR_GAIN = 0.82, 22
 @stage()
 def _preview(image: Tensor, *, extra: Tensor, black: Tensor) -> Tensor:
     """The luma under one gentle curve for the whole photo."""
-    luma = clip(ops.luma(image) - black, 0, 1)
+    luma = clamp(ops.luma(image) - black, 0, 1)
     return luma * _pixel_gain(luma, extra)
 
 
-def _region_models(tone: Tensor) -> tuple[Tensor, Tensor, int]:
+def _region_models(tone: Tensor) -> tuple[Tensor, Tensor]:
     """A self-guided filter on the grid: a pixel's region has the tone `offset + slope * tone`.
 
     Only whole cells count towards an edge, so texture is detail however strong it is.
@@ -54,7 +54,7 @@ def _region_models(tone: Tensor) -> tuple[Tensor, Tensor, int]:
     mean, square = moments.split(1, -3)
     # So steep a fall leaves no halo in the regions that only touch an edge.
     flatness = (1 + (square - mean.square()) / _EDGE_VARIANCE) ** -4
-    return grid.widen(torch.cat([flatness * mean, 1 - flatness], -3))
+    return grid.enlarge(torch.cat([flatness * mean, 1 - flatness], -3))
 
 
 @stage()
@@ -65,7 +65,6 @@ def _relight(
     windows: Tensor,
     *,
     models: Tensor,
-    taps: int,
     extra: Tensor,
     black: Tensor,
     removed: Tensor,
@@ -74,27 +73,37 @@ def _relight(
     saturation: Setting,
 ) -> Tensor:
     """`extra` is the gain less 1, and `removed` is the share of `black` to take off."""
-    offset, slope = heighten(models, windows, taps).split(1, -3)
-    region = torch.addcmul(offset, slope, tone)
+    offset, slope = product(windows, models).split(1, -3)
+    region = offset + slope * tone
     # Sparing bright regions flattens the photo, and the contrast makes up for it.
-    contrast = torch.addcmul((tone - region) * local_contrast, tone, tone, value=_GLOBAL_CONTRAST)
+    contrast = local_contrast * (tone - region) + _GLOBAL_CONTRAST * tone.square()
     extra = extra * exp(contrast, rate=2 * highlights / (1 + highlights))
     extra = extra / (1 + region.square() * (_HIGHLIGHT_FALLOFF * highlights))
 
     # Where nothing is amplified, nothing is smoothed.
-    image = clean.lerp(noisy, stored((1 + extra * (1 - tone).square()) ** -2))
-    luma, lightness = ops.luma(image), clip(image.amax(-3, keepdim=True), 0, 1)
+    image = _mixed(clean, noisy, share=(1 + extra * (1 - tone).square()) ** -2)
+    luma, lightness = ops.luma(image), clamp(image.amax(-3, keepdim=True), 0, 1)
     # The veil is `black` at that level and thins out towards white. What is darker keeps its order.
     veil = torch.minimum(luma, (1 - lightness) * (black / (1 - black))) * removed
     lightness = lightness - veil
 
     # Fading out at white keeps the last few levels apart, which rounding would otherwise merge.
-    factor = _pixel_gain(lightness, torch.addcmul(extra, extra, lightness.square(), value=-1))
+    factor = _pixel_gain(lightness, extra * (1 - lightness.square()))
     # The chroma grows less than the luma, and the hue stays.
     rise = (factor - 1) / (factor + (_MOST_COLOUR_GAIN - 1))
     colour_factor = 1 + rise * (saturation * (_COLOUR_SHARE * _MOST_COLOUR_GAIN))
-    grey = torch.addcmul((luma - veil) * factor, luma, colour_factor, value=-1)
-    return torch.addcmul(stored(grey), image, stored(colour_factor))
+    grey = (luma - veil) * factor - luma * colour_factor
+    return _scaled_and_lifted(image, colour_factor, grey)
+
+
+def _mixed(image: Tensor, other: Tensor, share: Tensor) -> Tensor:
+    """Each channel with one plane's share of the other image."""
+    return image.lerp(other, materialize(share))
+
+
+def _scaled_and_lifted(image: Tensor, factor: Tensor, grey: Tensor) -> Tensor:
+    """factor * image + grey, with the same two planes for each channel."""
+    return torch.addcmul(materialize(grey), image, materialize(factor))
 
 
 def _pixel_gain(lightness: Tensor, extra: Setting) -> Tensor:
@@ -190,14 +199,13 @@ def auto_enhance(
         clean = ops.denoise(image, flaws * denoise * (1 - 1 / gain))
     extra, removed = gain - 1, 1 - gain**-2
     tone = _preview(clean, extra=_PREVIEW * extra, black=removed * black)
-    models, windows, taps = _region_models(tone)
+    windows, models = _region_models(tone)
     return _relight(
         clean,
         image,
         tone,
         windows,
         models=models,
-        taps=taps,
         extra=extra,
         black=black,
         removed=removed,

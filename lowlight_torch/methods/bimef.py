@@ -13,7 +13,7 @@ from lowlight_torch import ops
 from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Count, Real, Strength
-from lowlight_torch._runtime import Setting, clip, raised, stage
+from lowlight_torch._runtime import Setting, clamp, positive_power, stage
 from lowlight_torch.ops.histogram import (
     LEVELS,
     count_shares,
@@ -26,13 +26,12 @@ _SEARCHED_RATIOS = (1.0, 7.0)
 _DARK = 0.5 - 1e-4
 
 
-@stage(compiled="whole")
-def _fuse(
-    image: Tensor, illumination: Tensor, *, gamma: Setting, beta: Setting, mu: Setting
-) -> Tensor:
-    # The floor bounds the power's slope where the illumination is zero.
-    weight = raised(clip(illumination, low=1e-4), mu)  # Eq. 5
-    return torch.addcmul(weight * image, beta * (1 - weight), toed_power(image, gamma))  # Eq. 4
+@stage()
+def _fuse(P: Tensor, T: Tensor, *, gamma: Setting, beta: Setting, mu: Setting) -> Tensor:
+    """The photo P, and its longer exposure g(P, k), weighted by the illumination T."""
+    W = positive_power(clamp(T, low=1e-4), mu)  # Eq. 5; the floor bounds its slope at zero.
+    g = beta * toed_power(P, gamma)
+    return W * P + (1 - W) * g  # Eq. 4
 
 
 def _best_ratio(image: Tensor, illumination: Tensor) -> Tensor:
@@ -44,11 +43,15 @@ def _best_ratio(image: Tensor, illumination: Tensor) -> Tensor:
     count = dark.sum(-1, keepdim=True)
     share = dark / count.clamp_min(1)
     # In logarithms, the geometric mean of the channels is a mean and the camera response a line.
-    brightness = clip(_thumbnail(image.detach()), 1e-30, 1).flatten(-2).log().mean(-2)
+    brightness = clamp(_thumbnail(image.detach()), 1e-30, 1).flatten(-2).log().mean(-2)
     below_limit, limit = brightness - CAMERA_B, torch.full_like(count, CAMERA_B)
 
+    def log_response(ratio: Tensor) -> Tensor:
+        """log g(B, k) = b + (log B - b) k^a."""
+        return torch.addcmul(limit, below_limit, ratio**CAMERA_A)
+
     def negative_entropy(ratio: Tensor) -> Tensor:
-        exposed = clip(torch.addcmul(limit, below_limit, ratio**CAMERA_A).exp(), high=1)
+        exposed = clamp(log_response(ratio).exp(), high=1)
         # Each value is shared between its two nearest bins: hard bins make the entropy jagged.
         level, fraction = split_level(exposed)
         upper = fraction * share
@@ -61,8 +64,7 @@ def _best_ratio(image: Tensor, illumination: Tensor) -> Tensor:
 
 
 def _thumbnail(image: Tensor) -> Tensor:
-    # Halving first is quicker, and keeps the resizing kernel within CUDA's shared memory.
-    while max(image.shape[-2:]) > 1024:
+    while max(image.shape[-2:]) > 1024:  # Halving first is quicker.
         image = ops.pyramid_down(image)
     return ops.resize(image, (50, 50))
 

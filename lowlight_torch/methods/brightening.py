@@ -13,7 +13,7 @@ from lowlight_torch._contract.boundary import per_image
 from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Levels, Real, Strength
-from lowlight_torch._runtime import Setting, clip, exp, stage
+from lowlight_torch._runtime import Setting, clamp, exp, stage
 from lowlight_torch.methods.lab_fusion import Sigma, join_in_lab, split_in_lab
 from lowlight_torch.ops.statistics import image_mean, row_means
 from lowlight_torch.ops.tone import toed_power
@@ -21,14 +21,14 @@ from lowlight_torch.ops.tone import toed_power
 _LEAST_GAIN = 1.6
 
 
-@stage(copies=3)
+@stage()
 def _split_copies(
     image: Tensor, *, gain: Tensor, shadow_lift: Setting, sigma: Setting
 ) -> tuple[Tensor, Tensor, Tensor]:
     # Eq. 1, less its printed factor Y, which would darken the shadows.
     boost = 1 + shadow_lift * exp(toed_power(ops.luma(image), 1.6), rate=-14)
     gains = torch.stack([torch.ones_like(gain), gain * 5 / 8, gain], -4)  # Eq. 2
-    copies = clip((image * boost).unsqueeze(-4) * gains, high=1)
+    copies = clamp((image * boost).unsqueeze(-4) * gains, high=1)
     place = torch.arange(3, device=image.device).view(3, 1, 1, 1)
     darkest, brightest = (place == 0).to(image.dtype), (place == 2).to(image.dtype)
     return split_in_lab(copies, darkest=darkest, brightest=brightest, sigma=sigma)
@@ -41,7 +41,7 @@ def _adaptive_gain(image: Tensor) -> Tensor:
     return torch.where(share > 0, gain.clamp_min(_LEAST_GAIN), _LEAST_GAIN)
 
 
-@stage(compiled="whole")
+@stage()
 def _not_over_exposed(image: Tensor) -> tuple[Tensor, Tensor]:
     luma = ops.luma(image)
     counts = (0.9 - luma.detach()).sign().relu()

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lowlight_torch import ops
 from lowlight_torch._contract.boundary import Bracket
-from lowlight_torch._contract.brackets import bracket_layer, estimate_on_bracket
+from lowlight_torch._contract.brackets import bracket_layer
 from lowlight_torch._contract.module import Method
 from lowlight_torch._runtime import stage
 from lowlight_torch.methods._reference import Roles
@@ -30,7 +30,7 @@ def remove_ghosts(bracket: Tensor, roles: Roles) -> Tensor:
     return _replace(bracket, shares, roles=roles, curves=curves)
 
 
-@stage(reach=1, compiled="never")
+@stage(halo=1, compiled=False)
 def _replace(bracket: Tensor, shares: Tensor, *, roles: Roles, curves: Tensor) -> Tensor:
     fixed = roles.reference_of(bracket)
 
@@ -99,4 +99,4 @@ class Deghost(Method, function=deghost):
 
     def estimate(self, bracket: Bracket, **overrides: Any) -> dict[str, Tensor]:
         """Each bracket's `reference`. Passing it back gives the same result."""
-        return estimate_on_bracket(_estimate, bracket, self._settings(overrides))
+        return self._estimate(_estimate, bracket, **overrides)

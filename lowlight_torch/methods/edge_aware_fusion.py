@@ -4,18 +4,17 @@ Y.-T. Peng, H.-H. Liao and C.-F. Chen, "Two-Exposure Image Fusion Based on Optim
 Correction", Sensors 22, 24, 2022, section 2.2, after Kou, Li, Wen and Chen (2017).
 """
 
-from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from lowlight_torch import ops
-from lowlight_torch._contract.boundary import Bracket, per_bracket
+from lowlight_torch._contract.boundary import Bracket
 from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Exponent, Highlights, Levels
-from lowlight_torch._runtime import Setting, clip, stage, without_gradient_at_zero
+from lowlight_torch._runtime import Setting, clamp, stage, without_gradient_at_zero
+from lowlight_torch.methods.mertens_fusion import quality_weights
 from lowlight_torch.ops.fusion import (
     blend_level,
     collapse,
@@ -23,57 +22,40 @@ from lowlight_torch.ops.fusion import (
     later_shares,
     positive,
     weighted_sum,
-    weights_in_range,
 )
 from lowlight_torch.ops.highlights import keep_highlights
 from lowlight_torch.ops.pyramid import count_levels, down
-from lowlight_torch.ops.quality import mertens_factors
 from lowlight_torch.ops.statistics import image_mean
 
 
 def fuse_along_edges(
-    images: Sequence[Tensor],
-    levels: int | None,
-    exponents: tuple[Setting, Setting, Setting] = (1.0, 1.0, 1.0),
+    images: Tensor, levels: int | None, w_C: Setting = 1.0, w_S: Setting = 1.0, w_E: Setting = 1.0
 ) -> Tensor:
     """Blend by weights that are filtered, at each level, with that exposure's luma as the guide."""
     if levels is None:
-        levels = max(1, ops.full_depth(images[0]) - 3)
-    levels = count_levels(images[0], levels)
-    means = ops.luma(torch.stack([image_mean(image) for image in images], -4))
-    contrast, saturation, exposedness = map(per_bracket, exponents)
-    weights, guides, changes = _weigh(
-        images,
-        brightness=clip(means, low=1e-4).square(),  # The floor is for a bracket that is all black.
-        contrast=contrast,
-        saturation=saturation,
-        exposedness=exposedness,
-    )
+        levels = max(1, ops.full_depth(images) - 3)
+    levels = count_levels(images, levels)
+    # The floor is for a bracket that is all black.
+    brightness = clamp(ops.luma(image_mean(images)), low=1e-4).square()
+    weights, guides, changes = _weigh(images, brightness=brightness, w_C=w_C, w_S=w_S, w_E=w_E)
     bands = []
     for _ in range(levels - 1):
         filtered = ops.gradient_guided_filter(weights, guides)
         band, changes, weights, guides = _level(changes, filtered, weights, guides)
         bands.append(band)
     coarsest = weighted_sum(changes, _shares(ops.gradient_guided_filter(weights, guides)))
-    return images[0] + collapse([*bands, coarsest])
+    return images.select(-4, 0) + collapse([*bands, coarsest])
 
 
-@stage(reach=1)
-def _weigh(
-    images: Tensor,
-    *,
-    brightness: Tensor,
-    contrast: Setting,
-    saturation: Setting,
-    exposedness: Setting,
-) -> tuple[Tensor, ...]:
+@stage(halo=1)
+def _weigh(images: Tensor, *, brightness: Tensor, **exponents: Setting) -> tuple[Tensor, ...]:
     # An exposure may be a power of a photo, whose steep slope at black must not reach the weights.
-    factors = mertens_factors(without_gradient_at_zero(images), contrast, saturation, exposedness)
-    shares = ops.normalize_weights(weights_in_range(*factors) * brightness)
+    W = quality_weights(without_gradient_at_zero(images), **exponents)
+    shares = ops.normalize_weights(W * brightness)
     return shares, ops.luma(images), first_and_changes(images)[1]
 
 
-@stage(reach=4)
+@stage(halo=4)
 def _level(
     changes: Tensor, filtered: Tensor, weights: Tensor, guides: Tensor
 ) -> tuple[Tensor, ...]:
@@ -111,7 +93,8 @@ def edge_aware_fusion(
     >>> ll.functional.edge_aware_fusion([scene / 4, scene, scene.sqrt()]).shape
     torch.Size([3, 32, 32])
     """
-    fused = fuse_along_edges(list(bracket), levels, (contrast, saturation, exposedness))
+    assert isinstance(bracket, Tensor)
+    fused = fuse_along_edges(bracket, levels, contrast, saturation, exposedness)
     return keep_highlights(fused, bracket, highlights)
 
 

@@ -16,10 +16,11 @@ from lowlight_torch._contract.boundary import per_bracket
 from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Hook, Levels, Real, Strength
-from lowlight_torch._runtime import Setting, clip, exp, sealed, stage, stored
+from lowlight_torch._runtime import Setting, clamp, materialize, opaque, stage
 from lowlight_torch.ops.color import joined
+from lowlight_torch.ops.curves import gaussian
 from lowlight_torch.ops.equalization import equalize
-from lowlight_torch.ops.fusion import blend_weighed, later_shares
+from lowlight_torch.ops.fusion import blend_pyramids, later_shares
 from lowlight_torch.ops.statistics import image_mean
 
 Denoiser = Callable[[Tensor], Tensor]
@@ -29,7 +30,7 @@ def _illumination(image: Tensor) -> Tensor:
     """Eqs. 2 to 5."""
     lightness = image.amax(-3, keepdim=True)
     smooth = ops.guided_filter(ops.closing(lightness, 3), lightness, radius=15, eps=1e-4)
-    return clip(smooth, 1 / 255, 1)
+    return clamp(smooth, 1 / 255, 1)
 
 
 def _adaptive_gain(illumination: Tensor) -> Tensor:
@@ -38,17 +39,21 @@ def _adaptive_gain(illumination: Tensor) -> Tensor:
     return 10 + (1 - mean) / mean
 
 
+def _brightened(illumination: Tensor, gain: Setting) -> Tensor:
+    """Eq. 6."""
+    return materialize(2 / math.pi * torch.atan(gain * illumination))
+
+
 def _weigh(
     illumination: Tensor, equalized: Tensor, *, gain: Setting, sigma: Setting
 ) -> tuple[Tensor, Tensor]:
-    brightened = torch.atan(illumination * gain) * (2 / math.pi)  # Eq. 6
-    versions = joined(illumination, stored(brightened), equalized).unsqueeze(-3)
+    versions = joined(illumination, _brightened(illumination, gain), equalized).unsqueeze(-3)
     # Eqs. 8 to 11, where Eq. 9's colour factor cancels.
-    weights = exp((versions - 0.5).square(), rate=-1 / (2 * per_bracket(sigma) ** 2)) * versions
+    weights = gaussian((versions - 0.5).square(), per_bracket(sigma)) * versions
     return versions, later_shares(weights)
 
 
-@sealed(like=lambda image, *_: image[:, :2])
+@opaque(like=lambda image, *_: image[:, :2])
 def _before_and_after(
     image: Tensor, gain: Setting | None, clip_limit: Setting, sigma: Setting, levels: int | None
 ) -> Tensor:
@@ -57,15 +62,15 @@ def _before_and_after(
     if gain is None:
         gain = _adaptive_gain(illumination)
     equalized = equalize(illumination, 1 + 255 * clip_limit, tiles=8)
-    fused = blend_weighed(_weigh, illumination, equalized, levels=levels, gain=gain, sigma=sigma)
+    fused = blend_pyramids(_weigh, illumination, equalized, levels=levels, gain=gain, sigma=sigma)
     return torch.cat([illumination, fused], -3)
 
 
 def _reflectance(image: Tensor, illumination: Tensor) -> Tensor:
-    return clip(image / illumination, high=1)
+    return clamp(image / illumination, high=1)
 
 
-@stage(compiled="whole")
+@stage()
 def _relit(image: Tensor, before: Tensor, after: Tensor) -> Tensor:
     return _reflectance(image, before) * after  # Eq. 15
 

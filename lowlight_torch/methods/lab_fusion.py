@@ -5,7 +5,6 @@ Z. Li and J. Zheng, "Single Image Brightening via Exposure Fusion", 2016, sectio
 
 from typing import Annotated, Any
 
-import torch
 from torch import Tensor
 
 from lowlight_torch import ops
@@ -13,9 +12,10 @@ from lowlight_torch._contract.boundary import Bracket, per_bracket
 from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Highlights, Levels, Real
-from lowlight_torch._runtime import Setting, clip, exp, stage
+from lowlight_torch._runtime import Setting, clamp, stage
 from lowlight_torch.ops.color import joined, mix_channels
-from lowlight_torch.ops.fusion import blend_weighed, later_shares, mixture
+from lowlight_torch.ops.curves import gaussian
+from lowlight_torch.ops.fusion import blend_pyramids, later_shares, mixture
 from lowlight_torch.ops.highlights import keep_highlights
 from lowlight_torch.ops.statistics import image_mean
 
@@ -31,20 +31,20 @@ _TO_RGB = tuple(tuple(256 / 255 / _DETERMINANT * entry for entry in row) for row
 
 def _psi(z: Tensor) -> Tensor:
     """Eq. 6: z + 64 below 64, and 16 sqrt(z) above."""
-    upper = clip(z, low=64)
-    return torch.add(z - upper, upper.sqrt(), alpha=16)
+    upper = clamp(z, low=64)
+    return z - upper + 16 * upper.sqrt()
 
 
 def _inverse_psi(p: Tensor) -> Tensor:
     excess = (p - 128).relu()
-    return torch.addcmul(p - 64, excess, excess, value=1 / 256)
+    return p - 64 + excess.square() / 256
 
 
 def _weight(lightness: Tensor, darkest: Tensor, brightest: Tensor, sigma: Setting) -> Tensor:
     """Mid-tones weigh most, but highlights come from the darkest and shadows from the brightest."""
     offset = lightness - (64 + 96)
-    distance = torch.addcmul(offset * (1 - brightest), offset.relu(), brightest - darkest)
-    return exp(distance * distance, rate=-1 / (2 * (192 * sigma) ** 2))
+    distance = offset * (1 - brightest) + offset.relu() * (brightest - darkest)
+    return gaussian(distance.square(), 192 * sigma)
 
 
 def split_in_lab(
@@ -62,7 +62,7 @@ def split_in_lab(
 
 
 def join_in_lab(lightness: Tensor, shares: Tensor, chroma: Tensor, levels: int | None) -> Tensor:
-    return _to_rgb(blend_weighed(_as_they_are, lightness, shares, levels=levels), chroma)  # Eq. 7
+    return _to_rgb(blend_pyramids(_as_they_are, lightness, shares, levels=levels), chroma)  # Eq. 7
 
 
 def _as_they_are(lightness: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
@@ -101,7 +101,8 @@ def lab_fusion(
     >>> ll.functional.lab_fusion([scene / 4, scene, scene.sqrt()]).shape
     torch.Size([3, 32, 32])
     """
-    means = ops.luma(torch.stack([image_mean(image.detach()) for image in bracket], -4))
+    assert isinstance(bracket, Tensor)
+    means = ops.luma(image_mean(bracket.detach()))
     darkest = (means == means.amin(-4, keepdim=True)).to(means.dtype)
     brightest = (means == means.amax(-4, keepdim=True)).to(means.dtype)
     lightness, shares, chroma = _split_bracket(

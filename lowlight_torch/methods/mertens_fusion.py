@@ -8,22 +8,27 @@ from typing import Any
 
 from torch import Tensor
 
+from lowlight_torch import ops
 from lowlight_torch._contract.boundary import Bracket, per_bracket
 from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Exponent, Highlights, Levels
 from lowlight_torch._runtime import Setting
-from lowlight_torch.ops.fusion import blend_weighed, later_shares, weights_in_range
+from lowlight_torch.ops.fusion import blend_pyramids, later_shares, product_of_powers
 from lowlight_torch.ops.highlights import keep_highlights
-from lowlight_torch.ops.quality import mertens_factors
+from lowlight_torch.ops.quality import WEIGHT_FLOOR
 
 
-def _weigh(
-    images: Tensor, *, contrast: Setting, saturation: Setting, exposedness: Setting
-) -> tuple[Tensor, Tensor]:
-    """Section 3.1: a pixel weighs the product of its three measures of quality."""
-    exponents = map(per_bracket, (contrast, saturation, exposedness))
-    return images, later_shares(weights_in_range(*mertens_factors(images, *exponents)))
+def quality_weights(images: Tensor, w_C: Setting, w_S: Setting, w_E: Setting) -> Tensor:
+    """Section 3.1: W = C^w_C S^w_S E^w_E, for each exposure."""
+    C = ops.contrast(images) + WEIGHT_FLOOR
+    S = ops.saturation(images) + WEIGHT_FLOOR
+    E = ops.well_exposedness(images)
+    return product_of_powers((C, per_bracket(w_C)), (S, per_bracket(w_S)), (E, per_bracket(w_E)))
+
+
+def _weigh(images: Tensor, **exponents: Setting) -> tuple[Tensor, Tensor]:
+    return images, later_shares(quality_weights(images, **exponents))
 
 
 @method
@@ -52,9 +57,13 @@ def mertens_fusion(
     >>> ll.functional.mertens_fusion([scene / 4, scene, scene.sqrt()]).shape
     torch.Size([3, 32, 32])
     """
-    exponents = {"contrast": contrast, "saturation": saturation, "exposedness": exposedness}
-    fused = blend_weighed(_weigh, bracket, levels=levels, **exponents)
-    return keep_highlights(fused, bracket, highlights)
+    assert isinstance(bracket, Tensor)
+    # Section 3.2: L{R} = the sum over the exposures of G{W} L{I}, at each level of the Laplacian
+    # pyramid L and the Gaussian pyramid G.
+    R = blend_pyramids(
+        _weigh, bracket, levels=levels, w_C=contrast, w_S=saturation, w_E=exposedness
+    )
+    return keep_highlights(R, bracket, highlights)
 
 
 class MertensFusion(Method, function=mertens_fusion):

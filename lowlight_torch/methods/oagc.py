@@ -12,7 +12,7 @@ from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Levels, Strength
 from lowlight_torch._runtime import Setting
-from lowlight_torch.methods._gamma import Fidelity, Gamma, corrected, optimal_gamma
+from lowlight_torch.methods._gamma import Fidelity, Gamma, optimal_gamma, with_corrected
 from lowlight_torch.methods.edge_aware_fusion import fuse_along_edges
 
 
@@ -46,8 +46,9 @@ def oagc(
     >>> bool(bright.mean() > dark.mean())
     True
     """
-    other = corrected(image, **_estimate(image, gamma=gamma, fidelity=fidelity))
-    return fuse_along_edges([image, other], levels)
+    if gamma is None:
+        gamma = optimal_gamma(image, fidelity)
+    return fuse_along_edges(with_corrected(image, image, gamma=gamma), levels)
 
 
 class OAGC(Method, function=oagc):

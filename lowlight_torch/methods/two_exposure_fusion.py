@@ -12,9 +12,10 @@ from lowlight_torch import ops
 from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Levels
-from lowlight_torch._runtime import Setting, clip, stage
-from lowlight_torch.methods._gamma import Fidelity, Gamma, corrected, optimal_gamma
+from lowlight_torch._runtime import Setting, clamp, stage
+from lowlight_torch.methods._gamma import Fidelity, Gamma, optimal_gamma, with_corrected
 from lowlight_torch.methods.edge_aware_fusion import fuse_along_edges
+from lowlight_torch.ops.curves import smoothstep
 from lowlight_torch.ops.histogram import cumulative_counts, look_up, matching_table
 from lowlight_torch.ops.statistics import image_mean
 from lowlight_torch.ops.tone import TOE
@@ -38,7 +39,7 @@ def _ordered(first: Tensor, second: Tensor, in_order: Tensor) -> tuple[Tensor, T
     return second.lerp(first, in_order), first.lerp(second, in_order)
 
 
-@stage(compiled="whole")
+@stage()
 def _midway(
     first: Tensor, second: Tensor, *, in_order: Tensor, brighten: Tensor, darken: Tensor
 ) -> Tensor:
@@ -48,24 +49,19 @@ def _midway(
     from_dark = _root(dark * look_up(dark, brighten))
     from_bright = _root(_larger(look_up(bright, darken), least) * bright)
     from_both = _root(_larger(dark, least) * bright)
-    dark_weight, bright_weight = _smooth_step(dark, 10, 55), _smooth_step(bright, 250, 200)
+    dark_weight = smoothstep(dark, 10 / 255, 55 / 255)
+    bright_weight = smoothstep(bright, 250 / 255, 200 / 255)
     total = dark_weight * from_dark + bright_weight * from_bright + _PLAIN_MEAN_WEIGHT * from_both
     return total / (dark_weight + bright_weight + _PLAIN_MEAN_WEIGHT)
 
 
 def _root(x: Tensor) -> Tensor:
     """The square root, with a straight line below the first level."""
-    return x * clip(x, low=TOE**2).rsqrt()
+    return x * clamp(x, low=TOE**2).rsqrt()
 
 
 def _larger(x: Tensor, least: Tensor) -> Tensor:
     return least + (x - least).relu()
-
-
-def _smooth_step(x: Tensor, start: float, end: float) -> Tensor:
-    """0 at the 8-bit level `start`, and 1 at `end`."""
-    t = clip((x - start / 255) * (255 / (end - start)), 0, 1)
-    return t * t * (3 - 2 * t)
 
 
 def _estimate(
@@ -105,7 +101,9 @@ def two_exposure_fusion(
     virtual = _virtual_image(first, second)
     if gamma is None:
         gamma = optimal_gamma(virtual, fidelity)
-    return fuse_along_edges([corrected(virtual, gamma=gamma), first, second], levels)
+    bracket = with_corrected(virtual, first, second, gamma=gamma)
+    del virtual
+    return fuse_along_edges(bracket, levels)
 
 
 class TwoExposureFusion(Method, function=two_exposure_fusion):

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from lowlight_torch import ops
 from lowlight_torch._contract.boundary import per_bracket, per_image
-from lowlight_torch._contract.function import method_with_copies
+from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Count, Exponent, Levels, Real, Strength
-from lowlight_torch._runtime import Setting, at_most, clip, stage
+from lowlight_torch._runtime import Setting, at_most, clamp, stage
 from lowlight_torch.ops.color import cielab_roots
-from lowlight_torch.ops.fusion import blend_weighed, later_shares, weights_in_range
+from lowlight_torch.ops.fusion import blend_pyramids, later_shares, product_of_powers
 from lowlight_torch.ops.pyramid import up
 from lowlight_torch.ops.quality import WEIGHT_FLOOR, colour_distance
 from lowlight_torch.ops.statistics import image_mean, row_means
@@ -28,10 +28,15 @@ _SAMPLE_SIDE = 64
 def _ladder(image: Tensor, exposures: Tensor) -> Tensor:
     """Eqs. 7 and 9: min(x + k x (1 - x), 1) for each k in `exposures`, of which the first is 0."""
     x = image.unsqueeze(-4)
-    return torch.addcmul(x, 1 - x, clip(x * exposures, high=1))
+    return _towards_white(x, clamp(x * exposures, high=1))
 
 
-@stage(copies=6)
+def _towards_white(x: Tensor, share: Tensor) -> Tensor:
+    """x + share (1 - x)."""
+    return torch.addcmul(x, 1 - x, share)
+
+
+@stage()
 def _colours(half: Tensor, *, exposures: Tensor) -> Tensor:
     return cielab_roots(_ladder(half, exposures))
 
@@ -46,13 +51,13 @@ def _weigh(
     saturation: Setting,
     saliency: Setting,
 ) -> tuple[Tensor, Tensor]:
-    """Eq. 15. Saliency is a blurred measure, so `colours` of half the size serve."""
+    """Eq. 15: W = C S A. The saliency A is blurred, so `colours` of half the size serve."""
     copies = _ladder(image, exposures)
-    salient = up(colour_distance(colours, mean_colours) + WEIGHT_FLOOR, image.shape[-2:])
-    weights = weights_in_range(
-        (ops.contrast(copies) + WEIGHT_FLOOR, per_bracket(contrast)),
-        (ops.saturation(copies) + WEIGHT_FLOOR, per_bracket(saturation)),
-        (salient, per_bracket(saliency)),
+    C = ops.contrast(copies) + WEIGHT_FLOOR
+    S = ops.saturation(copies) + WEIGHT_FLOOR
+    A = up(colour_distance(colours, mean_colours) + WEIGHT_FLOOR, image.shape[-2:])
+    weights = product_of_powers(
+        (C, per_bracket(contrast)), (S, per_bracket(saturation)), (A, per_bracket(saliency))
     )
     return copies, later_shares(weights)
 
@@ -84,19 +89,19 @@ def _best_exposure(image: Tensor, target: Setting) -> Tensor:
     return newton_step(exposure, image)
 
 
-@stage(compiled="whole")
+@stage()
 def _light(image: Tensor, *, exposure: Tensor) -> tuple[Tensor, Tensor]:
     """For each row: the copy's mean, and what the exposure adds to the pixels that do not clip."""
-    share, headroom = clip(image * exposure, high=1), 1 - image  # Eq. 7 adds their product.
+    share, headroom = clamp(image * exposure, high=1), 1 - image  # Eq. 7 adds their product.
     unclipped = share - share.detach().floor()
-    return row_means(torch.addcmul(image, share, headroom)), row_means(unclipped * headroom)
+    return row_means(image + share * headroom), row_means(unclipped * headroom)
 
 
 def _estimate(image: Tensor, *, exposure: Setting | None, target: Setting) -> dict[str, Setting]:
     return {"exposure": _best_exposure(image, target) if exposure is None else exposure}
 
 
-@method_with_copies(6)
+@method
 def virtual_exposure(
     image: Tensor,
     *,
@@ -135,7 +140,7 @@ def virtual_exposure(
     steps = torch.arange(copies + 1, dtype=image.dtype, device=image.device) / copies
     exposures = per_image(exposure, image).unsqueeze(-1) * steps.view(-1, 1, 1, 1)
     colours = _colours(ops.pyramid_down(image), exposures=exposures)
-    return blend_weighed(
+    return blend_pyramids(
         _weigh,
         image,
         colours,

@@ -3,7 +3,14 @@
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime import clamp, clip, convolve_channels, op, raised, stencil
+from lowlight_torch._runtime import (
+    clamp,
+    clamp_keeping_gradient,
+    convolve_channels,
+    op,
+    positive_power,
+    stencil,
+)
 from lowlight_torch.ops.statistics import image_mean
 
 LUMA = (0.299, 0.587, 0.114)
@@ -40,21 +47,25 @@ def luma(image: Tensor) -> Tensor:
     return image if image.shape[-3] == 1 else mix_channels(image, (LUMA,))
 
 
+def _continued(curve: Tensor, below_knee: Tensor, slope: float) -> Tensor:
+    """A curve, taken at max(x, knee), plus the straight line that continues it below the knee."""
+    return torch.add(curve, below_knee, alpha=slope)
+
+
 @op
 def srgb_to_linear(image: Tensor) -> Tensor:
     """Decode sRGB values to linear light."""
-    # Each curve here is its upper branch at max(x, knee), plus the straight line below the knee.
-    upper = clip(image, low=0.04045)
-    curved = raised((upper + 0.055) / 1.055, 2.4)
-    return torch.add(curved, image - upper - 12.92 * _DECODING_STEP, alpha=1 / 12.92)
+    upper = clamp(image, low=0.04045)
+    curved = positive_power((upper + 0.055) / 1.055, 2.4)
+    return _continued(curved - _DECODING_STEP, image - upper, slope=1 / 12.92)
 
 
 @op
 def linear_to_srgb(image: Tensor) -> Tensor:
     """Encode linear light as sRGB values."""
-    upper = clip(image, low=0.0031308)
-    curved = 1.055 * raised(upper, 1 / 2.4) - (0.055 + _ENCODING_STEP)
-    return torch.add(curved, image - upper, alpha=12.92)
+    upper = clamp(image, low=0.0031308)
+    curved = 1.055 * positive_power(upper, 1 / 2.4) - (0.055 + _ENCODING_STEP)
+    return _continued(curved, image - upper, slope=12.92)
 
 
 def cielab_roots(image: Tensor) -> Tensor:
@@ -63,8 +74,8 @@ def cielab_roots(image: Tensor) -> Tensor:
     kornia's conversion takes three times the passes, which six exposures cannot afford.
     """
     xyz = mix_channels(as_rgb(srgb_to_linear(image)), _XYZ)
-    upper = clip(xyz, low=(6 / 29) ** 3)
-    return torch.add(raised(upper, 1 / 3), xyz - upper, alpha=(29 / 6) ** 2 / 3)
+    upper = clamp(xyz, low=(6 / 29) ** 3)
+    return _continued(positive_power(upper, 1 / 3), xyz - upper, slope=(29 / 6) ** 2 / 3)
 
 
 @op
@@ -74,4 +85,4 @@ def grey_world(image: Tensor) -> Tensor:
     A mean counts as at least 1/255, so that an empty channel gets a finite gain.
     """
     means = image_mean(image).clamp_min(1 / 255)
-    return clamp(image * (means.mean(-3, keepdim=True) / means))
+    return clamp_keeping_gradient(image * (means.mean(-3, keepdim=True) / means))

@@ -4,15 +4,26 @@ import math
 
 from torch import Tensor
 
-from lowlight_torch._runtime import Setting, clip, nudged
+from lowlight_torch._runtime import Setting, add_eps, clamp, exp
+
+
+def gaussian(squared_distance: Tensor, sigma: Setting) -> Tensor:
+    """exp(-d^2 / (2 sigma^2)), given d^2."""
+    return exp(squared_distance, rate=-1 / (2 * sigma**2))
 
 
 def gate(x: Tensor, threshold: Setting) -> Tensor:
     """0 at zero, 1/2 at plus or minus `threshold`, and 1 far from zero."""
     squared = x.square()
-    return squared / nudged(squared, threshold**2)
+    return squared / add_eps(squared, threshold**2)
+
+
+def smoothstep(x: Tensor, start: float, end: float) -> Tensor:
+    """The cubic that goes from 0 at `start` to 1 at `end`, in either direction."""
+    t = clamp((x - start) / (end - start), 0, 1)
+    return t * t * (3 - 2 * t)
 
 
 def ramp(x: Tensor, start: float, end: float) -> Tensor:
-    """From exactly 0 at `start` to 1 at `end`, in either direction, with no corner at either."""
-    return clip((x - start) * (math.pi / 2 / (end - start)), 0, math.pi / 2).sin().square()
+    """Likewise, along a squared sine."""
+    return clamp((x - start) * (math.pi / 2 / (end - start)), 0, math.pi / 2).sin().square()

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime import Setting, clamp, mirror_index, op, stage
+from lowlight_torch._runtime import Setting, clamp_keeping_gradient, mirror_index, op, stage
 from lowlight_torch.ops.histogram import LEVELS, count_shares, split_level
 
 
@@ -22,7 +22,7 @@ def clahe(image: Tensor, clip_limit: Setting = 3.55, tiles: int = 8) -> Tensor:
     """
     if tiles < 1:
         raise ValueError(f"tiles must be at least 1, got {tiles}")
-    return equalize(clamp(image), clip_limit, tiles)
+    return equalize(clamp_keeping_gradient(image), clip_limit, tiles)
 
 
 def equalize(image: Tensor, clip_limit: Setting, tiles: int) -> Tensor:
@@ -58,7 +58,7 @@ def _place_among_tiles(like: Tensor, size: int, tiles: int) -> Tensor:
     return torch.arange(size, dtype=like.dtype, device=like.device) / tile_size + 0.5
 
 
-@stage(compiled="whole")
+@stage()
 def _look_up(image: Tensor, rows: Tensor, columns: Tensor, *, tables: Tensor, tiles: int) -> Tensor:
     """Interpolate between the two nearest levels in the tables of the four nearest tiles."""
     level, fraction = split_level(image)

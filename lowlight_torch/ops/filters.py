@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch._runtime import Setting, clip, nudged, on_planes, op, stage, stencil
+from lowlight_torch._runtime import Setting, add_eps, clamp, on_planes, op, stage, stencil
 from lowlight_torch.ops.statistics import image_mean, row_means
 
 
@@ -41,11 +41,11 @@ def guided_filter(image: Tensor, guide: Tensor, radius: int, eps: Setting) -> Te
     return _guided(image, guide, radius=radius, eps=eps)
 
 
-@stage(reach=lambda radius, **_: 2 * radius)
+@stage(halo=lambda radius, **_: 2 * radius)
 def _guided(image: Tensor, guide: Tensor, *, radius: int, eps: Setting) -> Tensor:
     guide_mean, variance = _mean_and_variance(guide, radius)
     mean, covariance = _mean_and_covariance(image, guide, guide_mean, radius)
-    slope = covariance / nudged(variance.relu(), eps)
+    slope = covariance / add_eps(variance.relu(), eps)
     return _apply_models(slope, mean, guide, guide_mean, radius)
 
 
@@ -72,18 +72,18 @@ def gradient_guided_filter(
     )
 
 
-@stage(reach=lambda radius: max(radius, 1))
+@stage(halo=lambda radius: max(radius, 1))
 def _edge_measures(guide: Tensor, *, radius: int) -> tuple[Tensor, ...]:
     """The guide's local mean and variance, the paper's chi, and chi's statistics for each row."""
     mean, variance = _mean_and_variance(guide, radius)
     fine_variance = _mean_and_variance(guide, 1)[1]
     # The epsilon is that of the paper's Gamma, and cancels everywhere else.
-    chi = clip(fine_variance.relu() * variance, low=1e-16).sqrt() + 1e-6
+    chi = clamp(fine_variance.relu() * variance, low=1e-16).sqrt() + 1e-6
     statistics = row_means(chi), row_means(chi.reciprocal()), chi.amin(-1, keepdim=True)
     return mean, variance, chi, *statistics
 
 
-@stage(reach=lambda radius, **_: 2 * radius)
+@stage(halo=lambda radius, **_: 2 * radius)
 def _gradient_guided(
     image: Tensor,
     guide: Tensor,
@@ -99,28 +99,33 @@ def _gradient_guided(
     mean, covariance = _mean_and_covariance(image, guide, guide_mean, radius)
     damping = scale / chi  # The paper's lambda / Gamma.
     edge = torch.sigmoid((chi - typical) * steepness)
-    slope = torch.addcmul(covariance, edge, damping) / (variance + damping)
+    slope = (covariance + edge * damping) / (variance + damping)
     return _apply_models(slope, mean, guide, guide_mean, radius)
 
 
 def _mean_and_variance(x: Tensor, radius: int) -> tuple[Tensor, Tensor]:
     mean = _box_mean(x, radius)
-    return mean, torch.addcmul(_box_mean(x * x, radius), mean, mean, value=-1)
+    return mean, _less_product(_box_mean(x * x, radius), mean, mean)
 
 
 def _mean_and_covariance(
     x: Tensor, guide: Tensor, guide_mean: Tensor, radius: int
 ) -> tuple[Tensor, Tensor]:
     mean = _box_mean(x, radius)
-    return mean, torch.addcmul(_box_mean(x * guide, radius), mean, guide_mean, value=-1)
+    return mean, _less_product(_box_mean(x * guide, radius), mean, guide_mean)
 
 
 def _apply_models(
     slope: Tensor, mean: Tensor, guide: Tensor, guide_mean: Tensor, radius: int
 ) -> Tensor:
     """Average, at each pixel, the linear models of all the windows that cover it."""
-    offset = torch.addcmul(mean, slope, guide_mean, value=-1)
-    return torch.addcmul(_box_mean(offset, radius), _box_mean(slope, radius), guide)
+    offset = _less_product(mean, slope, guide_mean)
+    return _box_mean(slope, radius) * guide + _box_mean(offset, radius)
+
+
+def _less_product(x: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """x - a b."""
+    return torch.addcmul(x, a, b, value=-1)
 
 
 def _check_radius(radius: int) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime import Setting, exp, op, refusing_smaller, stage, stencil, stored
+from lowlight_torch._runtime import Setting, exp, materialize, op, refusing_smaller, stage, stencil
 from lowlight_torch.ops.pyramid import count_levels, down, up
 
 # One factor of a weight: a positive measure, and its exponent.
@@ -26,7 +26,7 @@ def weight_of(*factors: Factor) -> Tensor:
     return reduce(torch.mul, [x if _is_one(exponent) else x**exponent for x, exponent in factors])
 
 
-def weights_in_range(*factors: Factor) -> Tensor:
+def product_of_powers(*factors: Factor) -> Tensor:
     """`weight_of` a bracket, scaled at each pixel so that high powers do not underflow."""
     if all(_is_one(exponent) for _, exponent in factors):
         return weight_of(*factors)
@@ -35,8 +35,8 @@ def weights_in_range(*factors: Factor) -> Tensor:
 
 
 def later_shares(weights: Tensor) -> Tensor:
-    """The shares of all exposures but the first."""
-    return stored(later(weights) / weights.sum(-4, keepdim=True))
+    """The weights over their sum, for all exposures but the first."""
+    return materialize(later(weights) / weights.sum(-4, keepdim=True))
 
 
 def positive(weights: Tensor) -> Tensor:
@@ -73,10 +73,10 @@ def blend(images: Tensor | Sequence[Tensor], weights: Tensor, levels: int | None
     torch.Size([3, 32, 32])
     """
     _check_stacked(weights)
-    count = images.shape[-4] if isinstance(images, Tensor) else len(images)
-    if count != weights.shape[-4]:
-        raise ValueError(f"got {count} images, but {weights.shape[-4]} weights")
-    return blend_weighed(_as_given, images, weights, levels=levels)
+    images = images if isinstance(images, Tensor) else torch.stack(list(images), -4)
+    if images.shape[-4] != weights.shape[-4]:
+        raise ValueError(f"got {images.shape[-4]} images, but {weights.shape[-4]} weights")
+    return blend_pyramids(_as_given, images, weights, levels=levels)
 
 
 def _as_given(images: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -88,14 +88,13 @@ def _check_stacked(weights: Tensor) -> None:
         raise ValueError(f"expected weights shaped (..., N, 1, H, W), got {tuple(weights.shape)}")
 
 
-def blend_weighed(
-    weigh: Weigh, *planes: Tensor | Sequence[Tensor], levels: int | None, **settings: Any
-) -> Tensor:
-    """Blend what `weigh(*planes, **settings)` gives, which need never be held whole.
+def blend_pyramids(weigh: Weigh, *planes: Tensor, levels: int | None, **settings: Any) -> Tensor:
+    """Collapse the sum over the exposures of their Laplacian times their shares' Gaussian pyramid.
 
-    `weigh` is part of a stage, and may look two rows up and down.
+    `weigh(*planes, **settings)` gives the exposures and the shares, which so need never be held
+    whole. It is part of a stage, and may look two rows up and down.
     """
-    levels = count_levels(planes[0] if isinstance(planes[0], Tensor) else planes[0][0], levels)
+    levels = count_levels(planes[0], levels)
     if levels == 1:
         return _only_level(*planes, weigh=weigh, **settings)
     finest, changes, shares = _finest_level(*planes, weigh=weigh, **settings)
@@ -137,12 +136,12 @@ def collapse(bands: Sequence[Tensor]) -> Tensor:
     return refusing_smaller(fused, 2 ** (len(bands) - 1))
 
 
-@stage(reach=2)
+@stage(halo=2)
 def _only_level(*planes: Tensor, weigh: Weigh, **settings: Any) -> Tensor:
     return mixture(*weigh(*planes, **settings))
 
 
-@stage(reach=4)
+@stage(halo=4)
 def _finest_level(*planes: Tensor, weigh: Weigh, **settings: Any) -> tuple[Tensor, ...]:
     images, shares = weigh(*planes, **settings)
     first, changes = first_and_changes(images)
@@ -150,11 +149,11 @@ def _finest_level(*planes: Tensor, weigh: Weigh, **settings: Any) -> tuple[Tenso
     return first + band, changes, down(shares)
 
 
-@stage(reach=4)
+@stage(halo=4)
 def _coarser_level(changes: Tensor, shares: Tensor) -> tuple[Tensor, ...]:
     return *blend_level(changes, shares), down(shares)
 
 
-@stage(reach=2, compiled="whole")
+@stage(halo=2)
 def _add_coarser(band: Tensor, coarser: Tensor) -> Tensor:
     return band + up(coarser, band.shape[-2:])

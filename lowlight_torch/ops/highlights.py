@@ -1,11 +1,10 @@
 """Bringing the highlights that a blend pushed past white back into range."""
 
-from collections.abc import Sequence
-
 from torch import Tensor
 
-from lowlight_torch._runtime import Setting, clip, require_fixed_size, stage
+from lowlight_torch._runtime import Setting, clamp, require_fixed_size, stage
 from lowlight_torch.ops.color import joined
+from lowlight_torch.ops.curves import smoothstep
 from lowlight_torch.ops.pyramid import binomial_blur, full_depth, gaussian_pyramid, pyramid_up
 
 # A highlight's peak overshoot, over its typical one.
@@ -14,7 +13,7 @@ _PEAK = 1.6
 _NEGLIGIBLE = 0.03
 
 
-def keep_highlights(fused: Tensor, exposures: Tensor | Sequence[Tensor], amount: Setting) -> Tensor:
+def keep_highlights(fused: Tensor, exposures: Tensor, amount: Setting) -> Tensor:
     """Dim the highlights of an unclamped blend of `exposures`, until they fit under white.
 
     A small highlight keeps its contrast against surroundings that the blend has lifted, so it
@@ -47,6 +46,5 @@ def _dim(
 ) -> Tensor:
     mass, squares, levels = nearby.split(1, -3)
     envelope = _PEAK * squares / (mass + floor)
-    highlight = clip(levels / mass.clamp_min(floor / 100), low=0.02)
-    member = clip(2 * darkest / highlight - 0.5, 0, 1)
-    return fused / (1 + amount * envelope * member * member * (3 - 2 * member))
+    highlight = clamp(levels / mass.clamp_min(floor / 100), low=0.02)
+    return fused / (1 + amount * envelope * smoothstep(darkest / highlight, 0.25, 0.75))

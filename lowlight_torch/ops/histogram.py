@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime import clamp, op, stage
+from lowlight_torch._runtime import clamp_keeping_gradient, op, stage
 
 LEVELS = 256
 # Integer counts keep empty levels exactly empty, so that ties fall alike on every device.
@@ -38,8 +38,8 @@ def match_histogram(image: Tensor, reference: Tensor) -> Tensor:
     >>> ll.ops.match_histogram(dark, torch.tensor([[1.0, 0.6, 0.2]]))
     tensor([[0.2000, 0.6000, 1.0000]])
     """
-    image = clamp(image)
-    source, target = cumulative_counts(image), cumulative_counts(clamp(reference))
+    image = clamp_keeping_gradient(image)
+    source, target = cumulative_counts(image), cumulative_counts(clamp_keeping_gradient(reference))
     if reference.shape[-2:] != image.shape[-2:]:
         target = target * (source[..., -1:] / target[..., -1:])
     return _look_up_stage(image, table=matching_table(source, target).to(image.dtype))
@@ -53,7 +53,7 @@ def cumulative_counts(image: Tensor) -> Tensor:
     return pixels.sum(-2).cumsum(-1) * _WHOLE_PIXEL - passed_up
 
 
-@stage(compiled="never")
+@stage(compiled=False)
 def _row_counts(image: Tensor) -> Tensor:
     level, fraction = split_level(image)
     both = (fraction * _WHOLE_PIXEL).round().long() + _PIXEL_UNIT

@@ -7,7 +7,7 @@ kornia's geometry does not serve: CUDA may do its matrix products in TF32, which
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime import clamp, extended, stage
+from lowlight_torch._runtime import clamp_keeping_gradient, extended, stage
 
 # What the pixels one, two and three away add to a pixel's curvature. Fitted by least squares to
 # interpolate waves of up to 0.7 of the highest frequency; bicubic would cost a fusion over 1 dB.
@@ -68,7 +68,7 @@ class Warp:
         a, b, c = (self._matrix[..., 1:2, :] - y * self._matrix[..., 2:, :]).split(1, -1)
         lines = _interpolate(self._image, self._bends, (x * (-a / b) - c / b).nan_to_num(), -2)
         u, _, cover = self._sources(x, y)
-        return clamp(_interpolate(lines, _bends(lines, -1), u, -1)), cover
+        return clamp_keeping_gradient(_interpolate(lines, _bends(lines, -1), u, -1)), cover
 
     def thinned(self, step: int) -> tuple[Tensor, Tensor]:
         """Every `step`-th row and column, not interpolated."""
@@ -104,7 +104,7 @@ def _bends(image: Tensor, dim: int) -> Tensor:
     return total
 
 
-@stage(reach=len(_CURVATURE), compiled="never")
+@stage(halo=len(_CURVATURE), compiled=False)
 def _column_bends(image: Tensor) -> Tensor:
     return _bends(image, -2)
 

@@ -8,14 +8,15 @@ from torch import Tensor
 
 from lowlight_torch._runtime import (
     Setting,
-    clamp,
+    clamp_keeping_gradient,
     extended,
     op,
-    primitive,
+    opaque,
     require_fixed_size,
     stage,
+    with_gradient_rule,
 )
-from lowlight_torch.ops.multigrid import conjugate_gradients
+from lowlight_torch.ops.multigrid import solve
 from lowlight_torch.ops.resampling import resize
 
 
@@ -38,7 +39,7 @@ def estimate_illumination(
     lightness = resize(image.amax(-3, keepdim=True), ((height + 1) // 2, (width + 1) // 2))
     horizontal, vertical = (smoothness * links for links in illumination_links(lightness))
     solved = solve_illumination(lightness, horizontal, vertical, iterations)
-    return clamp(resize(solved, (height, width)))
+    return clamp_keeping_gradient(resize(solved, (height, width)))
 
 
 @op
@@ -51,7 +52,7 @@ def illumination_links(lightness: Tensor) -> tuple[Tensor, Tensor]:
     return _links(lightness)
 
 
-@stage(reach=None)
+@stage(halo=None)
 def _links(lightness: Tensor) -> tuple[Tensor, Tensor]:
     def links(dim: int) -> Tensor:
         # The differences telescope: their sum over five pixels is one difference across five.
@@ -93,7 +94,7 @@ def solve_illumination(
         raise ValueError(f"iterations must be at least 1, got {iterations}")
     planes = torch.broadcast_shapes(*(x.shape[:-2] for x in (target, horizontal, vertical)))
     b, across, down = (x.expand(*planes, -1, -1) for x in (target, horizontal, vertical))
-    return _solve(b, across, down, iterations, True)
+    return _solve(b, across, down, iterations)
 
 
 @op
@@ -124,13 +125,13 @@ def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     """
     solution, horizontal, vertical = ctx.saved_tensors
     # An image is close to its own solution, but a gradient is not: start from zero.
-    u = _solve(grad, horizontal, vertical, ctx.iterations, False)
+    u = _solve_with_rule(grad, horizontal, vertical, ctx.iterations, False)
     return u, *(-_difference(u, dim) * _difference(solution, dim) for dim in (-1, -2)), None, None
 
 
-_solve = primitive(
-    conjugate_gradients,
-    shape=lambda b, *_: tuple(b.shape),
-    save=_save,
-    backward=_backward,
-)
+_solve_with_rule = with_gradient_rule(solve, _save, _backward)
+
+
+@opaque(like=lambda b, *_: b)
+def _solve(b: Tensor, horizontal: Tensor, vertical: Tensor, iterations: int) -> Tensor:
+    return _solve_with_rule(b, horizontal, vertical, iterations, True)

@@ -39,6 +39,6 @@ def closing(image: Tensor, radius: int) -> Tensor:
     return _close(image, radius=radius)
 
 
-@stage(reach=lambda radius: 2 * radius)
+@stage(halo=lambda radius: 2 * radius)
 def _close(x: Tensor, *, radius: int) -> Tensor:
     return -_dilate(-_dilate(x, radius), radius)

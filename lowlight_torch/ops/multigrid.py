@@ -1,17 +1,15 @@
-"""Conjugate gradients for (I + sum over axes of D^T diag(links) D) x = b, matrix-free.
+"""The matrix A = I + sum over axes of D^T diag(links) D, never formed, and its preconditioner.
 
 Links run from 0.5 to 500, which leaves Jacobi preconditioning needing over a hundred iterations.
 A multigrid V-cycle needs about a dozen, whatever the size of the image.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch._runtime import on_planes, stage, stencil, stored
+from lowlight_torch._runtime import on_planes, stage, stencil
+from lowlight_torch.ops.conjugate_gradients import conjugate_gradients
 from lowlight_torch.ops.statistics import block_means
 
 # Chosen for the most accuracy per kernel launched, on photos.
@@ -24,127 +22,95 @@ _CELL = 2 ** (_GRIDS - 1)
 _KEPT = 1 - _DAMPING
 
 
+def solve(
+    b: Tensor, horizontal: Tensor, vertical: Tensor, iterations: int, start_at_b: bool
+) -> Tensor:
+    """The x of A x = b for each plane, starting from `b` itself or from zero."""
+    # Pixels with no mass and no links fill the last cells, so that every grid halves exactly.
+    height, width = b.shape[-2:]
+    rows, columns = -height % _CELL, -width % _CELL
+    mass = F.pad(b.new_ones(height, width), (0, columns, 0, rows))
+    across = F.pad(horizontal, (1, columns + 1, 0, rows))
+    down = F.pad(vertical, (0, columns, 1, rows + 1))
+    diagonal = _diagonal(mass, across, down)
+    grids = _hierarchy(mass, across, down, diagonal)
+
+    # Scaled to size one, a faint gradient is solved as exactly as a bright image.
+    scale = b.abs().amax((-2, -1), keepdim=True).clamp_min(torch.finfo(b.dtype).tiny)
+    b = F.pad(b / scale, (0, columns, 0, rows))
+    A, start = (across, down, diagonal), b if start_at_b else None
+    x = conjugate_gradients(_times, A, lambda r: _precondition(r, *grids), b, start, iterations)
+    return x[..., :height, :width] * scale
+
+
+# The operator. Links lie between pixels, and are zero on the border.
+
+
+def _times(x: Tensor, across: Tensor, down: Tensor, diagonal: Tensor) -> Tensor:
+    """A x."""
+    return _linked_sum(x, diagonal * x, across, down, -1)
+
+
+def _diagonal(mass: Tensor, across: Tensor, down: Tensor) -> Tensor:
+    return mass + across[..., :-1] + across[..., 1:] + down[..., :-1, :] + down[..., 1:, :]
+
+
 @stencil
 def _linked_sum(x: Tensor, total: Tensor, across: Tensor, down: Tensor, scale: float) -> Tensor:
     """`total` plus `scale` times each pixel's four neighbours in `x`, weighted by their links."""
     x = F.pad(x, (1, 1, 1, 1))
-    total = torch.addcmul(total, across[..., :-1], x[..., 1:-1, :-2], value=scale)
-    total = torch.addcmul(total, across[..., 1:], x[..., 1:-1, 2:], value=scale)
-    total = torch.addcmul(total, down[..., :-1, :], x[..., :-2, 1:-1], value=scale)
-    return torch.addcmul(total, down[..., 1:, :], x[..., 2:, 1:-1], value=scale)
+    for links, neighbours in (
+        (across[..., :-1], x[..., 1:-1, :-2]),
+        (across[..., 1:], x[..., 1:-1, 2:]),
+        (down[..., :-1, :], x[..., :-2, 1:-1]),
+        (down[..., 1:, :], x[..., 2:, 1:-1]),
+    ):
+        total = torch.addcmul(total, links, neighbours, value=scale)
+    return total
 
 
-@stencil
-def _doubled(x: Tensor) -> Tensor:
-    return on_planes(x, lambda planes: F.interpolate(planes, scale_factor=2.0))
+# The preconditioner.
 
 
-class _Grid(NamedTuple):
-    """One level's matrix. Links lie between pixels, and are zero on the border."""
+def _hierarchy(mass: Tensor, across: Tensor, down: Tensor, diagonal: Tensor) -> list[Tensor]:
+    """For each grid in turn, its links and the damping over its diagonal.
 
-    across: Tensor
-    down: Tensor
-    diagonal: Tensor
-    relaxation: Tensor
-
-
-def _hierarchy(mass: Tensor, across: Tensor, down: Tensor) -> list[_Grid]:
-    """Average 2x2 cells; a coarse link is a share of the fine links that cross it."""
+    A coarser grid averages 2x2 cells, and its links are a share of the fine ones that cross them.
+    """
     grids = []
     for depth in range(_GRIDS):
         if depth:
             mass, across, down = block_means(mass, 2), across[..., ::2], down[..., ::2, :]
             across = (across[..., ::2, :] + across[..., 1::2, :]) * (_COARSE_LINK_SHARE / 4)
             down = (down[..., ::2] + down[..., 1::2]) * (_COARSE_LINK_SHARE / 4)
-        grids.append(_Grid(across, down, *_diagonals(mass, across, down)))
+            diagonal = _diagonal(mass, across, down)
+        grids += [across, down, _DAMPING / diagonal.clamp_min(_CELL**-2)]
     return grids
 
 
-@stage(reach=None)
-def _diagonals(mass: Tensor, across: Tensor, down: Tensor) -> tuple[Tensor, Tensor]:
-    diagonal = mass + across[..., :-1] + across[..., 1:] + down[..., :-1, :] + down[..., 1:, :]
-    return diagonal, _DAMPING / diagonal.clamp_min(_CELL**-2)
-
-
-def _v_cycle(grids: Sequence[_Grid], b: Tensor) -> Tensor:
+def _v_cycle(b: Tensor, across: Tensor, down: Tensor, jacobi: Tensor, *coarser: Tensor) -> Tensor:
     """An approximate solve: a damped Jacobi sweep before and after a coarse correction.
 
     The coarsest grids only add up their diagonal estimates, which takes a third of the kernels.
     """
-    (across, down, _, relaxation), *coarser = grids
+    x = jacobi * b
     if not coarser:
-        return relaxation * b
-    if len(grids) <= _GRIDS - _SMOOTHED_GRIDS:
-        return torch.addcmul(_doubled(_v_cycle(coarser, block_means(b, 2))), relaxation, b)
-    x, residual = _sweep_before(b, across, down, relaxation)
-    return _sweep_after(b, x, _v_cycle(coarser, residual), across, down, relaxation)
+        return x
+    if len(coarser) // 3 < _GRIDS - _SMOOTHED_GRIDS:
+        return x + _doubled(_v_cycle(block_means(b, 2), *coarser))
+    residual = _linked_sum(x, b, across, down, 1 / _KEPT)  # (b - A x) / (1 - damping)
+    x = _plus_kept(x, _doubled(_v_cycle(block_means(residual, 2), *coarser)))
+    return _plus_kept(jacobi * _linked_sum(x, b, across, down, 1), x)
 
 
-@stage(reach=None)
-def _sweep_before(
-    b: Tensor, across: Tensor, down: Tensor, relaxation: Tensor
-) -> tuple[Tensor, Tensor]:
-    """A first estimate x, and (b - A x) / (1 - damping) on the next grid."""
-    x = relaxation * b
-    return x, block_means(_linked_sum(x, b, across, down, 1 / _KEPT), 2)
+_precondition = stage(halo=None)(_v_cycle)
 
 
-@stage(reach=None)
-def _sweep_after(
-    b: Tensor, x: Tensor, correction: Tensor, across: Tensor, down: Tensor, relaxation: Tensor
-) -> Tensor:
-    x = torch.add(x, _doubled(correction), alpha=_KEPT)
-    return torch.add(_linked_sum(x, b, across, down, 1) * relaxation, x, alpha=_KEPT)
+def _plus_kept(x: Tensor, other: Tensor) -> Tensor:
+    """x + (1 - damping) * other."""
+    return torch.add(x, other, alpha=_KEPT)
 
 
-@stage(reach=None)
-def _step(
-    guess: Tensor,
-    x: Tensor,
-    residual: Tensor,
-    direction: Tensor,
-    previous: Tensor,
-    across: Tensor,
-    down: Tensor,
-    diagonal: Tensor,
-) -> tuple[Tensor, ...]:
-    """One iteration, given the preconditioned residual. The floors guard a converged 0 / 0."""
-    tiny = torch.finfo(x.dtype).tiny
-    energy = _dot(residual, guess)
-    direction = torch.addcmul(guess, direction, stored(energy / previous.clamp_min(tiny)))
-    change = _linked_sum(direction, diagonal * direction, across, down, -1)
-    length = stored(energy / _dot(direction, change).clamp_min(tiny))
-    residual = torch.addcmul(residual, change, length, value=-1)
-    return torch.addcmul(x, direction, length), residual, direction, energy
-
-
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum((-2, -1), keepdim=True)
-
-
-def conjugate_gradients(
-    b: Tensor, horizontal: Tensor, vertical: Tensor, iterations: int, start_at_b: bool
-) -> Tensor:
-    """Solve for each plane of `b`, starting from `b` itself or from zero."""
-    # Pixels with no mass and no links fill the last cells, so that every grid halves exactly.
-    height, width = b.shape[-2:]
-    rows, columns = -height % _CELL, -width % _CELL
-    grids = _hierarchy(
-        F.pad(b.new_ones(height, width), (0, columns, 0, rows)),
-        F.pad(horizontal, (1, columns + 1, 0, rows)),
-        F.pad(vertical, (0, columns, 1, rows + 1)),
-    )
-    across, down, diagonal, _ = grids[0]
-    # Scaled to size one, a faint gradient is solved as exactly as a bright image.
-    scale = b.abs().amax((-2, -1), keepdim=True).clamp_min(torch.finfo(b.dtype).tiny)
-    residual = F.pad(b / scale, (0, columns, 0, rows))
-    x, direction = torch.zeros_like(residual), torch.zeros_like(residual)
-    energy = torch.ones_like(scale)
-    if start_at_b:
-        x, residual = residual, _linked_sum(residual, (1 - diagonal) * residual, across, down, 1)
-    for _ in range(iterations):
-        guess = _v_cycle(grids, residual)
-        x, residual, direction, energy = _step(
-            guess, x, residual, direction, energy, across, down, diagonal
-        )
-    return x[..., :height, :width] * scale
+@stencil
+def _doubled(x: Tensor) -> Tensor:
+    return on_planes(x, lambda planes: F.interpolate(planes, scale_factor=2.0))

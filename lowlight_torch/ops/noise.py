@@ -1,17 +1,26 @@
 """Measuring and removing sensor noise, on `(..., C, H, W)` with C = 3 or 1."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch._runtime import Setting, nudged, op, product, stage, stencil, stored
+from lowlight_torch._runtime import (
+    Setting,
+    add_eps,
+    linear,
+    materialize,
+    op,
+    padded,
+    product,
+    stage,
+)
 from lowlight_torch.ops.color import LUMA, joined, luma
 from lowlight_torch.ops.curves import gate, ramp
 from lowlight_torch.ops.filters import box_filter
 from lowlight_torch.ops.pyramid import down, up
-from lowlight_torch.ops.statistics import block_means, image_mean, thinned
+from lowlight_torch.ops.statistics import block_means, every_nth_row, image_mean
 
 _BLOCK = 8
 # Demosaicing and JPEG make neighbours share their noise, so differences skip a pixel.
@@ -40,19 +49,24 @@ _FINE_COLOUR_EDGE = 22.0
 _RATE = 0.3
 
 
-@stencil
-def _difference(x: Tensor, dim: int, gap: int) -> Tensor:
-    """Along `dim`, the pixel `gap` further on less this one."""
+def _differences(x: Tensor, dim: int, gap: int) -> Tensor:
     length = x.shape[dim] - gap
     return x.narrow(dim, gap, length) - x.narrow(dim, 0, length)
 
 
-@stencil
+def _outflows(flow: Tensor, dim: int, gap: int) -> Tensor:
+    flow, length = padded(flow, dim, gap), flow.shape[dim] + gap
+    return flow.narrow(dim, 0, length) - flow.narrow(dim, gap, length)
+
+
+def _difference(x: Tensor, dim: int, gap: int) -> Tensor:
+    """Along `dim`, the pixel `gap` further on less this one."""
+    return linear(x, *(partial(f, dim=dim, gap=gap) for f in (_differences, _outflows)))
+
+
 def _outflow(flow: Tensor, dim: int, gap: int) -> Tensor:
     """The transpose of `_difference`: what each pixel loses if `flow` runs towards the start."""
-    flow = F.pad(flow, (gap, gap) if dim == -1 else (0, 0, gap, gap))
-    length = flow.shape[dim] - gap
-    return flow.narrow(dim, 0, length) - flow.narrow(dim, gap, length)
+    return linear(flow, *(partial(f, dim=dim, gap=gap) for f in (_outflows, _differences)))
 
 
 @op
@@ -85,12 +99,12 @@ def _quiet_noise(image: Tensor, black: Setting) -> tuple[Tensor, Tensor]:
     return _quiet_level(*_block_statistics(image), black=black)
 
 
-@stage(reach=None)
+@stage(halo=None)
 def _quiet_level(variance: Tensor, brightness: Tensor, *, black: Setting) -> tuple[Tensor, Tensor]:
-    variance = nudged(variance, _FLAT / 1000)
+    variance = add_eps(variance, _FLAT / 1000)
     live = gate(variance / _FLAT, 1)
     # A block on the rim of a flat region is partly flat itself.
-    live = nudged(live * box_filter(live, 1).square().square(), 1e-9)
+    live = add_eps(live * box_filter(live, 1).square().square(), 1e-9)
     lit = ((brightness - black) / _CRUSHED).square().square()
     counts = live * (lit + 1e-3) / (lit + 1)
 
@@ -104,14 +118,18 @@ def _quiet_level(variance: Tensor, brightness: Tensor, *, black: Setting) -> tup
     return level.sqrt() * gate(image_mean(live), 0.03) / _QUIET_BIAS, level / typical
 
 
-@stage(reach=None)
+@stage(halo=None)
 def _block_statistics(image: Tensor) -> tuple[Tensor, Tensor]:
     """The variance of the luma's finest detail in each block, and the block's mean."""
-    residual = plane = stored(luma(image))
+    residual = plane = _luma_plane(image)
     # Second differences along both axes cancel shading and straight edges (Immerkaer, 1996).
     for dim in (-2, -2, -1, -1):
         residual = _difference(residual, dim, _LAG)
     return _in_blocks(residual.square()) / 36, _in_blocks(plane[..., _LAG:-_LAG, _LAG:-_LAG])
+
+
+def _luma_plane(image: Tensor) -> Tensor:
+    return materialize(luma(image))
 
 
 def _in_blocks(x: Tensor) -> Tensor:
@@ -129,7 +147,7 @@ def estimate_blocking(image: Tensor) -> Tensor:
     """
     if image.shape[-1] <= _BLOCK:
         return image_mean(image[..., :1, :1, :1]) * 0
-    steps = _column_steps(image).unsqueeze(-1)
+    steps = _column_steps(every_nth_row(image, 3)).unsqueeze(-1)
     columns, places = (torch.arange(n, device=image.device) for n in (steps.shape[-2], _BLOCK))
     members = (columns % _BLOCK == places[:, None]).to(image.dtype)
     counts = members.sum(-1, keepdim=True)
@@ -139,10 +157,10 @@ def estimate_blocking(image: Tensor) -> Tensor:
     return ramp((by_place.amax(-2, keepdim=True) - usual) / (usual + chance), *_BLOCK_EXCESS)
 
 
-@stage(reach=None)
+@stage(halo=None)
 def _column_steps(image: Tensor) -> Tensor:
-    """Every third row is enough. A step counts little more for being over a level high."""
-    return stored(gate(_difference(stored(luma(thinned(image, 3))), -1, 1), 1 / 255)).mean(-2)
+    """A step counts little more for being over a level high."""
+    return gate(_difference(luma(image), -1, 1), 1 / 255).mean(-2)
 
 
 @op
@@ -167,16 +185,16 @@ def denoise(image: Tensor, noise: Setting | None = None) -> Tensor:
     return _smoothed(image, half, variance=variance)
 
 
-@stage(reach=2)
+@stage(halo=2)
 def _half_size_colour(image: Tensor) -> Tensor:
     return down(_split(image)[1])
 
 
-@stage(reach=2 ** len(_LUMA_EDGES))
+@stage(halo=2 ** len(_LUMA_EDGES))
 def _smoothed(image: Tensor, half: Tensor, *, variance: Tensor) -> Tensor:
     plane, colour = _split(image)
     change = up(half, colour.shape[-2:]) - colour
-    colour = torch.addcmul(colour, change, _likeness(variance * _FINE_COLOUR_EDGE**2)(change))
+    colour = colour + change * _likeness(variance * _FINE_COLOUR_EDGE**2)(change)
     return _join(_diffuse(plane, variance=variance, edges=_LUMA_EDGES), colour)
 
 
@@ -189,7 +207,7 @@ def _split(image: Tensor) -> tuple[Tensor, Tensor]:
 def _join(plane: Tensor, colour: Tensor) -> Tensor:
     """The inverse of `_split`."""
     red, blue = colour.split(1, -3)
-    green = plane.sub(red, alpha=LUMA[0] / LUMA[1]).sub(blue, alpha=LUMA[2] / LUMA[1])
+    green = plane - LUMA[0] / LUMA[1] * red - LUMA[2] / LUMA[1] * blue
     return joined(plane + red, green, plane + blue)
 
 
@@ -199,26 +217,25 @@ def _diffuse(planes: Tensor, *, variance: Tensor, edges: tuple[float, ...]) -> T
     What one pixel gains its neighbour loses, so the mean stays, and the border needs no rule.
     """
     for octave, edge in enumerate(edges):
-        gap, likeness = 2**octave, _likeness(variance * edge**2)
+        gap, likeness = 2**octave, _likeness(variance * edge**2, peak=_RATE)
         for dim in (-2, -1):
             if planes.shape[dim] > gap:
                 difference = _difference(planes, dim, gap)
                 flow = difference * likeness(difference)
-                planes = planes.sub(_outflow(flow, dim, gap), alpha=_RATE)
+                planes = planes - _outflow(flow, dim, gap)
     return planes
 
 
-_diffused = stage(reach=lambda edges, **_: 2 ** len(edges))(_diffuse)
+_diffused = stage(halo=lambda edges, **_: 2 ** len(edges))(_diffuse)
 
 
-def _likeness(tolerance: Tensor) -> Callable[[Tensor], Tensor]:
-    """1 for no difference, 1/4 where its square over all planes is `tolerance`, and soon 0."""
-    least = nudged(tolerance, 1e-12)
+def _likeness(tolerance: Tensor, peak: float = 1.0) -> Callable[[Tensor], Tensor]:
+    """`peak` for no difference, a quarter of it where its square is `tolerance`, and soon 0."""
+    least, height = add_eps(tolerance, 1e-12), tolerance * peak**0.5
+    return lambda difference: (height / _plus_squares(least, difference)).square()
 
-    def of(difference: Tensor) -> Tensor:
-        total = least
-        for plane in difference.split(1, -3):
-            total = torch.addcmul(total, plane, plane)
-        return (tolerance / total).square()
 
-    return of
+def _plus_squares(total: Tensor, planes: Tensor) -> Tensor:
+    for plane in planes.split(1, -3):
+        total = torch.addcmul(total, plane, plane)
+    return total

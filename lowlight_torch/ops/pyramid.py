@@ -5,43 +5,82 @@ kornia's pad to powers of two and resize bilinearly, so they do not serve.
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from lowlight_torch._runtime import (
+    Table,
+    Taps,
     convolve,
     convolve_transposed,
-    cropped,
     extended,
+    half_of,
     limited_depth,
+    mirror_index,
     mirrored,
     op,
+    separable,
+    sliced,
     stage,
-    stencil,
 )
+from lowlight_torch.ops.resampling import around
 
 _TAPS = (1, 4, 6, 4, 1)
 _BLUR = tuple(tuple(a * b / 256 for a in _TAPS) for b in _TAPS)
 _INTERPOLATION = tuple(tuple(4 * weight for weight in row) for row in _BLUR)
 
 
-@stencil
-def _blur(x: Tensor) -> Tensor:
+def _binomial(distance: Tensor, dtype: torch.dtype) -> Tensor:
+    """The taps [1 4 6 4 1] / 16, by the distance from their middle."""
+    distance = distance.abs()
+    return (6 * (distance == 0) + 4 * (distance == 1) + (distance == 2)).to(dtype) / 16
+
+
+def _blur_taps(i: Tensor, source: int, target: int, dtype: torch.dtype) -> Table:
+    k = around(i, 2) + 2
+    gaps = (2 - (k >> 1)) * (2 * (k & 1) - 1)  # -2, 2, -1, 1, 0, to add small terms first
+    return mirror_index(i + gaps, source, is_near=True), _binomial(gaps, dtype)
+
+
+def _down_taps(j: Tensor, source: int, target: int, dtype: torch.dtype) -> Table:
+    return _blur_taps(2 * j, source, target, dtype)
+
+
+def _up_taps(i: Tensor, source: int, target: int, dtype: torch.dtype) -> Table:
+    j = _coarse_around(i)
+    return j.abs().clamp_max(source - 1), 2 * _binomial(i - 2 * j, dtype)
+
+
+def _coarse_around(i: Tensor, *_: int) -> Tensor:
+    return (i >> 1) + around(i, 1)
+
+
+@separable(Taps(_blur_taps, lambda i, *_: i + around(i, 2)))
+def _blur(x: Tensor, height: int, width: int) -> Tensor:
     return convolve(mirrored(x, 2), _BLUR)
 
 
-@stencil
-def down(x: Tensor) -> Tensor:
+@separable(Taps(_down_taps, _coarse_around, step=2))
+def _down(x: Tensor, height: int, width: int) -> Tensor:
     return convolve(mirrored(x, 2), _BLUR, step=2)
 
 
-@stencil
-def up(x: Tensor, size: Sequence[int]) -> Tensor:
+@separable(Taps(_up_taps, lambda j, *_: 2 * j + around(j, 2), step=1 / 2))
+def _up(x: Tensor, height: int, width: int) -> Tensor:
     for dim in (-2, -1):  # As in OpenCV, the near border mirrors and the far one repeats.
         x = extended(x, dim, before=[1], after=[-1])
-    return cropped(convolve_transposed(x, _INTERPOLATION, step=2), size)
+    return sliced(sliced(convolve_transposed(x, _INTERPOLATION, step=2), -2, height), -1, width)
 
 
-down_stage = stage(reach=2, compiled="whole")(down)
+def down(x: Tensor) -> Tensor:
+    return _down(x, half_of(x.shape[-2]), half_of(x.shape[-1]))
+
+
+def up(x: Tensor, size: Sequence[int]) -> Tensor:
+    return _up(x, *size)
+
+
+_down_stage = stage(halo=2)(down)
 
 
 @op
@@ -59,13 +98,13 @@ def count_levels(image: Tensor, levels: int | None) -> int:
 @op
 def binomial_blur(image: Tensor) -> Tensor:
     """Blur `(..., H, W)` with the taps [1 4 6 4 1] / 16 and a mirrored border."""
-    return _blur(image)
+    return _blur(image, *image.shape[-2:])
 
 
 @op
 def pyramid_down(image: Tensor) -> Tensor:
     """Blur `(..., H, W)` and keep every second pixel, giving ceil(H / 2) by ceil(W / 2)."""
-    return down_stage(image)
+    return _down_stage(image)
 
 
 @op

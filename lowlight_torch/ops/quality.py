@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime import Setting, clip, convolve, exp, mirrored, op, stencil
+from lowlight_torch._runtime import Setting, clamp, convolve, mirrored, op, stencil
 from lowlight_torch.ops.color import as_rgb, cielab_roots, luma, mix_channels
-from lowlight_torch.ops.fusion import Factor, weight_of
+from lowlight_torch.ops.curves import gaussian
+from lowlight_torch.ops.fusion import weight_of
 from lowlight_torch.ops.pyramid import binomial_blur
 from lowlight_torch.ops.statistics import image_mean
 
@@ -39,7 +40,7 @@ def channel_squares(image: Tensor) -> Tensor:
 @op
 def contrast(image: Tensor) -> Tensor:
     """The magnitude of the four-neighbour Laplacian of the luma, with a mirrored border."""
-    return clip(_laplacian(luma(image)).abs(), low=NEGLIGIBLE)
+    return clamp(_laplacian(luma(image)).abs(), low=NEGLIGIBLE)
 
 
 @op
@@ -51,7 +52,7 @@ def saturation(image: Tensor) -> Tensor:
 @op
 def well_exposedness(image: Tensor, sigma: Setting = 0.2) -> Tensor:
     """exp(-sum over R, G, B of (I - 0.5)^2 / (2 sigma^2)); grey counts as three channels."""
-    return exp(channel_squares(image - 0.5), rate=-3 / int(image.shape[-3]) / (2 * sigma**2))
+    return gaussian(channel_squares(image - 0.5), sigma * (int(image.shape[-3]) / 3) ** 0.5)
 
 
 @op
@@ -74,22 +75,12 @@ def mertens_weight(
     exposedness_exponent: Setting = 1.0,
 ) -> Tensor:
     """(contrast + 0.001) (saturation + 0.001) well-exposedness, each raised to its exponent."""
-    exponents = (contrast_exponent, saturation_exponent, exposedness_exponent)
-    return weight_of(*mertens_factors(image, *exponents))
-
-
-def mertens_factors(
-    image: Tensor,
-    contrast_exponent: Setting,
-    saturation_exponent: Setting,
-    exposedness_exponent: Setting,
-) -> list[Factor]:
-    return [
+    return weight_of(
         (contrast(image) + WEIGHT_FLOOR, contrast_exponent),
         (saturation(image) + WEIGHT_FLOOR, saturation_exponent),
         (well_exposedness(image), exposedness_exponent),
-    ]
+    )
 
 
 def _root(x: Tensor) -> Tensor:
-    return torch.sqrt(clip(x, low=NEGLIGIBLE**2))
+    return torch.sqrt(clamp(x, low=NEGLIGIBLE**2))

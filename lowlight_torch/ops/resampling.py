@@ -1,17 +1,55 @@
 """Antialiased bicubic resizing."""
 
+import math
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
-from lowlight_torch._runtime import bicubic, op
+from lowlight_torch._runtime import Table, Taps, interpolate, op, separable, steps
+
+
+def around(places: Tensor, radius: int) -> Tensor:
+    """The gaps from -`radius` to `radius`, in a new first dimension, to add to these places."""
+    return (steps(2 * radius + 1, places) - radius).view(-1, *[1] * places.ndim)
+
+
+def _keys(distance: Tensor) -> Tensor:
+    """Keys's cubic with a = -1/2, as a sum of truncated powers."""
+    near = 1 - distance
+    return (near + 1).relu().square() * near / 2 + near.relu().square() * (distance - near)
+
+
+def _bicubic_taps(places: Tensor, source: int, target: int, dtype: torch.dtype) -> Table:
+    """To shrink, the cubic is stretched. What falls outside the image has no weight."""
+    scale, stretch = source / target, max(source / target, 1.0)
+    centres = (places.to(dtype) + 0.5) * scale - 0.5
+    gaps = torch.arange(math.ceil(4 * stretch), dtype=dtype, device=places.device)
+    read = (centres + 1 - 2 * stretch).floor() + gaps.view(-1, *[1] * places.ndim)
+    inside = read.clamp(0.0, source - 1.0)
+    weights = _keys((read - centres).abs() / stretch) * (read == inside).to(dtype)
+    return inside.long(), weights / weights.sum(0)
+
+
+def _bicubic_readers(places: Tensor, source: int, target: int) -> Tensor:
+    middles = (2 * places + 1) * target // (2 * source)
+    return middles + around(places, math.ceil(2 * max(target / source, 1.0)))
+
+
+_BICUBIC = Taps(_bicubic_taps, _bicubic_readers)
+
+
+@separable(_BICUBIC)
+def _resized(x: Tensor, height: int, width: int) -> Tensor:
+    return interpolate(x, (height, width), _BICUBIC)
 
 
 @op
 def resize(image: Tensor, size: Sequence[int]) -> Tensor:
     """Resize `(..., H, W)` to `size`, as `interpolate(mode="bicubic", antialias=True)` does.
 
-    That function's backward pass raises in deterministic mode on CUDA; this one's does not.
+    On CUDA, that function cannot shrink by more than about 47 times, and its backward pass raises
+    in deterministic mode. This one has neither limit.
 
     >>> ll.ops.resize(torch.rand(3, 40, 60), (20, 30)).shape
     torch.Size([3, 20, 30])
@@ -19,4 +57,4 @@ def resize(image: Tensor, size: Sequence[int]) -> Tensor:
     height, width = size
     if height < 1 or width < 1:
         raise ValueError(f"size must be positive, got {tuple(size)}")
-    return bicubic(image, size)
+    return _resized(image, height, width)

@@ -47,11 +47,11 @@ def secant_descent(
     has no gradient.
     """
     with torch.no_grad():
-        reach = (high - low) / 12
+        longest = (high - low) / 12
         point, gradient = _widened(start), _widened(slope(start))
-        rate = reach / 2 / gradient.abs().clamp_min(1e-20)
+        rate = longest / 2 / gradient.abs().clamp_min(1e-20)
         for remaining in reversed(range(steps)):
-            moved = (point - (rate * gradient).clamp(-reach, reach)).clamp(low, high)
+            moved = (point - (rate * gradient).clamp(-longest, longest)).clamp(low, high)
             if remaining:
                 previous, gradient = gradient, _widened(slope(moved.to(start.dtype)))
                 secant = (moved - point) / (gradient - previous)

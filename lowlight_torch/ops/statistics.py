@@ -1,6 +1,5 @@
 """Means over planes, blocks and coarse grids."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,12 +7,13 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lowlight_torch._runtime import (
+    at_least,
     at_most,
-    matrix_product,
+    exact_product,
     on_planes,
     product,
+    sliced,
     stencil,
-    stepped_rows,
 )
 
 
@@ -33,16 +33,11 @@ def block_means(x: Tensor, side: int) -> Tensor:
     return on_planes(x, lambda planes: F.avg_pool2d(planes, side))
 
 
-def regrid(x: Tensor, size: Sequence[int]) -> Tensor:
-    """Take `(..., H, W)` to or from a grid of a few cells, through overlapping bell-shaped windows.
+class Grid(NamedTuple):
+    """Takes planes of one size to a few cells and back, through overlapping bell-shaped windows.
 
     Unlike `resize` it has no negative weights, so it never rings, and a variance stays positive.
     """
-    return matrix_product(_windows(x.shape[-2], size[0], x), x, _windows(x.shape[-1], size[1], x))
-
-
-class Grid(NamedTuple):
-    """`regrid` between one image size and one square grid, with the windows built only once."""
 
     rows: Tensor
     columns: Tensor
@@ -52,37 +47,31 @@ class Grid(NamedTuple):
         return Grid(*(_windows(side, cells, image) for side in image.shape[-2:]))
 
     def shrink(self, x: Tensor) -> Tensor:
-        return matrix_product(self.rows, x, self.columns)
+        return product(self.rows, product(x, self.columns.t()))
 
-    def widen(self, cells: Tensor) -> tuple[Tensor, Tensor, int]:
-        """The cells at full width, with what `heighten` needs to finish them within a stage."""
+    def enlarge(self, cells: Tensor) -> tuple[Tensor, Tensor]:
+        """The planes as two factors, whose `product` a stage can take a band at a time."""
         rows, columns = (windows / windows.sum(0) for windows in self)
-        count = len(rows)
-        return product(cells, columns), rows.t(), -(-4 * count // at_most(rows.shape[1], count))
+        return rows.t(), product(cells, columns)
 
 
-@stencil
-def heighten(strips: Tensor, windows: Tensor, taps: int) -> Tensor:
-    """`windows @ strips`, where each row of `windows` has at most `taps` weights, side by side."""
-    return product(windows, strips)
-
-
-@stencil
-def thinned(x: Tensor, step: int) -> Tensor:
-    """Every `step`-th row of `(..., H, W)`."""
-    return stepped_rows(x, step)
+def every_nth_row(x: Tensor, step: int) -> Tensor:
+    return sliced(x, -2, (x.shape[-2] + step - 1) // step, step)
 
 
 def weighted_strips(x: Tensor, weights: Tensor, count: int) -> Tensor:
     """Shrink the rows of `(..., H, W)` to `count`, as if each were as high as its weight.
 
-    So rows of no weight change nothing. `weights` are positive, and shaped `(..., H, 1)`.
+    So rows of no weight change nothing. `weights` are positive, and shaped `(..., H, 1)`. The sums
+    are exact enough for a variance to be taken from them.
     """
     heights = weights.transpose(-2, -1) / weights.sum(-2, keepdim=True)
-    middles = heights.cumsum(-1).sub(heights, alpha=0.5)
-    # A strip that no row's middle is near takes the mean of all.
-    windows = (_bells(middles, count) + 1e-6) * heights.expand(*x.shape[:-2], 1, -1)
-    return product(windows, x) / windows.sum(-1, keepdim=True)
+    windows = _bells(heights.cumsum(-1) - heights / 2, count) * heights
+    # A strip that no row's middle is near takes the mean of all, which one more window gives.
+    overlaps = 6 * at_least(x.shape[-2], count)
+    sums = exact_product(torch.cat([windows, heights], -2), x, nonzero=overlaps)
+    strips, mean = sums.split([count, 1], -2)
+    return (strips + 1e-6 * mean) / (windows.sum(-1, keepdim=True) + 1e-6)
 
 
 def _windows(source: int, target: int, like: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from lowlight_torch._runtime import Setting, clamp, clip, op, raised
+from lowlight_torch._runtime import Setting, clamp, clamp_keeping_gradient, op, positive_power
 
 # Just under the first 8-bit level, so that 8-bit images get the exact power.
 TOE = 1 / 256
@@ -20,12 +20,12 @@ def power(x: Tensor, exponent: Setting, toe: float = TOE) -> Tensor:
     >>> ll.ops.power(torch.tensor([0.0, 0.25, 1.0]), 0.5)
     tensor([0.0000, 0.5000, 1.0000])
     """
-    return toed_power(clamp(x, 0, math.inf), exponent, toe)
+    return toed_power(clamp_keeping_gradient(x, 0, math.inf), exponent, toe)
 
 
 def toed_power(x: Tensor, exponent: Setting, toe: float = TOE) -> Tensor:
     """`power`, for values that are known not to be negative."""
-    return raised(clip(x, low=toe), exponent - 1) * x
+    return positive_power(clamp(x, low=toe), exponent - 1) * x
 
 
 @op

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lowlight_torch.ops.curves import smoothstep
 from lowlight_torch.video._cells import before, cell_means, last, weighted_mean
 
 _CELLS, _SAMPLES = 12, 4  # along the longer side; and along each side of a cell
@@ -50,7 +51,7 @@ def steady(
         # Brighter and darker cells cancel, so this is a change of light and not a movement.
         change = seen - adapted
         shares = weighted_mean(_vote(change * scales), vote).abs()
-        fading, relit = _ramp(shares, *_LIGHT_SHARES).split(1, -3)
+        fading, relit = smoothstep(shares, *_LIGHT_SHARES).split(1, -3)
         pace = (rate * (1 + _HURRY * fading)).clamp(max=1)
         kept = (1 - cut) * (1 - relit) * (1 - rate**4)  # with no inertia, nothing is kept
         value = target - kept * _remainder(target - value, pace)
@@ -75,7 +76,7 @@ def _cuts(change: Tensor, votes: Tensor) -> Tensor:
     """1 where most cells have changed since the frame before, and not all alike."""
     uneven = change - weighted_mean(change, votes)
     changed = _vote(change / _CUT_CHANGE) * _vote(uneven / (_CUT_CHANGE / 2))
-    return _ramp(weighted_mean(changed.abs(), votes), *_CUT_SHARES)
+    return smoothstep(weighted_mean(changed.abs(), votes), *_CUT_SHARES)
 
 
 def _remainder(error: Tensor, rate: Tensor) -> Tensor:
@@ -86,11 +87,6 @@ def _remainder(error: Tensor, rate: Tensor) -> Tensor:
 def _vote(change: Tensor) -> Tensor:
     cube = change**3
     return cube / (cube.abs() + 1)
-
-
-def _ramp(x: Tensor, low: float, high: float) -> Tensor:
-    x = ((x - low) / (high - low)).clamp(0, 1)
-    return x.square() * (3 - 2 * x)
 
 
 def _log(x: Tensor) -> Tensor:

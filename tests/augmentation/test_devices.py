@@ -6,7 +6,7 @@ from torch import nn
 from torchvision import tv_tensors
 
 import lowlight_torch as ll
-from tests.devices import Recorder, needs_cuda
+from tests.devices import Recorder
 from tests.scenes import scene
 
 METHODS = ["brightening", "bimef"]
@@ -71,7 +71,7 @@ def test_a_module_gets_its_strength_on_the_device_of_the_images():
     assert ll.transforms.RandomEnhance([Dim()], p=1)(torch.empty(4, 3, 2, 2, device="meta")).is_meta
 
 
-@needs_cuda
+@pytest.mark.gpu
 @pytest.mark.filterwarnings("ignore:Synchronization debug mode is a prototype")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.uint16], ids=str)
 def test_cuda_agrees_with_the_cpu_and_never_waits(dtype):

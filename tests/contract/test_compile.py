@@ -7,8 +7,8 @@ from torch.testing import assert_close
 
 import lowlight_torch as ll
 from lowlight_torch._catalog import METHODS
-from lowlight_torch._runtime import bands, compiler, inductor, stages
-from lowlight_torch._runtime.modes import SEALED
+from lowlight_torch._runtime import bands, compiler, stages
+from lowlight_torch._runtime.modes import OPAQUE
 from tests.contract.frames import assert_agrees_on_hard_frames
 from tests.contract.subject import Subject, every_method, relative_error
 from tests.scenes import scene
@@ -94,7 +94,7 @@ def test_a_denoiser_is_compiled_with_the_callers_graph():
 def test_without_a_compiler_for_the_stages_it_warns_and_runs(monkeypatch):
     monkeypatch.setattr(compiler, "_failed_devices", set())
     monkeypatch.setattr(compiler, "_compiled", compiler._compiled.__wrapped__)
-    monkeypatch.setattr(inductor, "_OPTIONS", {"post_grad_custom_post_pass": lambda graph: 1 / 0})
+    monkeypatch.setattr(compiler, "_OPTIONS", {"post_grad_custom_post_pass": lambda graph: 1 / 0})
     layer, image = ll.BIMEF(), scene(1, 3, 130, 140)
     with pytest.warns(UserWarning, match="runs uncompiled"):
         assert_close(torch.compile(layer, backend="eager")(image), layer(image))
@@ -114,8 +114,8 @@ def test_the_bands_of_compiled_stages_give_the_whole_images_result(method, shape
 def test_the_places_of_a_large_photos_bands_do_not_overflow(monkeypatch):
     monkeypatch.setattr(compiler, "_failed_devices", {"cpu"})
     plane = torch.rand(1, 1, 6000, 4000)
-    with SEALED.on():
-        assert torch.equal(stages.stage(reach=30)(torch.neg)(plane), -plane)
+    with OPAQUE.on({}):
+        assert torch.equal(stages.stage(halo=30)(torch.neg)(plane), -plane)
 
 
 @pytest.mark.parametrize("order", [(0, 1, 2), (0, 1), (1, 2), (0, 2), (2, 1, 0), (0, 0, 1)])

@@ -1,11 +1,12 @@
 """What CUDA needs: proved on fake tensors everywhere, and for real where there is a GPU."""
 
+import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 from tests.contract.subject import gradient, relative_error
-from tests.devices import TRANSFERS, Recorder, needs_cuda
+from tests.devices import TRANSFERS, Recorder
 from tests.scenes import scene
 
 
@@ -43,14 +44,14 @@ def test_few_kernels_whatever_the_batch(method):
     assert counts[0] == counts[1] <= 1500
 
 
-@needs_cuda
+@pytest.mark.gpu
 def test_cuda_agrees_with_the_cpu(method):
     image = scene(2, 3, 67, 90)
     assert_close(method(image.cuda()).cpu(), method(image), atol=2e-3, rtol=0)
     assert relative_error(gradient(method, image.cuda()).cpu(), gradient(method, image)) < 0.02
 
 
-@needs_cuda
+@pytest.mark.gpu
 def test_capture_in_a_cuda_graph(method):
     static, other = (scene(2, 3, 67, 90, seed=seed).cuda() for seed in (0, 1))
     with torch.cuda.stream(torch.cuda.Stream()):

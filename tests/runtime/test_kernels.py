@@ -1,4 +1,4 @@
-"""Each back end's spelling of a stencil equals its definition, forward and backward."""
+"""Each back end's kernel of a stencil equals its definition, forward and backward."""
 
 import pytest
 import torch
@@ -6,8 +6,8 @@ from torch.autograd import gradcheck
 from torch.testing import assert_close
 
 import lowlight_torch.functional  # noqa: F401  (defines every stencil)
-from lowlight_torch._runtime import exported, fused, pointwise, sliced
-from lowlight_torch._runtime.stencils import SPELLINGS
+from lowlight_torch._runtime import pointwise
+from lowlight_torch._runtime.stencils import KERNELS, cpu, exported, fused, fused_cpu
 
 
 def planes(*shape):
@@ -21,74 +21,58 @@ def links(height, width):
     return pad(across, (1, 1)).detach(), pad(down, (0, 0, 1, 1)).detach()
 
 
-def windows(rows, count, taps):
-    """Runs of up to `taps` weights, some of them cut off at the border."""
-    gaps = torch.arange(count) - torch.randint(1 - taps, count, (rows, 1))
-    return planes(rows, count).detach() * ((gaps >= 0) & (gaps < taps))
-
-
-def along_axes(h, w):
-    return [(planes(2, h, w), dim, gap) for dim in (-2, -1) for gap in (1, 2) if gap < min(h, w)]
-
-
 # For each stencil, from a height and a width to lists of arguments.
 ARGUMENTS = {
     "block_means": lambda h, w: [
         (planes(2, h, w), side) for side in (1, 2, 3) if side <= min(h, w)
     ],
-    "blur": lambda h, w: [(planes(2, 3, h, w),)],
     "box_mean": lambda h, w: [(planes(2, h, w), radius) for radius in (0, 1, 4, 15)],
     "channel_squares": lambda h, w: [(planes(2, channels, h, w),) for channels in (1, 2, 3)],
     "channel_variance": lambda h, w: [(planes(2, 3, h, w),)],
-    "difference": along_axes,
     "dilate": lambda h, w: [(planes(2, h, w), radius) for radius in (0, 1, 3, 5)],
     "doubled": lambda h, w: [(planes(2, h, w),)],
-    "down": lambda h, w: [(planes(2, 3, h, w),)],
-    "heighten": lambda h, w: [(planes(2, 7, w), windows(h, 7, taps), taps) for taps in (1, 4, 7)],
     "joined": lambda h, w: [tuple(planes(2, 1, h, w) for _ in range(n)) for n in (1, 3)],
     "laplacian": lambda h, w: [(planes(2, h, w),)],
     "linked_sum": lambda h, w: [(planes(2, h, w), planes(2, h, w), *links(h, w), -0.5)],
     "mix_channels": lambda h, w: [
         (planes(2, 3, h, w), matrix) for matrix in (((1, 2, 3),), ((0, 1, -1), (0.5, 0, 0)))
     ],
-    "outflow": along_axes,
-    "thinned": lambda h, w: [(planes(2, h, w), step) for step in (2, 3)],
-    "up": lambda h, w: [(planes(2, (h + 1) // 2, (w + 1) // 2), (h, w))],
     "weighted_sum": lambda h, w: [(planes(n, 3, h, w), planes(n, 1, h, w)) for n in (0, 1, 3)],
 }
 # Stages are compiled only for images that are larger than the stencils.
-SIZES = {"fused": [(6, 6), (7, 10), (12, 9)], "cpu": [(1, 1), (1, 5), (2, 3), (7, 10), (12, 9)]}
-OTHER_SPELLINGS = [
+SIZES = {"fused cpu": [(6, 6), (7, 10), (12, 9)], "cpu": [(1, 1), (1, 5), (2, 3), (7, 10), (12, 9)]}
+OTHER_KERNELS = [
     (name, back_end)
-    for name, spellings in SPELLINGS.items()
-    for back_end in ("cpu", "fused", "export")
-    if spellings[back_end] is not spellings["accelerator"]
+    for name, kernels in KERNELS.items()
+    for back_end in ("cpu", "fused", "fused cpu", "export")
+    if kernels[back_end] is not kernels["accelerator"]
 ]
 
 
-def test_every_stencil_has_arguments_here_and_every_spelling_a_stencil():
-    assert set(ARGUMENTS) == set(SPELLINGS) >= {*sliced.__all__, *fused.__all__, *exported.__all__}
+def test_every_stencil_has_arguments_here_and_every_kernel_a_stencil():
+    kernels = {name for module in (cpu, exported, fused, fused_cpu) for name in module.__all__}
+    assert set(ARGUMENTS) == set(KERNELS) >= kernels
 
 
-@pytest.mark.parametrize(("name", "back_end"), OTHER_SPELLINGS)
-def test_a_spelling_equals_the_definition(name, back_end):
+@pytest.mark.parametrize(("name", "back_end"), OTHER_KERNELS)
+def test_a_kernel_equals_the_definition(name, back_end):
     torch.manual_seed(0)
     for size in SIZES.get(back_end, SIZES["cpu"]):
         for arguments in ARGUMENTS[name](*size):
             inputs = [x for x in arguments if isinstance(x, torch.Tensor) and x.requires_grad]
-            results = [SPELLINGS[name][key](*arguments) for key in (back_end, "accelerator")]
+            results = [KERNELS[name][key](*arguments) for key in (back_end, "accelerator")]
             assert_close(*results)
             with torch.no_grad():
-                assert_close(SPELLINGS[name][back_end](*arguments), results[1])
+                assert_close(KERNELS[name][back_end](*arguments), results[1])
             weights = torch.rand_like(results[0])
             assert_close(*(torch.autograd.grad(x, inputs, weights) for x in results))
 
 
-@pytest.mark.parametrize("name", SPELLINGS)
+@pytest.mark.parametrize("name", KERNELS)
 def test_a_definition_has_the_gradient_of_finite_differences(name):
     torch.manual_seed(0)
     for arguments in (*ARGUMENTS[name](2, 3), *ARGUMENTS[name](7, 6)):
-        assert gradcheck(SPELLINGS[name]["accelerator"], arguments, fast_mode=True)
+        assert gradcheck(KERNELS[name]["accelerator"], arguments, fast_mode=True)
 
 
 def test_the_series_for_the_logarithm_is_as_exact_as_float32():

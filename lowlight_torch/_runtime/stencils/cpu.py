@@ -7,26 +7,22 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch._runtime.borders import mirrored, unmirror_
-from lowlight_torch._runtime.convolution import Matrix, constant
-from lowlight_torch._runtime.modes import needs_gradient, under_func_transform
-from lowlight_torch._runtime.rules import linear_primitive
-from lowlight_torch._runtime.sliced_pyramid import blur, down, up
+from lowlight_torch._runtime.autograd import linear
+from lowlight_torch._runtime.modes import needs_gradient
+from lowlight_torch._runtime.pointwise import materialize
+from lowlight_torch._runtime.stencils.borders import padded, steps
+from lowlight_torch._runtime.stencils.convolution import Matrix, constant
+from lowlight_torch._runtime.torch_internals import under_func_transform
 
 __all__ = [
     "block_means",
-    "blur",
     "box_mean",
     "channel_squares",
     "channel_variance",
-    "difference",
     "dilate",
-    "down",
     "laplacian",
     "linked_sum",
     "mix_channels",
-    "outflow",
-    "up",
     "weighted_sum",
 ]
 
@@ -49,27 +45,34 @@ def channel_variance(image: Tensor) -> Tensor:
     return torch.addcmul(u * u, v, v, value=4 / 3).mul_(1 / 6)
 
 
-def _cross(x: Tensor) -> Tensor:
-    total = x[..., :-2, 1:-1] + x[..., 2:, 1:-1]
-    return total.add_(x[..., 1:-1, :-2]).add_(x[..., 1:-1, 2:]).sub_(x[..., 1:-1, 1:-1], alpha=4)
-
-
-def _laplacian(x: Tensor, size: Sequence[int]) -> Tensor:
-    return _cross(mirrored(x.detach(), 1))
-
-
-_laplacian_step, _ = linear_primitive(
-    _laplacian, lambda x, size: unmirror_(_cross(F.pad(x, (2, 2, 2, 2))), 1)
-)
-
-
 def laplacian(x: Tensor) -> Tensor:
-    return _laplacian_step(x, x.shape[-2:])
+    def apply(x: Tensor) -> Tensor:
+        total = x * -4
+        for dim in (-2, -1):
+            count = x.shape[dim] - 1
+            for shift, end, mirror in ((1, count, max(count - 1, 0)), (0, 0, min(1, count))):
+                total.narrow(dim, 1 - shift, count).add_(x.narrow(dim, shift, count))
+                total.select(dim, end).add_(x.select(dim, mirror))
+        return total
+
+    return mirrored_symmetric(x, apply)
 
 
-def run_sums(
-    x: Tensor, dim: int, width: int, stored: Callable[[Tensor], Tensor] = lambda x: x
-) -> Tensor:
+def mirrored_symmetric(x: Tensor, apply: Callable[[Tensor], Tensor]) -> Tensor:
+    """A symmetric filter with a mirrored border: its own transpose, if the border counts twice."""
+
+    def transpose(grad: Tensor) -> Tensor:
+        def along(size: int) -> Tensor:
+            places = steps(size, grad)
+            return materialize(1 + ((places == 0) | (places == size - 1)).to(grad.dtype))
+
+        counts = along(grad.shape[-2]).unsqueeze(-1) * along(grad.shape[-1])
+        return apply(grad * counts) / counts
+
+    return linear(x, apply, transpose)
+
+
+def run_sums(x: Tensor, dim: int, width: int) -> Tensor:
     """Sums of `width` neighbours, as runs of runs: 2 sqrt(width) additions, and no running sum."""
 
     def total(terms: list[tuple[Tensor, int]], size: int) -> Tensor:
@@ -81,52 +84,48 @@ def run_sums(
 
     run, runs = math.isqrt(width), x
     if run > 1:
-        runs = stored(total([(x, shift) for shift in range(run)], x.shape[dim] - run + 1))
+        runs = total([(x, shift) for shift in range(run)], x.shape[dim] - run + 1)
+        runs = materialize(runs) if run > 3 else runs
     terms = [(runs, run * index) for index in range(width // run)]
     terms += [(x, shift) for shift in range(width - width % run, width)]
     return total(terms, x.shape[dim] - width + 1)
 
 
-def window_shares(like: Tensor, radius: int) -> tuple[Tensor, Tensor]:
-    """One over the number of rows in each window, and of columns."""
+def window_shares(like: Tensor, radius: int) -> Tensor:
+    """One over the number of pixels in each window."""
 
     def along(size: int) -> Tensor:
         place = torch.arange(size, dtype=like.dtype, device=like.device)
-        return 1 / (place.clamp_max(radius) + (size - 1 - place).clamp_max(radius) + 1)
+        return materialize(1 / (place.clamp_max(radius) + (size - 1 - place).clamp_max(radius) + 1))
 
-    return along(like.shape[-2])[:, None], along(like.shape[-1])
-
-
-def _window_sums(x: Tensor, size: Sequence[int], radius: int) -> Tensor:
-    width = 2 * radius + 1
-    return run_sums(run_sums(F.pad(x, (radius,) * 4), -2, width), -1, width)
-
-
-window_sums, _ = linear_primitive(_window_sums, _window_sums)
+    return along(like.shape[-2])[:, None] * along(like.shape[-1])
 
 
 def box_mean(x: Tensor, radius: int) -> Tensor:
-    return window_sums(x, x.shape[-2:], radius).mul_(torch.mul(*window_shares(x, radius)))
+    def window_sums(x: Tensor) -> Tensor:
+        for dim in (-2, -1):
+            x = run_sums(padded(x, dim, radius), dim, 2 * radius + 1)
+        return x
 
-
-def _block_means(x: Tensor, size: Sequence[int], side: int) -> Tensor:
-    # Adding whole rows first keeps the large pass contiguous.
-    for dim in (-2, -1):
-        x = x.narrow(dim, 0, size[dim] * side).unflatten(dim, (size[dim], side))
-        x = torch.add(*x.unbind(dim)) if side == 2 else x.sum(dim)
-    return x.mul_(side**-2)
-
-
-def _block_spread(x: Tensor, size: Sequence[int], side: int) -> Tensor:
-    x = (x * side**-2).repeat_interleave(side, -1).repeat_interleave(side, -2)
-    return F.pad(x, (0, size[1] - x.shape[-1], 0, size[0] - x.shape[-2]))
-
-
-_block_step, block_spread = linear_primitive(_block_means, _block_spread)
+    return linear(x, window_sums, window_sums).mul_(window_shares(x, radius))
 
 
 def block_means(x: Tensor, side: int) -> Tensor:
-    return _block_step(x, [size // side for size in x.shape[-2:]], side)
+    size = x.shape[-2:]
+
+    def apply(x: Tensor) -> Tensor:
+        for dim in (-2, -1):  # Adding whole rows first keeps the large pass contiguous.
+            x = x.unfold(dim, side, side)
+            x = torch.add(*x.unbind(-1)) if side == 2 else x.movedim(-1, dim).sum(dim)
+        return x.mul_(side**-2)
+
+    return linear(x, apply, lambda grad: block_spread(grad, size, side))
+
+
+def block_spread(x: Tensor, size: Sequence[int], side: int) -> Tensor:
+    """The transpose of `block_means`."""
+    x = (x * side**-2).repeat_interleave(side, -1).repeat_interleave(side, -2)
+    return F.pad(x, (0, size[1] - x.shape[-1], 0, size[0] - x.shape[-2]))
 
 
 def linked_sum(x: Tensor, total: Tensor, across: Tensor, down: Tensor, scale: float) -> Tensor:
@@ -157,12 +156,13 @@ def _sum_of_products(first: Sequence[Tensor], second: Sequence[Tensor]) -> Tenso
     return total
 
 
-def disk_maxima(padded: Tensor, radius: int) -> Tensor:
+def dilate(x: Tensor, radius: int) -> Tensor:
     """A disk is a stack of horizontal runs, and each run's maximum extends a shorter one's."""
-    height, width = (size - 2 * radius for size in padded.shape[-2:])
-    runs = [padded.narrow(-1, radius, width)]
-    for reach in range(1, radius + 1):
-        left, right = (padded.narrow(-1, radius + shift, width) for shift in (-reach, reach))
+    (height, width), lowest = x.shape[-2:], torch.finfo(x.dtype).min / 4
+    x = padded(padded(x, -1, radius, lowest), -2, radius, lowest)
+    runs = [x.narrow(-1, radius, width)]
+    for gap in range(1, radius + 1):
+        left, right = (x.narrow(-1, radius + shift, width) for shift in (-gap, gap))
         runs.append(_larger(_larger(runs[-1], left), right))
     result = runs[0].narrow(-2, radius, height)
     for shift in range(-radius, radius + 1):
@@ -171,37 +171,8 @@ def disk_maxima(padded: Tensor, radius: int) -> Tensor:
     return result
 
 
-def dilate(x: Tensor, radius: int) -> Tensor:
-    return disk_maxima(F.pad(x, (radius,) * 4, value=torch.finfo(x.dtype).min / 4), radius)
-
-
 def _larger(a: Tensor, b: Tensor) -> Tensor:
     # The same values either way, but maximum's backward pass takes ten kernels and lerp's three.
     if needs_gradient(a, b):
         return a.lerp(b, (b - a).detach().sign().relu_())
     return torch.maximum(a, b)
-
-
-def _difference(x: Tensor, size: Sequence[int], dim: int, gap: int) -> Tensor:
-    return x.narrow(dim, gap, size[dim]) - x.narrow(dim, 0, size[dim])
-
-
-def _outflow(flow: Tensor, size: Sequence[int], dim: int, gap: int) -> Tensor:
-    flow = F.pad(flow, (gap, gap) if dim == -1 else (0, 0, gap, gap))
-    return flow.narrow(dim, 0, size[dim]) - flow.narrow(dim, gap, size[dim])
-
-
-_difference_step, _outflow_step = linear_primitive(_difference, _outflow)
-
-
-def difference(x: Tensor, dim: int, gap: int) -> Tensor:
-    return _difference_step(x, _grown(x, dim, -gap), dim, gap)
-
-
-def outflow(flow: Tensor, dim: int, gap: int) -> Tensor:
-    return _outflow_step(flow, _grown(flow, dim, gap), dim, gap)
-
-
-def _grown(x: Tensor, dim: int, pixels: int) -> tuple[int, int]:
-    height, width = x.shape[-2:]
-    return (height, width + pixels) if dim == -1 else (height + pixels, width)

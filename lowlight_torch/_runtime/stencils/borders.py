@@ -7,8 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch._runtime.rules import linear
-from lowlight_torch._runtime.sizes import at_least, is_open
+from lowlight_torch._runtime.autograd import linear
+from lowlight_torch._runtime.modes import is_fusing
+from lowlight_torch._runtime.sizes import at_least, has_dynamic_size
+from lowlight_torch._runtime.torch_internals import unchecked_index
 
 
 def on_planes(x: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
@@ -17,21 +19,31 @@ def on_planes(x: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
     return planes.squeeze(1).reshape(*x.shape[:-2], *planes.shape[-2:])
 
 
-def mirror_index(places: Tensor, size: int) -> Tensor:
+def steps(count: int, like: Tensor) -> Tensor:
+    """`arange`, past an operator at which the compiler stops simplifying, which takes minutes."""
+    places = torch.arange(count, device=like.device)
+    return places >> 0 if is_fusing(like) else places
+
+
+def mirror_index(places: Tensor, size: int, is_near: bool = False) -> Tensor:
     """The pixel that each place shows, if a line is mirrored without repeating its ends."""
+    if is_near:  # Up to two pixels outside need no division.
+        return (size - 1 - (size - 1 - places.abs()).abs()).abs().clamp_max(size - 1)
     period = at_least(2 * size - 2, 1)
     places = _wrapped(places.abs(), period)
     return torch.minimum(places, period - places)
 
 
 def _wrapped(places: Tensor, period: int) -> Tensor:
-    """`places % period`, which the ONNX exporter cannot convert if the period is an open size."""
+    """`places % period`, which the ONNX exporter cannot convert if the period is a dynamic size."""
     return places - places // period * period
 
 
 def mirrored(x: Tensor, width: int) -> Tensor:
     """`(..., H, W)` inside a mirrored border."""
-    if is_open(x) or min(x.shape[-2:]) <= width:  # Too small for reflection padding, or may be.
+    if (
+        has_dynamic_size(x) or min(x.shape[-2:]) <= width
+    ):  # Too small for reflection padding, or may be.
         for dim in (-2, -1):
             places = torch.arange(x.shape[dim] + 2 * width, device=x.device) - width
             x = x.index_select(dim, mirror_index(places, x.shape[dim]))
@@ -39,12 +51,13 @@ def mirrored(x: Tensor, width: int) -> Tensor:
     return linear(
         x,
         lambda x: on_planes(x, lambda planes: F.pad(planes, (width,) * 4, "reflect")),
-        lambda x: unmirror_(x.clone(), width),
+        lambda x: _unmirrored(x, width),
     )
 
 
-def unmirror_(x: Tensor, width: int) -> Tensor:
+def _unmirrored(x: Tensor, width: int) -> Tensor:
     """The transpose of `mirrored`: add the border onto the pixels that it shows."""
+    x = x.clone()
     for dim in (-2, -1):
         size = x.shape[dim] - 2 * width
         period, inner = max(2 * size - 2, 1), x.narrow(dim, width, size)
@@ -63,7 +76,7 @@ def extended(x: Tensor, dim: int, before: Sequence[int], after: Sequence[int]) -
     size = x.shape[dim]
 
     def line(index: int) -> Tensor:
-        if not is_open(x):
+        if not has_dynamic_size(x):
             return x.narrow(dim, index + size if -size <= index < 0 else index % size, 1)
         return x.index_select(dim, _wrapped(torch.full((1,), index, device=x.device) + size, size))
 
@@ -71,20 +84,25 @@ def extended(x: Tensor, dim: int, before: Sequence[int], after: Sequence[int]) -
     return torch.cat([*lines[: len(before)], x, *lines[len(before) :]], dim)
 
 
-def stepped_rows(x: Tensor, step: int) -> Tensor:
-    """`x[..., ::step, :]`."""
-    if not is_open(x):
-        return x[..., ::step, :]
-    # A slice would tie the graph to whether the step divides the height.
-    count = (x.shape[-2] + step - 1) // step
-    return x.index_select(-2, torch.arange(count, device=x.device) * step)
+def padded(x: Tensor, dim: int, width: int, value: float = 0) -> Tensor:
+    """`x` between two constant borders along `dim`, -2 or -1."""
+    if not is_fusing(x):
+        return F.pad(x, (width, width) if dim == -1 else (0, 0, width, width), value=value)
+    shape = list(x.shape)  # The compiler's own padding masks every load, which is slow on a CPU.
+    shape[dim] = width
+    return torch.cat([x.new_full(shape, value), x, x.new_full(shape, value)], dim)
 
 
-def cropped(x: Tensor, size: Sequence[int]) -> Tensor:
-    """The top left corner of `(..., H, W)`."""
-    if not is_open(x):
-        return x[..., : size[0], : size[1]]
-    # A slice would tie the graph to whether anything was cut off.
-    for dim in (-2, -1):
-        x = x.index_select(dim, torch.arange(size[dim], device=x.device))
-    return x
+def sliced(x: Tensor, dim: int, count: int, step: int = 1) -> Tensor:
+    """The first `count` of every `step`-th row or column."""
+    if has_dynamic_size(x):  # A slice would tie the graph to whether anything was cut off.
+        return x.index_select(dim, torch.arange(count, device=x.device) * step)
+    return x[..., : count * step : step, *[slice(None)] * (-1 - dim)]
+
+
+def at_rows(x: Tensor, places: Tensor, dim: int = -2) -> Tensor:
+    """The rows, or with `dim` the columns, at these places, which may have any shape."""
+    if is_fusing(x):
+        return unchecked_index(x, [*[None] * (x.ndim + dim), places])
+    picked = x.index_select(dim, places.flatten())
+    return picked.reshape(*x.shape[:dim], *places.shape, *x.shape[x.ndim + dim + 1 :])

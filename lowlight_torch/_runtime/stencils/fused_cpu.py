@@ -1,0 +1,125 @@
+"""The stencils of a stage that is compiled for a CPU.
+
+The compiler's code is quick only on loads that are contiguous and unmasked. So rows are picked by
+index, which costs nothing; columns get their border by concatenation; and columns are halved or
+doubled once, on their own. No slice cuts off a remainder, which would compile again for odd sizes.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+from operator import add
+
+import torch
+from torch import Tensor
+
+from lowlight_torch._runtime.autograd import linear
+from lowlight_torch._runtime.pointwise import materialize
+from lowlight_torch._runtime.stencils import cpu
+from lowlight_torch._runtime.stencils.borders import at_rows, padded, steps
+from lowlight_torch._runtime.stencils.taps import Taps
+
+__all__ = ["block_means", "box_mean", "doubled", "joined", "laplacian", "linked_sum"]
+
+
+def _rows_around(x: Tensor, centres: Tensor, radius: int) -> list[Tensor]:
+    """The rows from `radius` above these to `radius` below, mirrored at the border."""
+    last = x.shape[-2] - 1
+    above = [(centres - gap).abs() for gap in range(radius, 0, -1)]
+    below = [last - (last - gap - centres).abs() for gap in range(1, radius + 1)]
+    return [at_rows(x, places) for places in (*above, centres, *below)]
+
+
+def _with_mirrored_columns(x: Tensor, radius: int) -> list[Tensor]:
+    return [x[..., 1 : radius + 1].flip(-1), x, x[..., -radius - 1 : -1].flip(-1)]
+
+
+def _neighbours(x: Tensor) -> tuple[Tensor, ...]:
+    """Each pixel, and the ones to its left, to its right, above and below."""
+    wide = torch.cat(_with_mirrored_columns(x, 1), -1)
+    left, centre, right = (wide.narrow(-1, tap, x.shape[-1]) for tap in range(3))
+    above, _, below = _rows_around(centre, steps(x.shape[-2], x), 1)
+    return centre, left, right, above, below
+
+
+def laplacian(x: Tensor) -> Tensor:
+    def apply(x: Tensor) -> Tensor:
+        centre, left, right, above, below = _neighbours(x)
+        return above + below + left + right - 4 * centre
+
+    return cpu.mirrored_symmetric(x, apply)
+
+
+def linked_sum(x: Tensor, total: Tensor, across: Tensor, down: Tensor, scale: float) -> Tensor:
+    _, left, right, above, below = _neighbours(x)
+    sideways = across[..., :-1] * left + across[..., 1:] * right
+    return total + scale * (sideways + down[..., :-1, :] * above + down[..., 1:, :] * below)
+
+
+def pyramid_step(x: Tensor, size: Sequence[int], taps: Taps) -> Tensor:
+    """One step's transpose reads the same pixels as the other step, by other weights."""
+
+    def weighed(pixels: Sequence[Tensor], dim: int, at: Tensor) -> Tensor:
+        weights = taps.table(at, sizes[dim], size[dim], x.dtype)[1]
+        return reduce(add, map(torch.mul, pixels, weights if dim == -1 else weights[..., None]))
+
+    def binomial(pixels: Sequence[Tensor], dim: int, at: Tensor) -> Tensor:
+        a, b, c, d, e = pixels
+        return (
+            weighed(pixels, dim, at) if taps.is_transposed else (a + e + 4 * (b + d) + 6 * c) / 16
+        )
+
+    sizes = x.shape[-2:]
+    rows, columns = (steps(length, x) for length in size)
+    if (taps.step == 2) != taps.is_transposed:
+        # Filtering the borders on their own spares a copy.
+        parts = [_rows_around(part, 2 * rows, 2) for part in _with_mirrored_columns(x, 2)]
+        x = torch.cat([binomial(pixels, -2, rows) for pixels in parts], -1)
+        windows = x.as_strided((*x.shape[:-1], size[1], 5), (*x.stride()[:-1], 2, 1))
+        return materialize(binomial(windows.unbind(-1), -1, columns))
+
+    x = torch.cat([x[..., 1:2], x, x[..., -1:]], -1)
+    a, b, c = (x.narrow(-1, tap, sizes[1]) for tap in range(3))
+    pairs = [(a + c + 6 * b) / 8, (b + c) / 2]
+    if taps.is_transposed:
+        pairs = [weighed((a, b, c), -1, 2 * steps(sizes[1], x) + odd) for odd in (0, 1)]
+    x, middle = torch.stack(pairs, -1).flatten(-2), rows >> 1
+    places = (middle - 1).abs(), middle, (middle + 1).clamp_max(sizes[0] - 1)
+    kept = torch.arange(size[1], device=x.device)
+    return weighed([at_rows(x, line).index_select(-1, kept) for line in places], -2, rows)
+
+
+def box_mean(x: Tensor, radius: int) -> Tensor:
+    def window_sums(x: Tensor) -> Tensor:
+        total, rows, last = x, steps(x.shape[-2], x), x.shape[-2] - 1
+        for gap in (*range(-radius, 0), *range(1, radius + 1)):
+            inside = (rows + gap).clamp_min(0).clamp_max(last)
+            total = total + at_rows(x, inside) * (inside == rows + gap).to(x.dtype).unsqueeze(-1)
+        return cpu.run_sums(padded(total, -1, radius), -1, 2 * radius + 1)
+
+    if radius > 4:
+        return cpu.box_mean(x, radius)
+    return linear(x, window_sums, window_sums) * cpu.window_shares(x, radius)
+
+
+def block_means(x: Tensor, side: int) -> Tensor:
+    size = x.shape[-2:]
+
+    def apply(x: Tensor) -> Tensor:
+        tops = side * torch.arange(size[0] // side, device=x.device)
+        x = materialize(reduce(add, [at_rows(x, tops + row) for row in range(side)]))
+        blocks = x.as_strided((*x.shape[:-1], size[1] // side, side), (*x.stride()[:-1], side, 1))
+        return reduce(add, blocks.unbind(-1)) * side**-2
+
+    return linear(x, apply, lambda grad: cpu.block_spread(grad, size, side))
+
+
+def joined(*planes: Tensor) -> Tensor:
+    """The compiler would lay a concatenation of single channels out channels last."""
+    channel, result = steps(len(planes), planes[0])[:, None, None], planes[0]
+    for index, plane in enumerate(planes[1:], 1):
+        result = plane.where(channel == index, result)
+    return result
+
+
+def doubled(x: Tensor) -> Tensor:
+    return at_rows(torch.stack([x, x], -1).flatten(-2), steps(2 * x.shape[-2], x) >> 1)
