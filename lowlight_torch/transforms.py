@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from lowlight_torch._augment import samplers
+from lowlight_torch._augment import defaults, samplers
 from lowlight_torch._augment.arguments import Range, check_single_image_module, checked_probability
 from lowlight_torch._augment.clips import enhance_clips
 from lowlight_torch._augment.stray_arrays import find_array_image
@@ -74,20 +74,9 @@ class _RandomTransform(_ImageTransform):
         return f"{type(self).__name__}({self._sampler.extra_repr()}, p={self.p})"
 
 
+@defaults.described_by(defaults.LowLight)
 class RandomLowLight(_RandomTransform):
-    """Darken images as `ll.functional.darken` does, with random settings and fresh noise.
-
-    A `(low, high)` pair is drawn from uniformly, and a number is fixed.
-
-    Args:
-        stops: How many times the light is halved.
-        unevenness: The lighting varies smoothly over the image by about this many stops each way.
-        cast: Red and blue each move by up to this many stops.
-        electrons: What a pixel collects at white, drawn on a log scale. None turns noise off.
-        read_noise: Its standard deviation in electrons.
-        bits: Round to this many bits, with a straight-through gradient.
-        p: The probability that an image is darkened.
-        validate_args: Whether to check the pixel values, which waits for the device.
+    """{shared}
 
     >>> bool(ll.transforms.RandomLowLight(p=1)(torch.ones(3, 32, 32)).mean() < 0.5)
     True
@@ -96,13 +85,13 @@ class RandomLowLight(_RandomTransform):
     def __init__(
         self,
         *,
-        stops: Range = (4.0, 7.0),
-        unevenness: float = 0.5,
-        cast: float = 0.5,
-        electrons: Range | None = (5_000.0, 20_000.0),
-        read_noise: Range = (1.0, 3.0),
+        stops: Range = defaults.LowLight.stops,
+        unevenness: float = defaults.LowLight.unevenness,
+        cast: float = defaults.LowLight.cast,
+        electrons: Range | None = defaults.LowLight.electrons,
+        read_noise: Range = defaults.LowLight.read_noise,
         bits: int | None = None,
-        p: float = 0.5,
+        p: float = defaults.LowLight.p,
         validate_args: bool = True,
     ) -> None:
         sampler = samplers.LowLightSampler(
@@ -111,27 +100,9 @@ class RandomLowLight(_RandomTransform):
         super().__init__(sampler, p)
 
 
+@defaults.described_by(defaults.Night)
 class RandomNight(_RandomTransform):
-    """Make daylight photos look as if taken at night, with a camera's processing.
-
-    A `(low, high)` pair is drawn from uniformly, and a number is fixed. The steps come in this
-    order.
-
-    Args:
-        stops: How many times the light is halved.
-        unevenness: The lighting varies smoothly over the image by about this many stops each way.
-        cast: Red and blue each move by up to this many stops.
-        warmth: Red rises and blue falls by this many stops, as under street lamps.
-        lamps: The share of `stops` that highlights are spared, 0 to 1.
-        blur: The standard deviation of the lens's blur, in pixels.
-        electrons: What a pixel collects at white, drawn on a log scale. None turns noise off.
-        denoising: The share of the finest detail and noise that is lost. Below 0, it sharpens.
-        saturation: The factor on colour.
-        contrast: The slope of an S-curve in the dark middle tones.
-        crush: The level below which tones sink towards black.
-        quality: JPEG's, 1 to 100. None leaves out compression and all rounding.
-        p: The probability that an image is changed.
-        validate_args: Whether to check the pixel values, which waits for the device.
+    """{shared}
 
     >>> bool(ll.transforms.RandomNight(stops=4, p=1)(torch.full((3, 32, 32), 0.5)).mean() < 0.3)
     True
@@ -140,33 +111,27 @@ class RandomNight(_RandomTransform):
     def __init__(
         self,
         *,
-        stops: Range = (1.0, 5.0),
-        unevenness: float = 1.5,
-        cast: float = 0.0,
-        warmth: Range = 0.0,
-        lamps: Range = (0.0, 0.6),
-        blur: Range = (0.0, 1.5),
-        electrons: Range | None = (5_000.0, 20_000.0),
-        denoising: Range = (0.0, 1.0),
-        saturation: Range = (0.6, 1.2),
-        contrast: Range = (1.0, 1.4),
-        crush: Range = (0.0, 0.05),
-        quality: Range | None = (50.0, 95.0),
-        p: float = 0.5,
+        stops: Range = defaults.Night.stops,
+        unevenness: float = defaults.Night.unevenness,
+        cast: float = defaults.Night.cast,
+        warmth: Range = defaults.Night.warmth,
+        lamps: Range = defaults.Night.lamps,
+        blur: Range = defaults.Night.blur,
+        electrons: Range | None = defaults.Night.electrons,
+        denoising: Range = defaults.Night.denoising,
+        saturation: Range = defaults.Night.saturation,
+        contrast: Range = defaults.Night.contrast,
+        crush: Range = defaults.Night.crush,
+        quality: Range | None = defaults.Night.quality,
+        p: float = defaults.Night.p,
         validate_args: bool = True,
     ) -> None:
         super().__init__(samplers.NightSampler(locals()), p)
 
 
+@defaults.described_by(defaults.Enhancement)
 class RandomEnhance(_RandomTransform):
-    """Enhance each image with a random method, at a random strength.
-
-    Args:
-        methods: Names from `ll.functional`, or modules that take `strength` in a call. By
-            default, every single-image method.
-        strength: A `(low, high)` pair to draw from uniformly, or a number; 0 to 2.
-        p: The probability that an image is enhanced.
-        validate_args: Passed to the methods that are given by name.
+    """{shared}
 
     >>> enhance = ll.transforms.RandomEnhance(["oagc", ll.BIMEF(mu=0.8)], p=1)
     >>> enhance(torch.rand(4, 3, 32, 32) / 4).shape
@@ -177,8 +142,8 @@ class RandomEnhance(_RandomTransform):
         self,
         methods: Sequence[str | nn.Module] | None = None,
         *,
-        strength: Range = (0.25, 1.0),
-        p: float = 0.5,
+        strength: Range = defaults.Enhancement.strength,
+        p: float = defaults.Enhancement.p,
         validate_args: bool = True,
     ) -> None:
         super().__init__(samplers.EnhanceSampler(methods, strength, validate_args), p)

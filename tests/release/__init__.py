@@ -1,5 +1,6 @@
-"""What release 0.1.0 promised, as stored by `generate.py`. Only public names are used here."""
+"""What each release promised, as stored by `generate.py`. Only public names are used here."""
 
 from pathlib import Path
 
 STORED = Path(__file__).parent / "stored"
+RELEASES = {"0.1.0": "83caddc", "0.2.0": "86435a0"}  # and their commits

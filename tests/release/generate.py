@@ -7,10 +7,10 @@ When a wrong result has been corrected, store the working tree's answer for that
 A case is named as its file in `stored/results`, and as its test. The reason is kept in that file.
 Nothing else may change a stored figure, and nothing may change the other fixtures.
 
-After adding a case or a recipe, write the files that are missing by running release 0.1.0, which
-is taken from the git history:
+After adding a release, a case or a recipe, write the files that are missing by running each
+release, the oldest first. It is taken from the git history:
 
-    python -m tests.release.generate release
+    python -m tests.release.generate release VERSION
 """
 
 import argparse
@@ -23,17 +23,16 @@ from pathlib import Path
 
 import torch
 
-from tests.release import STORED
-
-RELEASE = "83caddc"
+from tests.release import RELEASES, STORED
 
 # This folder's modules import the package, so they are imported once its source has been chosen.
 
 
-def store_release():
+def store_release(version):
     with tempfile.TemporaryDirectory() as folder:
         archive = Path(folder, "release.tar")
-        subprocess.run(["git", "archive", "-o", archive, RELEASE, "lowlight_torch"], check=True)
+        command = ["git", "archive", "-o", archive, RELEASES[version], "lowlight_torch"]
+        subprocess.run(command, check=True)
         with tarfile.open(archive) as source:
             source.extractall(folder, filter="data")
         sys.path.insert(0, folder)
@@ -41,15 +40,15 @@ def store_release():
 
         assert interface.ll.__file__.startswith(folder)
         names = {name: interface.describe(name) for name in interface.public_names()}
-        documents = {"names": names, "commands": interface.commands()}
+        documents = {f"{version}/names": names, f"{version}/commands": interface.commands()}
         for name in results.CASES:
             documents[f"results/{name}"] = {"corrections": [], "tensors": results.compute(name)}
         for name, document in documents.items():
             if not (path := STORED / f"{name}.json").exists():
                 write_json(path, document)
         for name, recipe in modules.RECIPES.items():
-            if not (path := STORED / f"modules/{name}.pt").exists():
-                path.parent.mkdir(exist_ok=True)
+            if not (path := STORED / f"{version}/modules/{name}.pt").exists():
+                path.parent.mkdir(parents=True, exist_ok=True)
                 module = recipe.build()
                 torch.save({"module": module, "state_dict": module.state_dict()}, path)
 
@@ -84,12 +83,12 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     actions = parser.add_subparsers(dest="action", required=True)
-    actions.add_parser("release")
+    actions.add_parser("release").add_argument("version", choices=RELEASES)
     correct = actions.add_parser("correct")
     correct.add_argument("cases", nargs="+", metavar="CASE")
     correct.add_argument("--reason", required=True)
     options = parser.parse_args()
     if options.action == "release":
-        store_release()
+        store_release(options.version)
     else:
         store_corrections(options.cases, options.reason)

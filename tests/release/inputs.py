@@ -46,6 +46,7 @@ OPTIONS = {
     "EdgeAwareFusion": {"levels": 3},
 }
 LOW_LIGHT = {"stops": (1, 3), "unevenness": 1, "cast": 0.2, "electrons": 900, "read_noise": (2, 5)}
+NIGHT = {"stops": (1, 2), "warmth": (0, 1), "blur": 1, "electrons": 900, "quality": None}
 
 
 def noise(*shape):
@@ -68,6 +69,20 @@ def photos(count=2, stops=0):
 
 def bracket():
     return torch.stack([photos(stops=stops) for stops in (0, 2, 5)], 1)
+
+
+def clip(start=0):
+    """Four frames of one room, each with its own noise, while the light rises."""
+    frames = [photos(1, stops=step / 8)[0] for step in range(start, start + 4)]
+    return (torch.stack(frames) + 0.01 * noise(start + 4, 3, 40, 53)[start:]).clamp(0, 1)
+
+
+def spoiled_bracket():
+    """The brackets with one exposure moved, and something that passes through another."""
+    exposures = bracket()
+    exposures[:, 2] = exposures[:, 2].roll((1, 2), (-2, -1))
+    exposures[:, 0, :, 22:34, 8:20] = 0.6
+    return exposures
 
 
 def arguments(method):

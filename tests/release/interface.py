@@ -8,7 +8,8 @@ from unittest import mock
 import lowlight_torch as ll
 from lowlight_torch.cli import main
 
-SUBMODULES = ("functional", "ops", "metrics", "io", "transforms", "augmentation")
+SUBMODULES = ("functional", "ops", "metrics", "io", "transforms", "augmentation", "video")
+SUBMODULES = tuple(name for name in SUBMODULES if hasattr(ll, name))  # An old release has fewer.
 
 
 def public_names():

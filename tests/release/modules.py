@@ -10,7 +10,17 @@ from torch import nn
 from torchvision.transforms import v2
 
 import lowlight_torch as ll
-from tests.release.inputs import LOW_LIGHT, METHODS, OPTIONS, arguments, noise, photos
+from tests.release.inputs import (
+    LOW_LIGHT,
+    METHODS,
+    NIGHT,
+    OPTIONS,
+    arguments,
+    clip,
+    noise,
+    photos,
+    spoiled_bracket,
+)
 
 
 class Recipe(NamedTuple):
@@ -89,3 +99,41 @@ for name in METHODS:
 for framework in ("transforms", "augmentation"):
     for name, build in random_transforms(getattr(ll, framework)).items():
         RECIPES[f"{framework}.{name}"] = Recipe(build)
+
+
+def running(enhancer):
+    with torch.no_grad():
+        enhancer(clip())
+    return enhancer
+
+
+def added_in_0_2():
+    video = {
+        "defaults": ll.video.VideoEnhancer,
+        "settings": lambda: ll.video.VideoEnhancer(
+            learned(), temporal_denoise=parameter(0.8), inertia=torch.tensor(3.0)
+        ),
+        "running": lambda: running(ll.video.VideoEnhancer()),
+        "bimef-running": lambda: running(ll.video.VideoEnhancer(ll.BIMEF(), inertia=4)),
+    }
+    shift = torch.tensor([[1, 0, 0.5], [0, 1, -1.5], [0, 0, 1]])
+    brackets = {
+        "Align-defaults": ll.Align,
+        "Align-settings": lambda: ll.Align(0, transforms=shift.repeat(3, 1, 1), tolerance=0.5),
+        "Deghost-defaults": ll.Deghost,
+        "Deghost-settings": lambda: ll.Deghost(torch.tensor([0, 2])),
+        "Sequential-brackets": lambda: nn.Sequential(
+            ll.Align(), ll.Deghost(), ll.MertensFusion(highlights=parameter(0.5))
+        ),
+    }
+    recipes = {f"VideoEnhancer-{k}": Recipe(x, lambda: (clip(4),)) for k, x in video.items()}
+    recipes |= {name: Recipe(x, lambda: (spoiled_bracket(),)) for name, x in brackets.items()}
+    for framework in ("transforms", "augmentation"):
+        night = getattr(ll, framework).RandomNight
+        recipes[f"{framework}.RandomNight-defaults"] = Recipe(night)
+        recipes[f"{framework}.RandomNight-settings"] = Recipe(partial(night, **NIGHT, p=0.9))
+    return recipes
+
+
+if ll.__version__ != "0.1.0":
+    RECIPES |= added_in_0_2()

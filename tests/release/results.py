@@ -16,12 +16,15 @@ from lowlight_torch.cli import main
 from tests.release.inputs import (
     LOW_LIGHT,
     METHODS,
+    NIGHT,
     OPTIONS,
     arguments,
     as_integers,
     bracket,
+    clip,
     noise,
     photos,
+    spoiled_bracket,
 )
 
 _SAMPLES = 128
@@ -239,6 +242,18 @@ CASES = {
         command, "evaluate @a.png --reference @b.png --method bimef --json @out.json"
     ),
 }
+if ll.__version__ != "0.1.0":
+    CASES |= {
+        "VideoEnhancer": lambda: {"result": ll.video.VideoEnhancer()(torch.cat([clip(), clip(4)]))},
+        "Align": lambda: {"result": ll.Align()(spoiled_bracket())},
+        "Deghost": lambda: {"result": ll.Deghost()(spoiled_bracket())},
+        "transforms.RandomNight": lambda: torchvision_transform(
+            ll.transforms.RandomNight(**NIGHT, p=1)
+        ),
+        "augmentation.RandomNight": lambda: kornia_augmentation(
+            ll.augmentation.RandomNight(**NIGHT)
+        ),
+    }
 
 
 def compute(name):

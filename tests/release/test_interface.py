@@ -5,19 +5,25 @@ import json
 import pytest
 
 import lowlight_torch as ll
-from tests.release import STORED, interface
+from tests.release import RELEASES, STORED, interface
 
-NAMES = json.loads((STORED / "names.json").read_text())
-COMMANDS = json.loads((STORED / "commands.json").read_text())
+
+def stored(kind):
+    """Each entry of every release, by its version and its name."""
+    files = {version: json.loads((STORED / version / kind).read_text()) for version in RELEASES}
+    return {(version, name): x for version, each in files.items() for name, x in each.items()}
+
+
+NAMES, COMMANDS = stored("names.json"), stored("commands.json")
 
 
 def positional(parameters):
     return [name for name, kind, _ in parameters if kind.startswith("POSITIONAL")]
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_a_name_takes_what_it_took(name):
-    released, today = NAMES[name], interface.describe(name)
+@pytest.mark.parametrize(("version", "name"), NAMES)
+def test_a_name_takes_what_it_took(version, name):
+    released, today = NAMES[version, name], interface.describe(name)
     # Only the nearest base: what that extends is up to its own library.
     assert set(released["bases"][:1]) <= set(today["bases"])
     old, new = released["parameters"], today["parameters"]
@@ -31,12 +37,12 @@ def test_a_star_import_gives_what_it_gave():
     exported = {*ll.__all__}
     for module in interface.SUBMODULES:
         exported |= {f"{module}.{name}" for name in getattr(ll, module).__all__}
-    assert {name for name in NAMES if not name.endswith((".forward", ".estimate"))} <= exported
+    assert {name for _, name in NAMES if not name.endswith((".forward", ".estimate"))} <= exported
 
 
-@pytest.mark.parametrize("command", COMMANDS)
-def test_a_command_takes_what_it_took(command):
-    released, today = COMMANDS[command], interface.commands()[command]
+@pytest.mark.parametrize(("version", "command"), COMMANDS)
+def test_a_command_takes_what_it_took(version, command):
+    released, today = COMMANDS[version, command], interface.commands()[command]
     assert released.keys() <= today.keys()
     for flag, old in released.items():
         new = today[flag]

@@ -11,14 +11,21 @@ from tests.release import STORED
 from tests.release.modules import RECIPES
 
 
-@pytest.fixture(params=sorted(path.stem for path in STORED.glob("modules/*.pt")))
-def name(request):
+@pytest.fixture(
+    params=sorted(STORED.glob("*/modules/*.pt")), ids=lambda x: f"{x.parts[-3]}-{x.stem}"
+)
+def path(request):
     return request.param
 
 
 @pytest.fixture
-def stored(name):
-    return torch.load(STORED / f"modules/{name}.pt", weights_only=False)
+def name(path):
+    return path.stem
+
+
+@pytest.fixture
+def stored(path):
+    return torch.load(path, weights_only=False)
 
 
 def behaviour(module, name):
@@ -51,3 +58,14 @@ def test_a_state_dict_loads_strictly_and_restores_the_behaviour(name, stored):
     assert_close(module.state_dict(), stored["state_dict"], atol=0, rtol=0)
     if stored["state_dict"]:
         assert_close(behaviour(module, name), behaviour(RECIPES[name].build(), name))
+
+
+@pytest.mark.parametrize("name", [name for name in RECIPES if name.endswith("running")])
+def test_a_running_video_remembers_its_frames(name):
+    running, fresh = (
+        torch.load(STORED / f"0.2.0/modules/{name}.pt", weights_only=False)["module"]
+        for _ in range(2)
+    )
+    fresh.reset()
+    (frames,) = RECIPES[name].arguments()
+    assert (running(frames) - fresh(frames)).abs().max() > 0.01

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from tests.release import STORED
+from tests.release import RELEASES, STORED
 from tests.release.modules import RECIPES
 from tests.release.results import CASES, compute
 
@@ -32,4 +32,4 @@ def test_a_result_is_as_stored(name):
 
 def test_every_case_and_recipe_is_stored():
     assert set(NAMES) == set(CASES)
-    assert {path.stem for path in STORED.glob("modules/*.pt")} == set(RECIPES)
+    assert {path.stem for path in STORED.glob(f"{max(RELEASES)}/modules/*.pt")} == set(RECIPES)
