@@ -30,6 +30,7 @@ from lowlight_torch._runtime.stencils.borders import (
     extended,
     mirror_index,
     mirrored,
+    neighbour,
     on_planes,
     padded,
     sliced,

@@ -16,8 +16,8 @@ from lowlight_torch._runtime import (
     extended,
     half_of,
     limited_depth,
-    mirror_index,
     mirrored,
+    neighbour,
     op,
     separable,
     sliced,
@@ -30,16 +30,9 @@ _BLUR = tuple(tuple(a * b / 256 for a in _TAPS) for b in _TAPS)
 _INTERPOLATION = tuple(tuple(4 * weight for weight in row) for row in _BLUR)
 
 
-def _binomial(distance: Tensor, dtype: torch.dtype) -> Tensor:
-    """The taps [1 4 6 4 1] / 16, by the distance from their middle."""
-    distance = distance.abs()
-    return (6 * (distance == 0) + 4 * (distance == 1) + (distance == 2)).to(dtype) / 16
-
-
 def _blur_taps(i: Tensor, source: int, target: int, dtype: torch.dtype) -> Table:
-    k = around(i, 2) + 2
-    gaps = (2 - (k >> 1)) * (2 * (k & 1) - 1)  # -2, 2, -1, 1, 0, to add small terms first
-    return mirror_index(i + gaps, source, is_near=True), _binomial(gaps, dtype)
+    gaps = (-2, 2, -1, 1, 0)  # Small terms first, which rounds least.
+    return [neighbour(i, gap, source) for gap in gaps], [_TAPS[2 + gap] / 16 for gap in gaps]
 
 
 def _down_taps(j: Tensor, source: int, target: int, dtype: torch.dtype) -> Table:
@@ -47,8 +40,10 @@ def _down_taps(j: Tensor, source: int, target: int, dtype: torch.dtype) -> Table
 
 
 def _up_taps(i: Tensor, source: int, target: int, dtype: torch.dtype) -> Table:
-    j = _coarse_around(i)
-    return j.abs().clamp_max(source - 1), 2 * _binomial(i - 2 * j, dtype)
+    """An even pixel takes [1 6 1] / 8 of the coarse ones around it, and an odd one [0 4 4] / 8."""
+    j, odd = i >> 1, (i & 1).to(dtype)
+    places = [neighbour(j, -1, source), j, (j + 1).clamp_max(source - 1)]
+    return places, [(1 - odd) / 8, (3 - odd) / 4, (1 + 3 * odd) / 8]
 
 
 def _coarse_around(i: Tensor, *_: int) -> Tensor:

@@ -12,8 +12,9 @@ import shutil
 import tempfile
 from types import SimpleNamespace
 
-_CACHE = tempfile.mkdtemp()  # A real run must never find this code.
-atexit.register(shutil.rmtree, _CACHE, ignore_errors=True)
+_CACHE = os.environ.get("PRETEND_GPU_CODE")  # A real run must never find this code.
+if not _CACHE:
+    atexit.register(shutil.rmtree, _CACHE := tempfile.mkdtemp(), ignore_errors=True)
 os.environ |= {
     "TRITON_INTERPRET": "1",
     "CUDA_VISIBLE_DEVICES": "",

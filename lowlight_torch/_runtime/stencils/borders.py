@@ -25,13 +25,20 @@ def steps(count: int, like: Tensor) -> Tensor:
     return places >> 0 if is_fusing(like) else places
 
 
-def mirror_index(places: Tensor, size: int, is_near: bool = False) -> Tensor:
+def mirror_index(places: Tensor, size: int) -> Tensor:
     """The pixel that each place shows, if a line is mirrored without repeating its ends."""
-    if is_near:  # Up to two pixels outside need no division.
-        return (size - 1 - (size - 1 - places.abs()).abs()).abs().clamp_max(size - 1)
     period = at_least(2 * size - 2, 1)
     places = _wrapped(places.abs(), period)
     return torch.minimum(places, period - places)
+
+
+def neighbour(places: Tensor, gap: int, size: int) -> Tensor:
+    """The pixel `gap` further on in a mirrored line. A long line needs no division."""
+    if size <= abs(gap):
+        return mirror_index(places + gap, size)
+    if gap > 0:  # The last abs tells the compiler that the index is not negative.
+        return ((places - (size - 1 - gap)).abs() - (size - 1)).abs()
+    return (places + gap).abs() if gap else places
 
 
 def _wrapped(places: Tensor, period: int) -> Tensor:
@@ -41,9 +48,7 @@ def _wrapped(places: Tensor, period: int) -> Tensor:
 
 def mirrored(x: Tensor, width: int) -> Tensor:
     """`(..., H, W)` inside a mirrored border."""
-    if (
-        has_dynamic_size(x) or min(x.shape[-2:]) <= width
-    ):  # Too small for reflection padding, or may be.
+    if has_dynamic_size(x) or min(x.shape[-2:]) <= width:  # Too small to reflect, or may be.
         for dim in (-2, -1):
             places = torch.arange(x.shape[dim] + 2 * width, device=x.device) - width
             x = x.index_select(dim, mirror_index(places, x.shape[dim]))

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from lowlight_torch._runtime.pointwise import materialize
-from lowlight_torch._runtime.stencils.borders import at_rows, mirror_index, steps
+from lowlight_torch._runtime.stencils.borders import at_rows, neighbour, steps
 from lowlight_torch._runtime.stencils.cpu import channel_variance, mirrored_symmetric, mix_channels
 
 __all__ = ["channel_variance", "laplacian", "mix_channels"]
@@ -12,8 +12,8 @@ __all__ = ["channel_variance", "laplacian", "mix_channels"]
 def laplacian(x: Tensor) -> Tensor:
     def neighbours(x: Tensor, dim: int) -> Tensor:
         size = x.shape[dim]
-        places = steps(size, x) + (2 * steps(2, x) - 1).unsqueeze(-1)
-        return at_rows(x, mirror_index(places, size, is_near=True), dim).sum(dim - 1)
+        before, after = (neighbour(steps(size, x), gap, size) for gap in (-1, 1))
+        return at_rows(x, before, dim) + at_rows(x, after, dim)
 
     return mirrored_symmetric(
         materialize(x), lambda x: neighbours(x, -2) + neighbours(x, -1) - 4 * x

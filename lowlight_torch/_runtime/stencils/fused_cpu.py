@@ -15,18 +15,15 @@ from torch import Tensor
 from lowlight_torch._runtime.autograd import linear
 from lowlight_torch._runtime.pointwise import materialize
 from lowlight_torch._runtime.stencils import cpu
-from lowlight_torch._runtime.stencils.borders import at_rows, padded, steps
-from lowlight_torch._runtime.stencils.taps import Taps
+from lowlight_torch._runtime.stencils.borders import at_rows, neighbour, padded, steps
+from lowlight_torch._runtime.stencils.taps import Taps, weighted_lines
 
 __all__ = ["block_means", "box_mean", "doubled", "joined", "laplacian", "linked_sum"]
 
 
 def _rows_around(x: Tensor, centres: Tensor, radius: int) -> list[Tensor]:
     """The rows from `radius` above these to `radius` below, mirrored at the border."""
-    last = x.shape[-2] - 1
-    above = [(centres - gap).abs() for gap in range(radius, 0, -1)]
-    below = [last - (last - gap - centres).abs() for gap in range(1, radius + 1)]
-    return [at_rows(x, places) for places in (*above, centres, *below)]
+    return [at_rows(x, neighbour(centres, gap, x.shape[-2])) for gap in range(-radius, radius + 1)]
 
 
 def _with_mirrored_columns(x: Tensor, radius: int) -> list[Tensor]:
@@ -59,8 +56,7 @@ def pyramid_step(x: Tensor, size: Sequence[int], taps: Taps) -> Tensor:
     """One step's transpose reads the same pixels as the other step, by other weights."""
 
     def weighed(pixels: Sequence[Tensor], dim: int, at: Tensor) -> Tensor:
-        weights = taps.table(at, sizes[dim], size[dim], x.dtype)[1]
-        return reduce(add, map(torch.mul, pixels, weights if dim == -1 else weights[..., None]))
+        return weighted_lines(pixels, dim, taps.table(at, sizes[dim], size[dim], x.dtype)[1])
 
     def binomial(pixels: Sequence[Tensor], dim: int, at: Tensor) -> Tensor:
         a, b, c, d, e = pixels

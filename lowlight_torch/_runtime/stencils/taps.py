@@ -5,9 +5,9 @@ by index, which the compiler fuses with the arithmetic around it.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache, partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -19,10 +19,11 @@ from lowlight_torch._runtime.pointwise import materialize
 from lowlight_torch._runtime.sizes import has_dynamic_size
 from lowlight_torch._runtime.stencils.borders import at_rows, on_planes, steps
 
-# The pixels that are read, and their weights, each shaped (taps, *places.shape).
-Table = tuple[Tensor, Tensor]
+# For each tap, the pixels that are read and their weights. Many taps come as two stacked tensors.
+Table = tuple[Any, Any]
 # CUDA's resizing kernel holds its taps in shared memory, which overflows from about 47.
 _MOST_SHRINKING = 32
+_FEW_TAPS = 5
 
 
 class Taps(NamedTuple):
@@ -43,7 +44,11 @@ class Taps(NamedTuple):
         readers = self.readers(places, target, source)
         inside = readers.clamp_min(0).clamp_max(source - 1)
         read, weights = self.read(inside, target, source, dtype)
-        return inside, materialize((weights * (read == places)).sum(0) * (readers == inside))
+        if isinstance(read, Tensor):
+            total = (weights * (read == places)).sum(0)
+        else:
+            total = weighted_lines([(x == places).to(dtype) for x in read], -1, weights)
+        return inside, materialize(total * (readers == inside))
 
 
 def by_taps(kernel: Kernel, x: Tensor, size: Sequence[int], taps: Taps) -> Tensor:
@@ -61,16 +66,21 @@ def on_both_axes(x: Tensor, size: Sequence[int], taps: Taps) -> Tensor:
     lines = [(int(old), int(new)) if is_exporting(x) else (old, new) for old, new in sizes]
     rows, columns = (taps.table(steps(new, x), old, new, x.dtype) for old, new in lines)
     x = materialize(x)
-    if is_fusing(x) and len(rows[0]) <= 5:  # Each term has the result's size, so all are one loop.
-        pairs = zip(*rows, strict=True)
-        return reduce(
-            torch.add, [_along(at_rows(x, i), -1, *columns) * w[:, None] for i, w in pairs]
-        )
+    if is_fusing(x) and len(rows[0]) <= _FEW_TAPS:  # Terms of the result's size make one loop.
+        return weighted_lines([_along(at_rows(x, i), -1, *columns) for i in rows[0]], -2, rows[1])
     return _along(_along(x, -2, *rows), -1, *columns)
 
 
-def _along(x: Tensor, dim: int, places: Tensor, weights: Tensor) -> Tensor:
+def _along(x: Tensor, dim: int, places: Any, weights: Any) -> Tensor:
+    if len(places) <= _FEW_TAPS:
+        return weighted_lines([at_rows(x, i, dim) for i in places], dim, weights)
     return (at_rows(x, places, dim) * (weights if dim == -1 else weights[..., None])).sum(dim - 1)
+
+
+def weighted_lines(planes: Sequence[Tensor], dim: int, weights: Iterable[Any]) -> Tensor:
+    """The sum of the planes, each times a number, or times one for each place along `dim`."""
+    weights = [w[:, None] if dim == -2 and isinstance(w, Tensor) else w for w in weights]
+    return reduce(torch.add, map(torch.mul, planes, weights))
 
 
 def interpolate(x: Tensor, size: Sequence[int], taps: Taps) -> Tensor:
@@ -127,8 +137,9 @@ def _bagged(x: Tensor, rows: int, taps: Taps) -> Tensor:
 @lru_cache(maxsize=256)
 def _bags_of_taps(taps: Taps, shape: torch.Size, rows: int, dtype: torch.dtype) -> list[Tensor]:
     each = torch.arange(rows, device="cpu")
-    places, weights = torch.broadcast_tensors(*taps.table(each, shape[-1], rows, dtype))
-    return _bags(places.t().flatten(), each * len(places), weights.t().flatten(), shape)
+    places, weights = taps.table(each, shape[-1], rows, dtype)
+    weights = torch.stack([each.new_zeros(rows, dtype=dtype) + w for w in weights], -1)
+    return _bags(torch.stack([*places], -1).flatten(), each * len(places), weights.flatten(), shape)
 
 
 def _bags(places: Tensor, starts: Tensor, weights: Tensor, shape: torch.Size) -> list[Tensor]:
