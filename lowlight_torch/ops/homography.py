@@ -92,16 +92,14 @@ def _cover(source: Tensor, place: Tensor, size: int) -> Tensor:
 
 
 def _bends(image: Tensor, dim: int) -> Tensor:
-    """The spline's second derivative along `dim` at each pixel, over the first of `_CURVATURE`."""
+    """The spline's second derivative along `dim` at each pixel."""
     reach, size = len(_CURVATURE), image.shape[dim]
     padded = extended(image, dim, [0] * reach, [-1] * reach)
-    total = torch.add(
-        padded.narrow(dim, reach - 1, size), image, alpha=-2 * sum(_CURVATURE) / _CURVATURE[0]
-    )
-    for distance in (1, 2, -2, 3, -3):
-        factor = _CURVATURE[abs(distance) - 1] / _CURVATURE[0]
-        total.add_(padded.narrow(dim, reach + distance, size), alpha=factor)
-    return total
+    bends = -2 * sum(_CURVATURE) * image
+    for distance, weight in enumerate(_CURVATURE, 1):
+        before, after = (padded.narrow(dim, reach + side * distance, size) for side in (-1, 1))
+        bends = bends + weight * (before + after)
+    return bends
 
 
 @stage(halo=len(_CURVATURE), compiled=False)
@@ -118,9 +116,7 @@ def _interpolate(image: Tensor, bends: Tensor, position: Tensor, dim: int) -> Te
     index, past, stride = whole.long(), position - whole, 1
     if dim == -2:  # Gathering along the last dimension is five times as fast on CPUs.
         stride = image.shape[-1]
-        index = torch.add(torch.arange(stride, device=index.device), index, alpha=stride).flatten(
-            -2
-        )
+        index = (index * stride + torch.arange(stride, device=index.device)).flatten(-2)
         image, bends = image.flatten(-2), bends.flatten(-2)
     index = index.expand(*image.shape[:-1], -1)
 
@@ -129,5 +125,4 @@ def _interpolate(image: Tensor, bends: Tensor, position: Tensor, dim: int) -> Te
         shape = (*x.shape[:2], *position.shape[-2:])
         return before.view(shape).lerp(after.view(shape), share)
 
-    sag = between(bends, (past + 1) / 3)
-    return torch.addcmul(between(image, past), past * (1 - past), sag, value=-_CURVATURE[0] / 2)
+    return between(image, past) - past * (1 - past) / 2 * between(bends, (past + 1) / 3)

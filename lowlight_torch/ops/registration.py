@@ -135,11 +135,10 @@ def _step(motion: Tensor, equations: Tensor, stiffness: Tensor, pitch: float) ->
     damping = identity(motion, 8) * (stiffness + pitch**-2)
     system = equations + F.pad(damping, (0, 1)) - F.pad((stiffness * motion).unsqueeze(-1), (8, 0))
     # Gauss-Jordan: the matrix is positive definite, and torch.linalg may wait for the device.
-    for index in range(8):
-        row = system[..., index : index + 1, :]
-        row = row / row[..., index : index + 1]
-        system = torch.addcmul(system, system[..., index : index + 1], row, value=-1)
-        system[..., index : index + 1, :] = row
+    for index, is_pivot in enumerate(identity(motion, 8).unsqueeze(-1) > 0):
+        row, column = system[..., index, None, :], system[..., index, None]
+        row = row / row[..., index, None]
+        system = torch.where(is_pivot, row, system - column * row)
     return motion + system[..., 8]
 
 

@@ -92,8 +92,7 @@ class TextureMatch:
         flow_x, flow_y = self._flows
         pull_x = torch.cat([xx * flow_x + xy * flow_y, 4 * xe], -2).unsqueeze(-3)
         pull_y = torch.cat([xy * flow_x + yy * flow_y, 4 * ye], -2).unsqueeze(-3)
-        terms = torch.addcmul(flow_x[:, None] * pull_x, flow_y[:, None], pull_y)
-        return terms.sum(-1), correlation
+        return (flow_x[:, None] * pull_x + flow_y[:, None] * pull_y).sum(-1), correlation
 
     def _correlations(self, both: Tensor, error: Tensor) -> Tensor:
         alike, unlike = (self._block_means(x * x) for x in (both[..., 1:-1, 1:-1], error))
@@ -109,7 +108,7 @@ class TextureMatch:
         u, v = (place.flatten(-2).nan_to_num() for place in project(matrix, self.x, self.y))
         u, v = u.clamp(0, width + 1), v.clamp(0, height + 1)
         stride = width + 3
-        index = torch.add(u.long(), v.long(), alpha=stride)
+        index = v.long() * stride + u.long()
         pixels = self._bordered.expand(-1, matrix.shape[1], -1)
         a, b, c, d = (pixels[..., tap:].gather(-1, index) for tap in (0, 1, stride, stride + 1))
         u, v = u.frac(), v.frac()
