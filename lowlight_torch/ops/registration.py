@@ -41,8 +41,8 @@ class Registration(NamedTuple):
     Attributes:
         transform: From the exposure's pixels to the reference's.
         matched: Whether the two show the same scene under it. If not, it means nothing.
-        distance: How far it moves the matching texture, in pixels; zero if they match better
-            unmoved.
+        distance: How far it moves the matching texture, in pixels; zero if the frame, or its
+            sharp part, matches better unmoved.
     """
 
     transform: Tensor
@@ -96,10 +96,22 @@ def _register_pairs(pairs: Tensor, height: int, width: int) -> tuple[Tensor, ...
 
     motion = (motion * (unit * _STEPS_A_PIXEL)).round() / (unit * _STEPS_A_PIXEL)
     distance = _distance(motion, equations[..., :8]) * unit
+    still = _is_still(levels[-1], motion, correlations, stiffness)
+    return invert(_in_pixels(motion, height, width)), matched, distance * ~still
+
+
+def _is_still(level: TextureMatch, motion: Tensor, moved: Tensor, stiffness: Tensor) -> Tensor:
+    """Whether the whole frame, or its sharp part, is better off without the motion.
+
+    Soft clouds may fill most of a frame, but it is the sharp ground that would show double.
+    """
+    rest, sharpness = torch.zeros_like(motion), level.sharpness()
+    equations, unmoved = level.equations(rest, sharpness)
+    hessian, step = equations[..., :8], _step(rest, equations, stiffness, level.pitch)
+    stays = _distance(step, hessian) < _distance(motion, hessian) / 2
+    holds = _agreement(unmoved, sharpness) > _agreement(moved, sharpness)
     # Interpolating blurs the moved one, which gives the unmoved one a slight lead.
-    unmoved = levels[-1].correlations(torch.zeros_like(motion))
-    better = _agreement(correlations) > 0.9 * _agreement(unmoved)
-    return invert(_in_pixels(motion, height, width)), matched, distance * better
+    return (stays & holds) | (0.9 * _agreement(unmoved) >= _agreement(moved))
 
 
 def _shared_tones(pairs: Tensor) -> Tensor:
@@ -155,8 +167,8 @@ def _distance(motion: Tensor, hessian: Tensor) -> Tensor:
     return (energy.relu() / of_a_shift.clamp_min(1)).sqrt()
 
 
-def _agreement(correlations: Tensor) -> Tensor:
-    return correlations.relu().square().sum(-1)
+def _agreement(correlations: Tensor, weights: Tensor | float = 1) -> Tensor:
+    return (weights * correlations.relu().square()).sum(-1)
 
 
 def _in_pixels(motion: Tensor, height: int, width: int) -> Tensor:

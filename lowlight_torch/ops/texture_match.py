@@ -20,6 +20,8 @@ _TEXTURE_RADIUS = 3
 _FAINT = 1 / 255
 # The misfit that remains between blocks that match, as a share of their texture.
 _LEAST_MISFIT = 0.05
+# Contrast is taken relative to brightness, down to about this level.
+_DIM = 0.2
 
 
 def motion_basis(like: Tensor) -> Tensor:
@@ -39,6 +41,7 @@ class TextureMatch:
         detail = pairs - box_filter(pairs, _TEXTURE_RADIUS)
         texture = detail * (box_filter(detail * detail, _TEXTURE_RADIUS) + _FAINT**2).rsqrt()
         self.reference, self.exposure = texture.split(1, 1)
+        self._reference_grey = pairs[:, :1]
         self.pitch, self.block = pitch, 8 if min(pairs.shape[-2:]) >= 96 else 4
         x, y = pixel_axes(pairs)
         self.x, self.y = x * pitch + origin[0], y * pitch + origin[1]
@@ -60,21 +63,30 @@ class TextureMatch:
         """For each of `(M, h, w)` regions, the best shift by up to `reach` whole pixels."""
         height, width = self.reference.shape[-2:]
         shifted = F.pad(self.exposure, (reach,) * 4).unfold(2, height, 1).unfold(3, width, 1)
-        scores = (shifted * (self.reference * regions)[:, :, None, None]).sum((-2, -1))
-        best, side = scores.flatten(-2).argmax(-1), 2 * reach + 1
+        parts = (self.reference * regions).unsqueeze(2)
+        # A row of shifts at a time: all at once would take 700 times the level's memory.
+        scores = torch.cat([(row * parts).sum((-2, -1)) for row in shifted.unbind(2)], -1)
+        best, side = scores.argmax(-1), 2 * reach + 1
         shifts = torch.stack([best % side, best // side], -1) - reach
         return F.pad(shifts.to(scores.dtype) * self.pitch, (0, 6))
 
-    def correlations(self, motion: Tensor) -> Tensor:
-        """How alike each block is under the motion, from -1 to 1, as `(P, M, blocks)`."""
-        both, error = self._sum_and_difference(motion)
-        return self._correlations(both, error)
+    def sharpness(self) -> Tensor:
+        """From 0 for the reference's soft blocks to 1 for its sharpest, as `(P, 1, blocks)`."""
+        grey = self._reference_grey
+        fine = (grey - box_filter(grey, 1)) ** 2
+        fine, brightness = (self._block_means(x[..., 1:-1, 1:-1]) for x in (fine, grey))
+        contrast = fine / (brightness + _DIM) ** 2
+        # The ninth decile and not the greatest, which a date stamp or a black bar would set.
+        sharp = contrast.sort().values[..., contrast.shape[-1] * 9 // 10, None]
+        ratio = (4 * contrast / (sharp + _FAINT**2 / 25)) ** 2
+        return (ratio / (1 + ratio)) ** 2
 
     def equations(self, motion: Tensor, votes: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The `(P, M, 8, 9)` normal equations of a Gauss-Newton step, and the correlations.
 
         The slopes are the mean of the two images' (Benhimane and Malis, 2004). A block counts for
-        less the worse it fits, which leaves out noise, clipping and what moved.
+        less the worse it fits, which leaves out noise, clipping and what moved. The correlations
+        say how alike each block is under the motion, from -1 to 1, as `(P, M, blocks)`.
         """
         both, error = self._sum_and_difference(motion)
         correlation = self._correlations(both, error)
@@ -92,7 +104,8 @@ class TextureMatch:
         flow_x, flow_y = self._flows
         pull_x = torch.cat([xx * flow_x + xy * flow_y, 4 * xe], -2).unsqueeze(-3)
         pull_y = torch.cat([xy * flow_x + yy * flow_y, 4 * ye], -2).unsqueeze(-3)
-        return (flow_x[:, None] * pull_x + flow_y[:, None] * pull_y).sum(-1), correlation
+        along_x = (flow_x[:, None] * pull_x).sum(-1)
+        return along_x + (flow_y[:, None] * pull_y).sum(-1), correlation
 
     def _correlations(self, both: Tensor, error: Tensor) -> Tensor:
         alike, unlike = (self._block_means(x * x) for x in (both[..., 1:-1, 1:-1], error))

@@ -44,8 +44,8 @@ def tone_curves(
     else:
         votes = (weight.detach().flatten(-2) * VOTES).round().long().expand_as(levels)
     counts = levels.new_zeros(*levels.shape[:-1], LEVELS).scatter_add(-1, levels, votes)
-    there, back = _match(counts, counts.flip(0), images.dtype).unbind()
-    return there, back
+    first, second = counts.unbind()
+    return _match(first, second, images.dtype), _match(second, first, images.dtype)
 
 
 def _match(source: Tensor, target: Tensor, dtype: torch.dtype) -> Tensor:
@@ -53,8 +53,19 @@ def _match(source: Tensor, target: Tensor, dtype: torch.dtype) -> Tensor:
     ends = 2 * target.cumsum(-1)  # Ranks are doubled, to stay whole.
     total = ends[..., -1:]
     ranks = torch.minimum((2 * source.cumsum(-1) - source).clamp_min(1), total - 1)
-    level = (ends.unsqueeze(-2) < ranks.unsqueeze(-1)).sum(-1).clamp_max(LEVELS - 1)
+    level = _first_reaching(ends, ranks)
     short = (ends.gather(-1, level) - ranks).to(dtype) / (2 * target.gather(-1, level)).clamp_min(1)
     unchanged = torch.arange(LEVELS, dtype=dtype, device=source.device)
     table = torch.where(total > 0, level.to(dtype) + 0.5 - short, unchanged)
     return table.clamp(0, LEVELS - 1)
+
+
+def _first_reaching(ends: Tensor, ranks: Tensor) -> Tensor:
+    """For each rank, the first level whose end is not below it, or else the last level.
+
+    This is `searchsorted`, which ONNX lacks, by bisection.
+    """
+    level = torch.zeros_like(ranks)
+    for step in (128, 64, 32, 16, 8, 4, 2, 1):
+        level = level + step * (ends.gather(-1, level + (step - 1)) < ranks)
+    return level

@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 
 from tests.scenes import photo
 
@@ -33,3 +34,21 @@ def pixels_off(transforms, matrices, like):
     points = np.array([[x * width, y * height, 1] for x in (0.15, 0.85) for y in (0.15, 0.85)]).T
     returned = transforms.double().numpy() @ matrices @ points
     return np.linalg.norm(returned[:, :2] / returned[:, 2:] - points[:2], axis=1).max()
+
+
+def under_clouds(name, share, drift, contrast=1.0, ground=1.0):
+    """A tripod bracket whose top `share` is soft clouds, which drift that many pixels a frame."""
+    generator, light = torch.Generator().manual_seed(0), light_of(name, step=1) * ground
+    rows, width = int(light.shape[-2] * share), light.shape[-1]
+
+    def blobs(*cells):
+        coarse = torch.rand(1, 1, *cells, generator=generator)
+        return F.interpolate(coarse, (rows, width + 2 * drift), mode="bicubic")[0].expand(3, -1, -1)
+
+    clouds = 0.1 + contrast * (0.15 * blobs(16, 44) + 0.05 * blobs(50, 155))
+    frames = [
+        expose(torch.cat([clouds.roll(-drift * i, -1)[..., :width], light[:, rows:]], -2), [stop])
+        for i, stop in enumerate((-2, 0, 2))
+    ]
+    bracket = torch.cat(frames)
+    return (bracket + 0.004 * torch.randn(bracket.shape, generator=generator)).clamp(0, 1)

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import lowlight_torch as ll
 from benchmarks.brackets import INNER, shakes, warped
-from tests.brackets.scenes import bracket_of, expose, light_of, pixels_off, shifts
+from tests.brackets.scenes import bracket_of, expose, light_of, pixels_off, shifts, under_clouds
 from tests.scenes import decibels, photo
 
 ALIGN = ll.Align()
@@ -82,6 +82,48 @@ def test_a_bare_margin_is_the_reference_in_the_exposures_tones():
 
 def test_a_tripod_bracket_is_untouched():
     assert torch.equal(ALIGN(CLEAN), CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("name", "share", "drift", "look"),
+    [
+        ("coffee", 0.67, 4, {}),
+        ("coffee", 0.85, 4, {}),
+        ("coffee", 0.67, 4, {"contrast": 2.5}),
+        ("coffee", 0.67, 4, {"ground": 0.15}),
+        ("astronaut", 0.67, 2, {}),
+        ("chelsea", 0.67, 15, {}),
+        ("rocket", 0.8, 6, {}),
+    ],
+)
+def test_sharp_ground_under_drifting_clouds_is_untouched(name, share, drift, look):
+    bracket = under_clouds(name, share, drift, **look)
+    assert torch.equal(ALIGN(bracket, reference=1), bracket)
+
+
+@pytest.mark.parametrize("size", [0.15, 1])
+def test_a_sharp_stamp_that_stays_does_not_hide_a_shake(size):
+    clean = bracket_of("chelsea", step=1)
+    matrices = shakes(clean, 2, size)
+    bracket = warped(clean, matrices)
+    bracket[..., -50:-20, -190:-20] = (photo("astronaut", 2)[0, 100:130, :170] > 0.5).float()
+    assert error(bracket, matrices) < 0.25
+
+
+def test_a_sharp_subject_is_not_followed_over_a_soft_scene():
+    bracket = expose(ll.ops.box_filter(ll.ops.box_filter(light_of(step=1), 3), 3))
+    subject = bracket_of("astronaut", step=1)[..., 40:240, 120:280]
+    for index in range(3):
+        bracket[index, :, 60:260, 150 + 6 * index : 310 + 6 * index] = subject[index]
+    assert torch.equal(ALIGN(bracket), bracket)
+    matrices = shakes(bracket, 3)
+    assert error(warped(bracket, matrices), matrices) < 0.4
+
+
+def test_a_slight_shake_is_found_in_a_photo_that_it_shrinks():
+    clean = expose(ll.ops.resize(light_of(step=1), (1400, 2100)).clamp(0, 1), (-2, 0))
+    matrices = shifts((1.2, -0.4), (0, 0))
+    assert error(warped(clean, matrices), matrices) < 0.4
 
 
 def test_half_a_pixel_is_corrected_below_the_tolerance_or_beside_a_larger_motion():
