@@ -1,16 +1,20 @@
 """How well `Align` and `Deghost` undo a shake and a moving subject, beside OpenCV, and how fast.
 
-    LOWLIGHT_DATA=FOLDER python -m benchmarks.brackets [quality] [speed] [--pictures FOLDER]
+    LOWLIGHT_DATA=FOLDER python -m benchmarks.brackets [TABLE ...] [--pictures FOLDER]
 
-Each tripod bracket in `stacks` is spoiled with OpenCV's warp, mended, fused by Mertens, and scored
-against the fusion of the clean bracket. `--pictures` fuses the real brackets in `moving`.
+For `quality`, each tripod bracket in `stacks` is spoiled with OpenCV's warp, mended, fused by
+Mertens, and scored against the fusion of the clean bracket. `ends` and `scenes` run `lowlight fuse`
+on real photos. `--pictures` fuses the real brackets in `moving`.
 """
 
 import argparse
 import contextlib
+import io
 import statistics
-from collections.abc import Callable, Iterator
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import cv2
@@ -19,8 +23,9 @@ import torch
 from torch import Tensor
 
 import lowlight_torch as ll
-from benchmarks._common import data_folder, photos, print_table
+from benchmarks._common import data_folder, look, photos, print_table
 from benchmarks.speed.measure import in_turns
+from lowlight_torch import cli
 
 Mender = Callable[[Tensor], Tensor]
 
@@ -144,6 +149,54 @@ def quality() -> None:
     print_table("Still: dB", header, [["`Align` and `Deghost`", *still]])
 
 
+def fused_by_command(exposures: Iterable[Path], *options: str) -> Tensor | None:
+    """The result of `lowlight fuse`, or None if it refuses."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.redirect_stdout(io.StringIO()),
+        contextlib.redirect_stderr(io.StringIO()),
+    ):
+        output = f"{folder}/fused.png"
+        status = cli.main(["fuse", *map(str, exposures), "-o", output, *options])
+        return None if status else ll.io.read_image(output)
+
+
+def lost_ends(picture: Tensor) -> tuple[float, float]:
+    """The shares of an 8-bit picture that are black and that are white."""
+    return (picture.amax(0) <= 8).float().mean().item(), (
+        picture.amin(0) >= 250
+    ).float().mean().item()
+
+
+def ends() -> None:
+    def row(folder: Path) -> list[str]:
+        default, *others = (
+            fused_by_command(sorted(folder.iterdir()), "--deghost", *options)
+            for options in ([], ["--method", "edge_aware_fusion"], ["--method", "mertens_fusion"])
+        )
+        losses = ("{:.1%}, {:.1%}".format(*lost_ends(x)) for x in (default, *others))
+        contrast, chroma = look([default]) / look(others[-1:])
+        return [folder.name, *losses, f"{contrast:.2f}", f"{chroma:.2f}"]
+
+    folders = [x for name in ("moving", "stacks") for x in sorted((data_folder() / name).iterdir())]
+    header = ["bracket", "default", "`edge_aware_fusion`", "`mertens_fusion`", "contrast", "chroma"]
+    print_table("Black, white; and the default's look over Mertens's", header, map(row, folders))
+
+
+def scenes() -> None:
+    def row(name: str) -> list[str]:
+        dark, bright = (sorted((data_folder() / name / x).iterdir()) for x in ("low", "high"))
+        one_scene = list(zip(dark, bright, strict=True))
+        two_scenes = [(first, second) for (first, _), (_, second) in pairwise(one_scene)]
+        refused = (
+            [fused_by_command(x) is None for x in pairs] for pairs in (one_scene, two_scenes)
+        )
+        return [name, *(f"{sum(each)} of {len(each)}" for each in refused)]
+
+    header = ["pairs from", "one scene", "two scenes"]
+    print_table("Refused", header, map(row, ("lol-eval", "lsrw-eval")))
+
+
 def speed() -> None:
     bracket = read_bracket(data_folder() / "moving/pingpong")
     works = {
@@ -173,13 +226,13 @@ def pictures(output: Path) -> None:
 
 
 def main() -> None:
-    tables = {"quality": quality, "speed": speed}
+    tables = {"quality": quality, "ends": ends, "scenes": scenes, "speed": speed}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("tables", nargs="*", metavar="TABLE", help="quality or speed")
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(tables))
     parser.add_argument("--pictures", type=Path, metavar="FOLDER")
     arguments = parser.parse_args()
     if not set(arguments.tables) <= set(tables):
-        parser.error(f"the tables are {' and '.join(tables)}")
+        parser.error(f"the tables are {', '.join(tables)}")
     if arguments.pictures:
         pictures(arguments.pictures)
     for name in arguments.tables or (() if arguments.pictures else tables):

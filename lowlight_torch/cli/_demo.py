@@ -14,7 +14,7 @@ from lowlight_torch.cli import _files
 from lowlight_torch.cli._arguments import DEMO_SHEET
 from lowlight_torch.cli._errors import UsageError, one_line
 from lowlight_torch.cli._find import is_same, require
-from lowlight_torch.cli._fuse import on_exposures
+from lowlight_torch.cli._fuser import on_exposures
 from lowlight_torch.cli._model import build_method, choose_device
 from lowlight_torch.cli._plan import format_of_output, require_free
 from lowlight_torch.cli._team import require_alone

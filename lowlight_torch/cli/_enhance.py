@@ -1,8 +1,5 @@
 """`lowlight enhance`."""
 
-import errno
-import os
-import time
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Sequence
@@ -12,27 +9,16 @@ import numpy as np
 
 from lowlight_torch.cli import _files
 from lowlight_torch.cli._engine import Engine, Item
-from lowlight_torch.cli._errors import FAILED, INTERRUPTED, one_line
+from lowlight_torch.cli._errors import one_line
 from lowlight_torch.cli._model import build_method, choose_device
 from lowlight_torch.cli._pipeline import process
 from lowlight_torch.cli._plan import Job, plan_results
 from lowlight_torch.cli._report import Report, note
+from lowlight_torch.cli._run import fail, summary, work_through
 from lowlight_torch.cli._team import Team
-from lowlight_torch.io._atomic import remove_partials
 from lowlight_torch.io._clips.containers import NEEDS_LIBRARY
 from lowlight_torch.io._formats import FORMATS, Format
 from lowlight_torch.io._write import stored_dtype
-
-_OUTCOMES = {
-    "existing": "already there (--overwrite redoes them)",
-    "others": "passed over (not images)",
-    "failed": "failed",
-    "left": "not reached (the same command goes on from here)",
-}
-
-
-class _DiskFull(Exception):
-    """Ends the run, since every further result would be computed in vain."""
 
 
 def run(arguments: Namespace) -> int:
@@ -57,32 +43,21 @@ def _run(arguments: Namespace, team: Team) -> int:
         more = f" with {len(found.clips) - 1} more" if len(found.clips) > 1 else ""
         note(found.clips[0].path, f"passed over{more}: {NEEDS_LIBRARY}")
     share = team.share(jobs, [source.relative for source in found.images + clips])
-    remove_partials(job.target for job in share)
-    to_do = [job for job in share if arguments.overwrite or not os.path.isfile(job.target)]
 
-    start, interrupted = time.perf_counter(), False
-    failures = found.failures if team.leads else []
-    with Report(len(to_do), failures, bar=team.leads) as report:
-        try:
-            _enhance_all([j for j in to_do if not j.is_clip], format, engine, report, arguments)
-            if clip_jobs := [job for job in to_do if job.is_clip]:
-                from lowlight_torch.cli._clips import enhance_clips  # it imports PyAV
+    def work(to_do: list[Job], report: Report) -> None:
+        _enhance_all([j for j in to_do if not j.is_clip], format, engine, report, arguments)
+        if clip_jobs := [job for job in to_do if job.is_clip]:
+            from lowlight_torch.cli._clips import enhance_clips  # it imports PyAV
 
-                fail = partial(_fail, report)
-                enhance_clips(clip_jobs, method, device, report, fail, arguments, bar=team.leads)
-        except _DiskFull:
-            pass
-        except KeyboardInterrupt:
-            interrupted = True
-    counts = report.counts + Counter(existing=len(share) - len(to_do))
-    counts["left"] = len(to_do) + len(failures) - report.counts.total()
-    if not interrupted:
-        counts = sum(map(Counter, team.gather(counts)), Counter())
+            failed = partial(fail, report)
+            enhance_clips(clip_jobs, method, device, report, failed, arguments, bar=team.leads)
+
+    tally = work_through(share, work, team, found.failures, overwrite=arguments.overwrite)
     if team.leads:
-        counts["others"] += found.others + len(found.clips) - len(clips)
-        how = f"with {arguments.method} on {device.type} in {time.perf_counter() - start:.1f} s"
-        print(_summary(counts, how, arguments.output))
-    return INTERRUPTED if interrupted else FAILED if counts["failed"] and team.leads else 0
+        tally.counts["others"] += found.others + len(found.clips) - len(clips)
+        how = f"with {arguments.method} on {device.type} in {tally.seconds:.1f} s"
+        print(_summary(tally.counts, how, arguments.output))
+    return tally.status
 
 
 def _enhance_all(
@@ -101,7 +76,7 @@ def _enhance_all(
         try:
             _files.save(target, result, [photo], format or photo.format, arguments)
         except (OSError, MemoryError) as error:
-            _fail(report, error, target)
+            fail(report, error, target)
             return
         if format is None and stored_dtype(photo.dtype, photo.format) != photo.dtype:
             note(target, "written with 8 bits; --format png keeps the depth of the original")
@@ -110,15 +85,7 @@ def _enhance_all(
     process(jobs, load, engine, finish, report)
 
 
-def _fail(report: Report, error: Exception, path: str) -> None:
-    report.failed(error, path)
-    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-        raise _DiskFull from error
-
-
 def _summary(counts: Counter[str], how: str, output: str) -> str:
     kinds = (("image", counts["done"]), ("clip", counts["clips"]))
     made = " and ".join(f"{count} {kind}{'s' * (count != 1)}" for kind, count in kinds if count)
-    parts = [f"Enhanced {made or '0 images'} {how}, into {one_line(output)}"]
-    parts += [f"{counts[key]} {words}" for key, words in _OUTCOMES.items() if counts[key]]
-    return "; ".join(parts)
+    return summary(f"Enhanced {made or '0 images'} {how}, into {one_line(output)}", counts)

@@ -25,6 +25,7 @@ class Photo(NamedTuple):
     metadata: Metadata
     format: Format
     dtype: np.dtype
+    turn: int
 
 
 def load(path: str, arguments: Namespace) -> Photo:
@@ -39,7 +40,7 @@ def load(path: str, arguments: Namespace) -> Photo:
         )
     if curve := tone_curve(picture.metadata.icc_profile):
         pixels = curve.to_srgb(pixels)
-    return Photo(pixels, picture.metadata, picture.format, picture.pixels.dtype)
+    return Photo(pixels, picture.metadata, picture.format, picture.pixels.dtype, picture.turn)
 
 
 def save(

@@ -9,38 +9,40 @@ from lowlight_torch.cli._options import (
     add_settings,
     non_empty_path,
 )
+from lowlight_torch.cli._shoot_arguments import add_shoot_options
 
 _FUSION_METHODS = tuple(name for name in METHODS if name not in SINGLE_IMAGE_METHODS)
 
 
 def default_fusion(exposures: int) -> str:
-    """The first method in the table that is made for this many exposures."""
-    takes = "pair" if exposures == 2 else "bracket"
-    return next(name for name, entry in METHODS.items() if entry.takes == takes)
+    """`mertens_fusion` would push a contrasty scene past both black and white."""
+    return "two_exposure_fusion" if exposures == 2 else "edge_aware_fusion"
 
 
 def add_fuse_arguments(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "inputs",
         nargs="+",
-        metavar="EXPOSURE",
-        help="two or more photos of one size, in any order",
+        metavar="INPUT",
+        help="two or more exposures of one size, in any order, or folders of brackets",
     )
     command.add_argument(
         "-o",
         "--output",
         required=True,
         type=non_empty_path,
-        metavar="FILE",
-        help="the result; its suffix sets the format",
+        metavar="OUT",
+        help="the result, whose suffix sets the format; for a shoot, the folder for the results",
     )
-    add_method(command, _FUSION_METHODS, f"{default_fusion(2)} for two, else {default_fusion(3)}")
+    add_shoot_options(command)
+    default = f"{default_fusion(2)} for two, else {default_fusion(3)}, with black shadows lifted"
+    add_method(command, _FUSION_METHODS, default)
     add_settings(command, strength=False)
     command.add_argument(
         "--no-align",
         dest="align",
         action="store_false",
-        help="do not correct the camera's movement between the exposures",
+        help="do not correct the camera's movement, nor check that all show one scene",
     )
     command.add_argument(
         "--deghost", action="store_true", help="take whatever moved from the reference alone"

@@ -24,6 +24,7 @@ class Picture(NamedTuple):
     """A `(C, H, W)` image; `notes` tell the user what of its file was left out.
 
     `states_depth` is false if nothing but the width of its samples tells which value is white.
+    `turn` is the orientation by which its stored pixels have been turned.
     """
 
     pixels: ndarray
@@ -31,6 +32,7 @@ class Picture(NamedTuple):
     format: Format
     notes: tuple[str, ...]
     states_depth: bool
+    turn: int
 
 
 def read_picture(
@@ -90,6 +92,7 @@ def _picture(
         profile = adobe_rgb_profile()
 
     orientation = decoded.orientation or stated_orientation(metadata)
+    turn = 1 if keep_orientation else orientation
     if not keep_orientation:
         dpi = dpi[::-1] if dpi and transposes(orientation) else dpi
         samples, orientation = turned(samples, orientation), 1
@@ -112,4 +115,4 @@ def _picture(
     )
     states_depth = bool(decoded.stated_white) or decoded.scaled_from not in (None, 65535)
     pixels = planes[: channels - has_alpha].copy()
-    return Picture(pixels, metadata, format, (*decoded.notes, *notes), states_depth)
+    return Picture(pixels, metadata, format, (*decoded.notes, *notes), states_depth, turn)

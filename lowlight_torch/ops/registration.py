@@ -77,7 +77,7 @@ def _shrinking(height: int, width: int) -> int:
 
 
 def _register_pairs(pairs: Tensor, height: int, width: int) -> tuple[Tensor, ...]:
-    pyramid = [_shared_tones(pairs)]
+    pyramid = [shared_tones(pairs)]
     while min(pyramid[-1].shape[-2:]) >= 2 * _COARSEST_SIDE:
         pyramid.append(pyramid_down(pyramid[-1]))
     factor, unit = _shrinking(height, width), max(height, width) / 2
@@ -114,7 +114,7 @@ def _is_still(level: TextureMatch, motion: Tensor, moved: Tensor, stiffness: Ten
     return (stays & holds) | (0.9 * _agreement(unmoved) >= _agreement(moved))
 
 
-def _shared_tones(pairs: Tensor) -> Tensor:
+def shared_tones(pairs: Tensor) -> Tensor:
     """Give each tone the lesser of its two contrasts, so that what one clips is flat in both."""
     curves = torch.cat(tone_curves(*sampled(pairs).split(1, 1)), 1)
     slopes = (curves[..., 1:] - curves[..., :-1]).clamp_max(1)

@@ -24,6 +24,11 @@ _LEAST_MISFIT = 0.05
 _DIM = 0.2
 
 
+def texture(grey: Tensor) -> Tensor:
+    detail = grey - box_filter(grey, _TEXTURE_RADIUS)
+    return detail * (box_filter(detail * detail, _TEXTURE_RADIUS) + _FAINT**2).rsqrt()
+
+
 def motion_basis(like: Tensor) -> Tensor:
     """What each of a motion's numbers adds to the identity matrix, as `(8, 3, 3)`."""
     xx, xy, x, yx, yy, y, px, py, _ = identity(like, 9).unflatten(-1, (3, 3))
@@ -38,9 +43,7 @@ class TextureMatch:
     """
 
     def __init__(self, pairs: Tensor, origin: tuple[float, float], pitch: float) -> None:
-        detail = pairs - box_filter(pairs, _TEXTURE_RADIUS)
-        texture = detail * (box_filter(detail * detail, _TEXTURE_RADIUS) + _FAINT**2).rsqrt()
-        self.reference, self.exposure = texture.split(1, 1)
+        self.reference, self.exposure = texture(pairs).split(1, 1)
         self._reference_grey = pairs[:, :1]
         self.pitch, self.block = pitch, 8 if min(pairs.shape[-2:]) >= 96 else 4
         x, y = pixel_axes(pairs)

@@ -1,20 +1,22 @@
 """`lowlight fuse`."""
 
+import statistics
 from pathlib import Path
 
 import cv2
 import numpy as np
 import pytest
 import torch
-from PIL import ExifTags, Image
+from PIL import ExifTags, Image, ImageOps
 
 import lowlight_torch as ll
-from benchmarks.brackets import shakes, warped
+from benchmarks._common import look
+from benchmarks.brackets import fused_by_command, lost_ends, shakes, warped
 from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS
-from tests.brackets.scenes import bracket_of
+from tests.brackets.scenes import bracket_of, expose, light_of
 from tests.cli.folders import tensor
 from tests.io.samples import camera_exif, channels_last, largest_difference, load, save, scene
-from tests.scenes import decibels, read
+from tests.scenes import decibels, read, underexposed
 
 EXPOSURES = [(scene() * gain).clip(0, 255).astype(np.uint8) for gain in (0.5, 3.0, 1.5)]
 
@@ -41,12 +43,13 @@ def test_gives_the_result_of_the_library(lowlight, name):
 def test_the_default_follows_the_number_of_exposures(lowlight):
     assert "two_exposure_fusion" in lowlight("fuse a.png b.png -o out.png").out
     assert lowlight("fuse a.png b.png c.png -o out.png --overwrite --set levels=2").status == 0
-    assert largest_difference(load("out.png"), fused("mertens_fusion", EXPOSURES, levels=2)) <= 1
+    expected = fused("edge_aware_fusion", EXPOSURES, levels=2)
+    assert largest_difference(load("out.png"), expected) <= 1
 
 
 def test_mixed_depths_give_the_deeper(lowlight):
     cv2.imwrite("deep.png", EXPOSURES[1][..., ::-1] * np.uint16(257))
-    assert lowlight("fuse a.png deep.png c.png -o out.png").status == 0
+    assert lowlight("fuse a.png deep.png c.png -o out.png --method mertens_fusion").status == 0
     result = cv2.imread("out.png", cv2.IMREAD_UNCHANGED)[..., ::-1]
     assert largest_difference(result / 257, fused("mertens_fusion", EXPOSURES)) <= 1
 
@@ -64,7 +67,7 @@ def test_mismatched_and_damaged_exposures_are_named(lowlight):
 
 STEADY = bracket_of(stops=(-2, -1, 0))
 SHAKEN = warped(STEADY, shakes(STEADY, 0))
-FUSE_THREE = "fuse x.png y.png z.png -o out.png --overwrite"
+FUSE_THREE = "fuse x.png y.png z.png -o out.png --overwrite --method mertens_fusion"
 
 
 def store(bracket, alphas=(None, None, None)):
@@ -114,11 +117,128 @@ def test_a_reference_that_is_no_exposure_is_refused(lowlight, reference):
 
 
 def test_a_failed_alignment_is_named(lowlight):
-    store(torch.stack([SHAKEN[0], SHAKEN[1], SHAKEN[2].flip(-1, -2)]))
+    store(torch.stack([SHAKEN[0], SHAKEN[1], torch.ones_like(SHAKEN[2])]))
     status, _, (remark,) = lowlight(FUSE_THREE)
     assert status == 0
     assert remark.startswith("lowlight: z.png: note: alignment failed")
     assert lowlight(FUSE_THREE, "--no-align").errors == []
+
+
+@pytest.mark.parametrize("place", range(3))
+@pytest.mark.parametrize("kind", ["another scene", "upside down"])
+def test_an_exposure_of_something_else_is_refused_unless_unaligned(lowlight, kind, place):
+    bracket = SHAKEN.clone()
+    others = bracket_of("astronaut", (-2, -1, 0), step=1)[..., :200, :300]
+    bracket[place] = (others if kind == "another scene" else SHAKEN.flip(-1, -2))[place]
+    store(bracket)
+    status, _, (error,) = lowlight(FUSE_THREE)
+    assert status == 2
+    assert all(
+        words in error for words in (f"{'xyz'[place]}.png", "different scenes", "--no-align")
+    )
+    assert not Path("out.png").exists()
+    assert lowlight(FUSE_THREE, "--no-align").status == 0
+
+
+@pytest.mark.parametrize("kind", ["black", "all but noise", "blurred"])
+def test_an_exposure_with_little_detail_is_not_taken_for_another_scene(lowlight, kind):
+    bracket = STEADY.clone()
+    bracket[0] = {
+        "black": 0,
+        "all but noise": underexposed(STEADY[2], 14),
+        "blurred": ll.ops.box_filter(ll.ops.box_filter(STEADY[0], 6), 6),
+    }[kind]
+    store(bracket)
+    assert lowlight(FUSE_THREE).status == 0
+
+
+def test_exposures_that_cover_different_parts_are_not_taken_for_two_scenes(lowlight):
+    store(STEADY, [margin(slice(150)), margin(slice(150, None)), margin(slice(150, None))])
+    assert lowlight(FUSE_THREE, "--reference", 1).status == 0
+
+
+def store_tagged(bracket, tags, *, shown_alike=False):
+    """As `store`, with orientation tags. Either the stored or the shown pixels agree."""
+    for name, pixels, tag in zip("xyz", store(bracket), tags, strict=True):
+        image = Image.fromarray(channels_last(pixels))
+        if shown_alike:
+            image = shown(image, {6: 8, 8: 6}.get(tag, tag))
+        image.save(f"{name}.png", exif=camera_exif(tag))
+
+
+def shown(image, tag):
+    image = image.copy()
+    image.getexif()[ExifTags.Base.Orientation] = tag
+    return ImageOps.exif_transpose(image)
+
+
+@pytest.mark.parametrize("flags", [[], ["--no-align"]])
+@pytest.mark.parametrize("width", [200, 300])
+@pytest.mark.parametrize("tags", [(1, 1, 3), (1, 1, 6), (8, 1, 1), (6, 8, 6), (6, 2, 3)], ids=str)
+def test_a_stray_orientation_tag_follows_the_others(lowlight, tags, width, flags):
+    usual = statistics.mode(tags)
+    store_tagged(STEADY[..., :width], [usual] * 3)
+    assert lowlight(FUSE_THREE, *flags).errors == []
+    expected = read("out.png")
+    store_tagged(STEADY[..., :width], tags)
+    status, _, remarks = lowlight(FUSE_THREE, *flags)
+    assert status == 0
+    assert torch.equal(read("out.png"), expected)
+    strays = [f"{name}.png" for name, tag in zip("xyz", tags, strict=True) if tag != usual]
+    assert [remark.split(": ")[1] for remark in remarks if "orientation" in remark] == strays
+
+
+@pytest.mark.parametrize("tags", [(1, 1, 3), (6, 1, 6), (1, 8, 1)], ids=str)
+def test_an_exposure_that_an_editor_has_turned_is_fused_as_it_is_shown(lowlight, tags):
+    expected = ll.MertensFusion()(store(STEADY))
+    store_tagged(STEADY, tags, shown_alike=True)
+    assert lowlight(FUSE_THREE).errors == []
+    assert torch.equal(read("out.png"), expected)
+
+
+def test_the_default_keeps_both_ends_of_a_room_with_a_window(lowlight):
+    light = light_of() / 30
+    light[:, :, 200:] = 3 + 2 * light_of("chelsea", 1)[1, 50:250, 100:200]
+    store(expose(light))
+    assert lowlight(FUSE_THREE).status == 0
+    paper = read("out.png")
+    assert lowlight("fuse x.png y.png z.png -o default.png").status == 0
+    black, white = lost_ends(read("default.png"))
+    assert black < 0.02 < lost_ends(paper)[0]
+    assert white < 0.04 < lost_ends(paper)[1]
+    assert (look([read("default.png")]) > 0.9 * look([paper])).all()
+
+
+@pytest.mark.parametrize("names", ["x.png z.png", "x.png y.png z.png"])
+def test_the_default_lifts_shadows_that_every_exposure_hides_and_no_more(lowlight, names):
+    bracket = bracket_of(stops=(-1, 0, 1))
+    bracket[..., :70, :] = bracket[..., 70:140, :] / 60 + 0.5 / 255
+    store(bracket)
+    method = lowlight(f"fuse {names} -o default.png").out.split()[4]
+    assert lowlight(f"fuse {names} -o plain.png --method {method}").status == 0
+    default, plain = read("default.png"), read("plain.png")
+    assert lost_ends(default)[0] < 0.02 < lost_ends(plain)[0]
+    assert 0 <= (default.int() - plain).min() < (default.int() - plain).max() <= 8
+
+
+def test_the_default_leaves_a_black_backdrop_black(lowlight):
+    bracket = STEADY.clone()
+    bracket[..., :150] = 0
+    store(bracket)
+    assert lowlight("fuse x.png y.png z.png -o out.png").status == 0
+    assert read("out.png")[..., :100].median() == 0
+
+
+@pytest.mark.parametrize("flags", [[], ["--deghost"]])
+@pytest.mark.parametrize("name", ["arch", "handheld", "horse", "pingpong"])
+def test_the_default_keeps_both_ends_of_real_brackets(data, name, flags):
+    paths = sorted((data / "moving" / name).iterdir())
+    default = fused_by_command(paths, *flags)
+    black, white = lost_ends(default)
+    assert black < 0.02
+    assert white < 0.04
+    paper = fused_by_command(paths, *flags, "--method", "mertens_fusion")
+    assert (look([default]) > 0.9 * look([paper])).all()
 
 
 @pytest.mark.parametrize(("bracket", "flag"), [(STEADY, "--no-align"), (SHAKEN, "--deghost")])

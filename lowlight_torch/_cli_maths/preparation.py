@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from lowlight_torch import ops
+from lowlight_torch._cli_maths.likeness import is_another_scene, thumbnail
 from lowlight_torch._contract.images import from_float, to_floats
 from lowlight_torch.methods._reference import Roles
 from lowlight_torch.methods.align import TRIPOD_PLAY, find_transforms, move
@@ -31,6 +32,14 @@ class Prepared(NamedTuple):
     exposures: tuple[Tensor, ...]
     alpha: Tensor | None
     unmatched: list[int]
+
+
+class AnotherScene(Exception):
+    """The exposure at `index` does not show what the one at `reference` does."""
+
+    def __init__(self, index: int, reference: int) -> None:
+        super().__init__(index, reference)
+        self.index, self.reference = index, reference
 
 
 def prepare_bracket(
@@ -55,6 +64,8 @@ def prepare_bracket(
         matrices, matched = find_transforms(bracket, roles, TRIPOD_PLAY)
         places = torch.arange(len(exposures), device=bracket.device)
         unmatched = roles.others_of(places[None])[~matched].tolist()
+        if unmatched:
+            _require_one_scene(bracket, alphas, unmatched, int(roles.reference))
         bracket = move(bracket, roles, matrices)
         if alphas is not None:
             moved = map(_moved_alpha, roles.each_other(alphas), matrices.unbind(1))
@@ -64,6 +75,19 @@ def prepare_bracket(
     if deghost:
         bracket = remove_ghosts(bracket, roles)
     return Prepared(from_float(bracket, exposures[0].dtype).unbind(1), alpha, unmatched)
+
+
+def _require_one_scene(
+    bracket: Tensor, alphas: Tensor | None, unmatched: list[int], reference: int
+) -> None:
+    thumbnails = [
+        thumbnail(bracket[:, index], None if alphas is None else alphas[:, index])
+        for index in range(bracket.shape[1])
+    ]
+    scene = [x for index, x in enumerate(thumbnails) if index not in unmatched]
+    for index in unmatched:
+        if is_another_scene(thumbnails[index], scene):
+            raise AnotherScene(index, reference)
 
 
 def _moved_alpha(alpha: Tensor, matrix: Tensor) -> Tensor:
