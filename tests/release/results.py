@@ -237,7 +237,10 @@ CASES = {
     "lowlight-enhance": partial(
         command, "enhance @a.png -o @out.png --method bimef --set mu=0.7 --strength 0.8"
     ),
-    "lowlight-fuse": partial(command, "fuse @a.png @b.png @c.png -o @out.png"),
+    # This was the default of 0.1.0 and 0.2.0, which lost shadows and highlights.
+    "lowlight-fuse": partial(
+        command, "fuse @a.png @b.png @c.png -o @out.png --method mertens_fusion"
+    ),
     "lowlight-evaluate": partial(
         command, "evaluate @a.png --reference @b.png --method bimef --json @out.json"
     ),
