@@ -14,7 +14,6 @@ import statistics
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from itertools import pairwise
 from pathlib import Path
 
 import cv2
@@ -163,9 +162,8 @@ def fused_by_command(exposures: Iterable[Path], *options: str) -> Tensor | None:
 
 def lost_ends(picture: Tensor) -> tuple[float, float]:
     """The shares of an 8-bit picture that are black and that are white."""
-    return (picture.amax(0) <= 8).float().mean().item(), (
-        picture.amin(0) >= 250
-    ).float().mean().item()
+    black, white = picture.amax(0) <= 8, picture.amin(0) >= 250
+    return black.float().mean().item(), white.float().mean().item()
 
 
 def ends() -> None:
@@ -186,12 +184,13 @@ def ends() -> None:
 def scenes() -> None:
     def row(name: str) -> list[str]:
         dark, bright = (sorted((data_folder() / name / x).iterdir()) for x in ("low", "high"))
-        one_scene = list(zip(dark, bright, strict=True))
-        two_scenes = [(first, second) for (first, _), (_, second) in pairwise(one_scene)]
+        # Neighbours by name may be one scene, as LOL's 22 and 23 are.
+        others = bright[2:] + bright[:2]
         refused = (
-            [fused_by_command(x) is None for x in pairs] for pairs in (one_scene, two_scenes)
+            sum(fused_by_command(pair) is None for pair in zip(dark, x, strict=True))
+            for x in (bright, others)
         )
-        return [name, *(f"{sum(each)} of {len(each)}" for each in refused)]
+        return [name, *(f"{count} of {len(dark)}" for count in refused)]
 
     header = ["pairs from", "one scene", "two scenes"]
     print_table("Refused", header, map(row, ("lol-eval", "lsrw-eval")))

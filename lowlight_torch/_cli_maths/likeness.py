@@ -18,8 +18,10 @@ from lowlight_torch.ops.texture_match import texture
 
 # A thumbnail's shorter side, the least that shows a scene, and the shifts that are tried.
 _SIDE, _LEAST_SIDE, _REACH = 40, 24, 3
-# Unrelated photos correlate by up to 0.2. Fainter texture than this proves nothing.
-_CHANCE, _FAINT = 0.3, 0.1
+# Unrelated photos seldom correlate by over the first, and hardly ever by over the second.
+_USUAL_CHANCE, _CHANCE = 0.2, 0.3
+# Fainter texture than this proves nothing.
+_FAINT = 0.1
 
 
 class Likeness(NamedTuple):
@@ -38,10 +40,15 @@ def thumbnail(photo: Tensor, alpha: Tensor | None = None) -> Tensor:
     return ops.resize(torch.cat([grey, opacity], 1), size).clamp(0, 1)
 
 
-def is_another_scene(photo: Tensor, scene: Sequence[Tensor]) -> bool:
-    """Whether a thumbnail contradicts one of the scene's, and resembles none."""
+def is_another_scene(photo: Tensor, scene: Sequence[Tensor], *, is_aligned: bool) -> bool:
+    """Whether a thumbnail contradicts one of the scene's, and resembles none.
+
+    One that could be aligned gets the benefit of the doubt, as a large subject may have moved. It
+    is still tested, since a watermark or one long edge is enough to align two scenes by.
+    """
+    bar = _USUAL_CHANCE if is_aligned else _CHANCE
     pairs = [_likeness(photo, other) for other in scene]
-    return any(x.texture > _FAINT for x in pairs) and all(x.correlation < _CHANCE for x in pairs)
+    return any(x.texture > _FAINT for x in pairs) and all(x.correlation < bar for x in pairs)
 
 
 def resemblance(photo: Tensor, scene: Sequence[Tensor]) -> float:

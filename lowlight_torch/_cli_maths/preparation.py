@@ -64,12 +64,11 @@ def prepare_bracket(
         matrices, matched = find_transforms(bracket, roles, TRIPOD_PLAY)
         places = torch.arange(len(exposures), device=bracket.device)
         unmatched = roles.others_of(places[None])[~matched].tolist()
-        if unmatched:
-            _require_one_scene(bracket, alphas, unmatched, int(roles.reference))
         bracket = move(bracket, roles, matrices)
         if alphas is not None:
             moved = map(_moved_alpha, roles.each_other(alphas), matrices.unbind(1))
             alphas = roles.join(roles.reference_of(alphas), moved)
+        _require_one_scene(bracket, alphas, unmatched, int(roles.reference))
     if alphas is not None:
         bracket, alpha = _filled(bracket, alphas, roles), alphas.amax(1)
     if deghost:
@@ -80,14 +79,19 @@ def prepare_bracket(
 def _require_one_scene(
     bracket: Tensor, alphas: Tensor | None, unmatched: list[int], reference: int
 ) -> None:
+    """Work outwards in brightness, since an extreme exposure may resemble only its neighbour."""
     thumbnails = [
         thumbnail(bracket[:, index], None if alphas is None else alphas[:, index])
         for index in range(bracket.shape[1])
     ]
-    scene = [x for index, x in enumerate(thumbnails) if index not in unmatched]
-    for index in unmatched:
-        if is_another_scene(thumbnails[index], scene):
+    means = [float(x[:, 0].mean()) for x in thumbnails]
+    scene = [thumbnails[reference]]
+    for index in sorted(range(len(means)), key=lambda i: abs(means[i] - means[reference])):
+        if index == reference:
+            continue
+        if is_another_scene(thumbnails[index], scene, is_aligned=index not in unmatched):
             raise AnotherScene(index, reference)
+        scene.append(thumbnails[index])
 
 
 def _moved_alpha(alpha: Tensor, matrix: Tensor) -> Tensor:

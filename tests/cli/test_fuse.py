@@ -140,6 +140,23 @@ def test_an_exposure_of_something_else_is_refused_unless_unaligned(lowlight, kin
     assert lowlight(FUSE_THREE, "--no-align").status == 0
 
 
+def test_a_shared_watermark_does_not_make_two_scenes_one(lowlight):
+    bracket = STEADY.clone()
+    bracket[2] = bracket_of("astronaut", (0,), step=1)[0, :, :200, :300]
+    bracket[..., -35:-5, -85:-5] = ll.ops.binomial_blur(torch.rand(1, 30, 80)) > 0.5
+    store(bracket)
+    status, _, (error,) = lowlight(FUSE_THREE)
+    assert status == 2
+    assert "z.png and y.png show different scenes" in error
+
+
+def test_a_subject_that_hides_half_of_one_exposure_is_no_other_scene(lowlight):
+    bracket = SHAKEN.clone()
+    bracket[2, ..., 150:] = bracket_of("astronaut", (0,), step=1)[0, :, :200, 150:300]
+    store(bracket)
+    assert lowlight(FUSE_THREE).status == 0
+
+
 @pytest.mark.parametrize("kind", ["black", "all but noise", "blurred"])
 def test_an_exposure_with_little_detail_is_not_taken_for_another_scene(lowlight, kind):
     bracket = STEADY.clone()
