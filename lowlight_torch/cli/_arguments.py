@@ -77,6 +77,11 @@ def _enhance(command: argparse.ArgumentParser) -> None:
     )
     add_quality(command)
     add_temporal_denoise(command)
+    command.add_argument(
+        "--salvage",
+        action="store_true",
+        help="keep the frames that decode in a damaged clip, and say what was dropped",
+    )
     add_batch_size(command)
     command.add_argument(
         "--compile",

@@ -6,13 +6,15 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
-from typing import BinaryIO
+from typing import Any, BinaryIO, cast
 
 import av
 import numpy as np
 import torch
 from tqdm import tqdm
 
+from lowlight_torch.cli._clip_damage import Faults
+from lowlight_torch.cli._clip_losses import losses
 from lowlight_torch.cli._engine import Engine, Item
 from lowlight_torch.io._clips.colour import Layout
 from lowlight_torch.io._clips.containers import Container
@@ -29,6 +31,7 @@ Computed = list[tuple[np.ndarray, Moment] | av.Packet]
 
 def stream_clip(
     reader: Reader,
+    faults: Faults,
     file: BinaryIO,
     container: Container,
     enhance: Callable[[torch.Tensor], torch.Tensor],
@@ -38,12 +41,13 @@ def stream_clip(
     quality: int | None,
     keep_metadata: bool,
     bar: bool,
-) -> list[str]:
+) -> set[str]:
     """Write the result to `file`, and return the notes for the user."""
+    sink = cast(BinaryIO, _FailingOnce(file))
     with (
         reader.opened() as (_, video),
         closing(
-            Writer(file, container, reader, video, quality=quality, keep_metadata=keep_metadata)
+            Writer(sink, container, reader, video, quality=quality, keep_metadata=keep_metadata)
         ) as writer,
         tqdm(
             total=reader.count, unit="frame", leave=False, disable=not (bar and sys.stderr.isatty())
@@ -75,7 +79,26 @@ def stream_clip(
         chunks = _chunked(reader.read(video, writer.layout.family), engine_for)
         _overlap(chunks, partial(_compute, engine_for=engine_for), write)
         writer.finish()
-    return sorted(reader.notes | writer.notes)
+    lost = losses(reader, file, container, writer)
+    return reader.notes | writer.notes | faults.notes(writer.count) | lost
+
+
+class _FailingOnce:
+    """FFmpeg goes on writing after an error, and PyAV prints the traceback of each but the last."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._has_failed, self.read, self.tell = False, file.read, file.tell
+        self.write, self.seek = self._guarded(file.write), self._guarded(file.seek)
+
+    def _guarded(self, call: Callable[..., int]) -> Callable[..., int | None]:
+        def guarded(*arguments: Any) -> int | None:
+            try:
+                return None if self._has_failed else call(*arguments)
+            except OSError:
+                self._has_failed = True
+                raise
+
+        return guarded
 
 
 def _overlap(

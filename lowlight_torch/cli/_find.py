@@ -79,7 +79,7 @@ def _add_file(found: Found, source: Source) -> None:
     try:
         if _is_image(source.path):
             found.images.append(source)
-        elif containers.is_clip(source.path):
+        elif containers.container_of_file(source.path):
             found.clips.append(source)
         else:
             found.others += 1

@@ -6,7 +6,7 @@ import unicodedata
 from typing import NamedTuple
 
 from lowlight_torch.cli._errors import UsageError
-from lowlight_torch.cli._find import Found, find_images, is_same
+from lowlight_torch.cli._find import Found, Source, find_images, is_same
 from lowlight_torch.io._clips import containers
 from lowlight_torch.io._formats import USUAL_SUFFIXES, Format, format_of_name
 
@@ -52,7 +52,7 @@ def plan_results(inputs: list[str], output: str, format: Format | None, *, overw
             Job(image.path, os.path.join(output, _renamed(image.relative, format)))
             for image in found.images
         ]
-        jobs += [Job(c.path, os.path.join(output, c.relative), is_clip=True) for c in clips]
+        jobs += _clip_jobs(clips, output, jobs)
     jobs = _without_repeats(jobs)
     _protect_originals(jobs, overwrite)
     return Plan(jobs, format, found)
@@ -112,6 +112,31 @@ def _renamed(name: str, format: Format | None) -> str:
     if format is None or format == named:
         return name
     return (os.path.splitext(name)[0] if named else name) + format.suffixes[0]
+
+
+def is_transport_stream(path: str) -> bool:
+    """Whether it is one, and is not named like a container that its result could have."""
+    return containers.container_of_file(path) is containers.TS
+
+
+def _clip_jobs(clips: list[Source], output: str, others: list[Job]) -> list[Job]:
+    """A transport stream becomes `a.mp4`, or `a.mts.mp4` if that is the name of another result."""
+    jobs = [Job(clip.path, os.path.join(output, clip.relative), is_clip=True) for clip in clips]
+    streams = {job for job in jobs if is_transport_stream(job.source)}
+    owners = {
+        _as_file_system_compares(j.target): j.source for j in others + jobs if j not in streams
+    }
+
+    def renamed(job: Job) -> Job:
+        target, longer = os.path.splitext(job.target)[0] + ".mp4", job.target
+        while (owner := owners.get(_as_file_system_compares(target))) and not is_same(
+            owner, job.source
+        ):
+            target = longer = longer + ".mp4"
+        owners[_as_file_system_compares(target)] = job.source
+        return job._replace(target=target)
+
+    return [renamed(job) if job in streams else job for job in jobs]
 
 
 def _without_repeats(jobs: list[Job]) -> list[Job]:

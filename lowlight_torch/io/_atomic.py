@@ -6,10 +6,14 @@ import os
 import re
 import secrets
 import shutil
+import sys
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import BinaryIO
+
+if sys.platform != "win32":  # there, a file that is open cannot be deleted anyway
+    import fcntl
 
 # A digest stands for the target's name, which may already be as long as a name can be.
 _PARTIAL = re.compile(r"\.lowlight-([0-9a-f]{16})-[0-9a-f]{8}\.partial")
@@ -26,8 +30,13 @@ def open_atomically(path: str | os.PathLike[str], *, overwrite: bool) -> Iterato
     path = os.fspath(path)
     folder, name = os.path.split(path)
     partial = os.path.join(folder, f".lowlight-{_digest(name)}-{secrets.token_hex(4)}.partial")
+    lock = ExitStack()
     try:
         with open(partial, "x+b") as file:
+            if sys.platform != "win32":  # the copy holds the lock until the file has its name
+                lock.callback(os.close, os.dup(file.fileno()))
+                with suppress(OSError):  # some file systems have no locks
+                    fcntl.flock(file.fileno(), fcntl.LOCK_EX)
             yield file
             file.flush()
             os.fsync(file.fileno())  # some file systems report a full disk only now
@@ -40,6 +49,7 @@ def open_atomically(path: str | os.PathLike[str], *, overwrite: bool) -> Iterato
     except OSError as error:
         raise type(error)(error.errno, error.strerror, path) from None
     finally:
+        lock.close()
         with suppress(OSError):
             os.unlink(partial)
 
@@ -57,8 +67,19 @@ def remove_partials(paths: Iterable[str]) -> None:
     for folder, ours in digests.items():
         with suppress(OSError), os.scandir(folder or ".") as entries:
             for entry in entries:
-                if (match := _PARTIAL.fullmatch(entry.name)) and match[1] in ours:
+                match = _PARTIAL.fullmatch(entry.name)
+                if match and match[1] in ours and not _is_locked(entry.path):
                     os.unlink(entry)
+
+
+def _is_locked(path: str) -> bool:
+    try:
+        with open(path, "r+b") as file:
+            if sys.platform != "win32":
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
 
 
 def _digest(name: str) -> str:

@@ -100,7 +100,7 @@ def check_size(width: int, height: int, max_pixels: int) -> None:
             f"{width}x{height} is {width * height / 1e6:g} megapixels, above the limit of "
             f"{max_pixels / 1e6:g}; raise it with max_pixels (--max-pixels)"
         )
-    if width * height == 0:
+    if min(width, height) < 1:
         raise Refusal("the image has no pixels")
 
 

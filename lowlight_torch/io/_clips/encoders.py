@@ -1,10 +1,10 @@
 """Choosing the encoder and the layout of a result, and what the encoder is told."""
 
-import os
 from collections.abc import Iterator
 from fractions import Fraction
 
 import av
+from av.video.reformatter import ColorTrc
 
 from lowlight_torch.io._clips.colour import Layout
 from lowlight_torch.io._clips.containers import AVI, MKV, WEBM, Container
@@ -47,7 +47,6 @@ def options(name: str, container: Container, quality: int | None) -> dict[str, s
         lossless = str(int(loss == 0))
         return {"crf": f"{63 * loss:.0f}", "lossless": lossless, "cpu-used": "4", "row-mt": "1"}
     if name == "libsvtav1":
-        os.environ.setdefault("SVT_LOG", "0")  # the only way to keep its banner off stderr
         return {"crf": f"{max(63 * loss, 1):.0f}", "preset": "8"}
     common = {"crf": f"{51 * loss:.1f}", "preset": "faster"}
     if container is AVI:  # it has no times of presentation, so frames must be stored in turn
@@ -69,6 +68,8 @@ def _suitable(
     if container is not AVI:
         modern = ["libx265", "libx264"] if source.name == "hevc" else ["libx264", "libx265"]
         return ["ffv1", *modern] if is_lossless and container is MKV else modern
+    if look.transfer == ColorTrc.ARIB_STD_B67:  # AVI leaves it to the codec to say so
+        return ["libx264"]
     # What reads AVI may be old, so a codec of its time stays, if it can describe the picture.
     if is_lossless and look.pixel_aspect == 1:
         return ["ffv1", "libx264"]

@@ -2,10 +2,11 @@
 
 import struct
 from fractions import Fraction
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import av
 import numpy as np
+from av.sidedata.sidedata import SideDataContainer
 from av.video.reformatter import ColorRange, ColorTrc
 from numpy.typing import DTypeLike
 
@@ -14,7 +15,10 @@ from lowlight_torch.io._types import Refusal
 
 UNSPECIFIED = 2  # in each of the colour codes of ITU-T H.273
 _DEPTHS = (8, 10, 12, 16)
-_HDR_CURVES: dict[int, str] = {ColorTrc.SMPTE2084: "PQ", ColorTrc.ARIB_STD_B67: "HLG"}
+
+
+class PerceptualQuantizer(Refusal):
+    """The clip has the PQ curve of HDR. The argument is whether it also states its colours."""
 
 
 class Look(NamedTuple):
@@ -31,9 +35,9 @@ class Look(NamedTuple):
 
 
 def look_of(frame: av.VideoFrame, pixel_aspect: Fraction | None) -> Look:
-    side_data = {data.type.name: data for data in frame.side_data.values()}
+    side_data = side_data_of(frame)
     if "DOVI_RPU_BUFFER" in side_data and frame.color_trc == UNSPECIFIED:
-        raise _hdr("Dolby Vision")
+        raise Refusal("it is HDR (Dolby Vision alone); export it as HLG or SDR first")
     turn = side_data.get("DISPLAYMATRIX")
     codes = (frame.colorspace, frame.color_primaries, frame.color_trc)
     # 0 and 3 are reserved, or stand for RGB.
@@ -42,12 +46,17 @@ def look_of(frame: av.VideoFrame, pixel_aspect: Fraction | None) -> Look:
         frame.width,
         frame.height,
         pixel_aspect or Fraction(1),
-        None if turn is None else struct.unpack("9i", bytes(turn)),
+        None if turn is None else struct.unpack("9i", turn),
         matrix,
         primaries,
         transfer,
         _chroma_site(frame),
     )
+
+
+def side_data_of(frame: av.VideoFrame) -> dict[str, bytes]:
+    # `frame.side_data` makes a cycle, which would keep each frame until the next collection.
+    return {d.type.name: bytes(d) for d in cast(Any, SideDataContainer)(frame).values()}
 
 
 def _chroma_site(frame: av.VideoFrame) -> str:
@@ -63,8 +72,8 @@ def _chroma_site(frame: av.VideoFrame) -> str:
 
 def layout_of(frame: av.VideoFrame) -> Layout:
     """The planar layout that holds all of this frame. Refuses what a result would falsify."""
-    if frame.color_trc in _HDR_CURVES:
-        raise _hdr(_HDR_CURVES[frame.color_trc])
+    if frame.color_trc == ColorTrc.SMPTE2084:
+        raise PerceptualQuantizer(UNSPECIFIED not in (frame.colorspace, frame.color_primaries))
     format = frame.format
     colours = [component for component in format.components if not component.is_alpha]
     if len(colours) < len(format.components) or format.has_palette:
@@ -119,7 +128,3 @@ def _views(frame: av.VideoFrame, dtype: DTypeLike) -> list[np.ndarray]:
         np.frombuffer(cast(bytes, plane), dtype).reshape(plane.height, -1)[:, : plane.width]
         for plane in frame.planes
     ]
-
-
-def _hdr(kind: str) -> Refusal:
-    return Refusal(f"it is HDR ({kind}), and the methods assume SDR; tone-map it to SDR first")

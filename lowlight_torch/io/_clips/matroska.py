@@ -7,7 +7,6 @@ longer title for the track, and the display size later takes the room that was a
 from collections.abc import Iterator
 from typing import BinaryIO
 
-from lowlight_torch.io._clips.containers import ebml_element
 from lowlight_torch.io._clips.frames import Look
 
 ROOM = "." * 32
@@ -46,21 +45,28 @@ def _find(file: BinaryIO, position: int, name: bytes, skipped: int) -> tuple[int
     while True:
         file.seek(position)
         head = file.read(16)
-        header, length = ebml_element(head)
+        header, length = _lengths(head)
         if head.startswith(name):
             if not skipped:
-                return position + header, length or 0
+                return position + header, length
             skipped -= 1
-        position += header + (length or 0)
+        position += header + length
 
 
 def _children(data: bytes) -> Iterator[tuple[bytes, bytes]]:
     """Each element as a whole, and its body."""
     while data:
-        header, length = ebml_element(data)
-        end = header + (length or 0)
+        header, length = _lengths(data)
+        end = header + length
         yield data[:end], data[header:end]
         data = data[end:]
+
+
+def _lengths(data: bytes) -> tuple[int, int]:
+    """Those of the header of an element and of its body."""
+    start = 9 - data[0].bit_length()
+    width = 9 - data[start].bit_length()
+    return start + width, int.from_bytes(data[start : start + width]) % 2 ** (7 * width)
 
 
 def _element(name: bytes, body: bytes) -> bytes:

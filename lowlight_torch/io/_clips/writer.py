@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from fractions import Fraction
-from io import BytesIO
 from typing import BinaryIO
 
 import av
@@ -12,8 +11,8 @@ from av.container import InputContainer
 from av.stream import Disposition, Stream
 from av.video.reformatter import ColorRange
 
-from lowlight_torch.io._clips import encoders, matroska
-from lowlight_torch.io._clips.containers import AVI, Container
+from lowlight_torch.io._clips import encoders, matroska, sound
+from lowlight_torch.io._clips.containers import AVI, MKV, Container
 from lowlight_torch.io._clips.frames import frame_of
 from lowlight_torch.io._clips.reader import Moment, Reader
 from lowlight_torch.io._clips.turning import Turn
@@ -21,8 +20,9 @@ from lowlight_torch.io._types import Refusal
 
 _MILLISECOND = Fraction(1, 1000)
 # Tags that describe the old encoding, and those that a player needs to use a stream.
-_STALE_TAGS = ("encoder", "duration", "bps", "number_of_", "_statistics", "timecode")
-_VITAL_TAGS = ("language", "filename", "mimetype")
+_MAKERS = ("software", "major_brand", "minor_version", "compatible_brands")
+_STALE_TAGS = ("encoder", "duration", "bps", "number_of_", "_statistics", "timecode", *_MAKERS)
+_VITAL_TAGS = ("language", "filename", "mimetype", "stereo_mode")
 
 
 class Writer:
@@ -31,7 +31,9 @@ class Writer:
     Attributes:
         layout: That of the samples which `encode` takes.
         turn: What must be done to the pixels first, since the container cannot ask it of a player.
-        notes: What the result lacks.
+        notes, left_out: What the result lacks; the latter are streams, by kind and index.
+        tags: Those that the muxer was given.
+        count: The frames encoded so far.
     """
 
     def __init__(
@@ -45,7 +47,7 @@ class Writer:
         keep_metadata: bool,
     ) -> None:
         self._file, self._container, self._keep_metadata = file, container, keep_metadata
-        self.notes: set[str] = set()
+        self.notes, self.left_out, self.count = set[str](), list[tuple[str, int]](), 0
         self.turn = Turn.of(reader.look.display_matrix if container is AVI else None)
         self._look = self.turn.of_look(reader.look)
         self._source_tick, self._tick = reader.tick, _tick(container, reader)
@@ -59,11 +61,12 @@ class Writer:
             self.notes.add(f"written with {self.layout.bits} of its {reader.layout.bits} bits")
         self._durations: dict[int, int] = {}
         self._last: int | None = None
-        self._copies: dict[int, Stream] = {}
+        self._copies, self._recoders = dict[int, Stream](), dict[int, sound.Recoder]()
+        self._earliest: dict[int, int] = {}  # for the next packet of each stream
 
         source = video.container
         assert isinstance(source, InputContainer)
-        tags = self._kept(source.metadata)
+        tags = self.tags = self._kept(source.metadata)
         options = _muxing(container, self._tick, tags)
         if self._needs_display_size():
             options["write_crc32"] = "0"  # the header will change
@@ -78,7 +81,7 @@ class Writer:
                 if stream is video:
                     self._video = self._add_video(video, reader, quality)
                 elif stream.type != "data" or not (chapters and stream.name == "bin_data"):
-                    self._add_copy(stream)  # the muxer makes its own track of chapters
+                    self._add_copy(stream, reader)  # the muxer makes its own track of chapters
             self._output.start_encoding()
 
     def encode(self, samples: np.ndarray, moment: Moment) -> None:
@@ -91,19 +94,25 @@ class Writer:
         frame.time_base, self._durations[start] = self._tick, max(duration, 1)
         for code in ("color_range", "colorspace", "color_primaries", "color_trc"):
             setattr(frame, code, getattr(self._video.codec_context, code))
+        self.count += 1
         self._encode(frame)
 
     def copy(self, packet: av.Packet) -> None:
         if stream := self._copies.get(packet.stream_index):
-            if stream.name == "mov_text" and packet.pts and bytes(packet) == b"\0\0":
+            if packet.stream.name == "mov_text" and packet.pts and bytes(packet) == b"\0\0":
                 return  # the end of a subtitle, which the muxer writes anew
-            packet.stream = stream
+            recoder = self._recoders.get(packet.stream_index)
             with self._named_failure():
-                self._output.mux(packet)
+                for part in recoder.recoded(packet) if recoder else [packet]:
+                    self._mux_in_order(part, stream)
 
     def finish(self) -> None:
         self._encode(None)
         with self._named_failure():
+            for index, recoder in self._recoders.items():
+                self._output.mux(recoder.stream.encode(None))
+                if not recoder.is_whole:
+                    self.notes.add(f"parts of its audio stream {index} could not be decoded")
             self._output.close()
         if self._needs_display_size():
             matroska.state_display_size(self._file, self._track, self._look)
@@ -117,7 +126,20 @@ class Writer:
         with self._named_failure():
             for packet in self._video.encode(frame):
                 packet.duration = self._durations.pop(packet.pts or 0, 0)
+                if self.count <= 2:  # too few to reorder, and x265 then leaves this unset
+                    packet.dts = packet.pts
                 self._output.mux(packet)
+
+    def _mux_in_order(self, packet: av.Packet, stream: Stream) -> None:
+        """Only Matroska lets two packets share a time, and nothing lets them go back."""
+        assert stream.time_base
+        packet.stream = stream
+        packet.rescale_ts(av.AVRational(*stream.time_base.as_integer_ratio()))
+        if packet.dts is not None:
+            if packet.dts < self._earliest.get(stream.index, packet.dts):
+                packet.dts = packet.pts = self._earliest[stream.index]
+            self._earliest[stream.index] = packet.dts + (self._container.demuxer != "matroska")
+        self._output.mux(packet)
 
     def _add_video(
         self, source: av.VideoStream, reader: Reader, quality: int | None
@@ -142,26 +164,32 @@ class Writer:
             encoder.codec_tag = "hvc1"  # Apple's players know no other
         video.set_display_matrix(look.display_matrix)
         self._label(video, source)
+        if self._container not in (MKV, reader.container):  # WebM refuses most modes
+            video.metadata.pop("stereo_mode", None)
         self._track = video.index
         if self._needs_display_size():
             video.metadata["title"] = video.metadata.get("title", "") + matroska.ROOM
         return video
 
-    def _add_copy(self, source: Stream) -> None:
+    def _add_copy(self, source: Stream, reader: Reader) -> None:
         codec = source.codec_context and source.codec_context.codec.canonical_name
         is_vital = codec and source.type in ("audio", "subtitle")
         is_extra = source.type == "attachment" or source.disposition & Disposition.attached_pic
         fits = self._container.muxer in ("matroska", "mp4" if codec else "")
-        if not is_vital and not (is_extra and fits and (self._keep_metadata or not codec)):
-            self.notes.add(f"its {source.type} stream {source.index} was left out")
-            return
-        if is_vital and not _holds(self._container, source):
-            raise Refusal(
-                f"{self._container.name} cannot hold its {codec} {source.type} stream, which is "
-                "copied and not encoded again; give the result the suffix of the original"
-            )
-        copy = self._copies[source.index] = self._output.add_stream_from_template(source, True)
-        self._label(copy, source)
+        copy: Stream | None = None
+        if is_vital or (is_extra and fits and (self._keep_metadata or not codec)):
+            is_akin = self._container.demuxer == reader.container.demuxer
+            sample = reader.samples.get(source.index)
+            copy = sound.add_copy(self._output, source, sample, is_akin=is_akin)
+        if not copy and codec and isinstance(source, av.AudioStream) and source.channels:
+            recoder = sound.Recoder(self._output, source)
+            self._recoders[source.index], copy = recoder, recoder.stream
+            self.notes.add(f"its {codec} sound was encoded again to fit {self._container.name}")
+        if copy:
+            self._copies[source.index] = copy
+            self._label(copy, source)
+        else:
+            self.left_out.append((source.type, source.index))
 
     def _label(self, stream: Stream, source: Stream) -> None:
         stream.metadata.clear()
@@ -186,17 +214,6 @@ class Writer:
             raise Refusal(
                 f"cannot be written as {self._container.name} ({error.strerror})"
             ) from error
-
-
-def _holds(container: Container, stream: Stream) -> bool:
-    """Try it: for many codecs a muxer does not know until it writes the header."""
-    try:
-        with av.open(BytesIO(), "w", container.muxer) as trial:
-            trial.add_stream_from_template(stream, True)
-            trial.start_encoding()
-    except (av.FFmpegError, ValueError):
-        return False
-    return True
 
 
 def _tick(container: Container, reader: Reader) -> Fraction:

@@ -138,7 +138,10 @@ def _read_text(chunks: list[tuple[bytes, bytes]]) -> tuple[dict[str, bytes], byt
                 text = _inflate(text[1:] if kind == b"zTXt" else text, allowed)
                 budget = allowed - len(text)
             if key.startswith(_RAW):
-                text = bytes.fromhex(text.split(b"\n", 3)[3].decode())
+                length, digits = text.split(b"\n", 3)[2:]
+                if digits.translate(None, b"0123456789abcdefABCDEF \t\r\n"):  # stray bytes follow
+                    digits = digits.translate(None, b" \t\r\n")[: 2 * int(length)]
+                text = bytes.fromhex(digits.decode())
             blocks[name] = text
     return blocks, bytes(kept)
 

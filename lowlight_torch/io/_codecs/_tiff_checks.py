@@ -1,13 +1,15 @@
 """Finding the one picture in a TIFF, and making sure that its decoder will give all of it."""
 
 import math
+import struct
+from contextlib import suppress
 from itertools import islice
 
 import imagecodecs
 import tifffile
 from tifffile import COMPRESSION, FILLORDER, TiffPage
 
-from lowlight_torch.io import _raw
+from lowlight_torch.io import _ifd, _raw
 from lowlight_torch.io._codecs import _fax, _segments, jpeg
 from lowlight_torch.io._types import (
     Refusal,
@@ -19,6 +21,24 @@ from lowlight_torch.io._types import (
 
 _MOST_DIRECTORIES = 64
 _MAKE, _FAX3_OPTIONS, _FAX4_OPTIONS, _UNCOMPRESSED_RUNS = 271, 292, 293, 2
+# Width, height, channels, a tile's sides and the depths; and the types of whole numbers.
+_SIZES, _WHOLE, _BELOW = (256, 257, 277, 322, 323, 32997, 32998), (1, 3, 4, 6, 8, 9, 16, 17), 330
+
+
+def check_tags(data: bytes) -> None:
+    """Sizes must be numbers: tifffile multiplies them too, which would repeat a list or a text."""
+    order, word = _ifd.byte_order(data), "Q" if _ifd.is_big(data) else "I"
+    offsets: list[int | None] = [None]
+    for offset in islice(offsets, 4 * _MOST_DIRECTORIES):
+        with suppress(ValueError, struct.error):  # there is no directory, as at the end of a chain
+            fields, _, entries = _ifd.parse(data, offset)
+            for entry in entries:
+                tag, kind, count = struct.unpack_from(f"{order}HH{word}", data, entry)
+                if tag in _SIZES and (count != 1 or kind not in _WHOLE):
+                    raise Refusal(f"damaged TIFF (its tag {tag} is not one whole number)")
+            offsets += struct.unpack_from(order + word, data, entries.stop)
+            below = fields[_BELOW].value[: 8 * _MOST_DIRECTORIES] if _BELOW in fields else b""
+            offsets += [at for (at,) in struct.iter_unpack(order + word, below)]
 
 
 def only_page(tiff: tifffile.TiffFile) -> TiffPage:

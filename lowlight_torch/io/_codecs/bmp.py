@@ -14,8 +14,15 @@ from lowlight_torch.io._types import Decoded, Metadata, check_size
 _FILE_HEADER_BYTES, _V5_HEADER_BYTES = 14, 124
 
 
+class _Whole(BmpImagePlugin.BmpImageFile):
+    def load_read(self, count: int) -> bytes:
+        if self.fp and (data := self.fp.read(count)):
+            return data
+        raise ValueError("it is truncated")  # whatever the process's `LOAD_TRUNCATED_IMAGES` says
+
+
 def decode(file: BinaryIO, max_pixels: int) -> Decoded:
-    image = BmpImagePlugin.BmpImageFile(file)
+    image = _Whole(file)
     check_size(*image.size, max_pixels)
     profile = _profile(file)
     if image.mode in ("1", "L"):
@@ -40,7 +47,7 @@ def _indices(file: BinaryIO) -> np.ndarray:
     data = bytearray(file.read())
     (header_bytes,) = struct.unpack_from("<I", data, _FILE_HEADER_BYTES)
     data[_FILE_HEADER_BYTES + header_bytes] = 1
-    return np.asarray(BmpImagePlugin.BmpImageFile(io.BytesIO(data)))
+    return np.asarray(_Whole(io.BytesIO(data)))
 
 
 def _profile(file: BinaryIO) -> bytes | None:

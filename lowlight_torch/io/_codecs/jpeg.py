@@ -82,8 +82,8 @@ def _samples(frame: _segments.Frame, data: bytes) -> np.ndarray:
     if not _suits_pillow(frame):
         return imagecodecs.jpeg8_decode(data)
     image = JpegImagePlugin.JpegImageFile(io.BytesIO(data))
-    image.decodermaxblock = len(data)  # the arithmetic decoder cannot pause between blocks
-    return np.asarray(image)
+    # Unlike `image.load()`, this does not heed the process's `LOAD_TRUNCATED_IMAGES`.
+    return np.asarray(Image.frombytes(image.mode, image.size, data, "jpeg", image.tile[0].args))
 
 
 def _check_supported(frame: _segments.Frame) -> None:

@@ -9,7 +9,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG
 
 from lowlight_torch.io import _exif, _ifd, _iptc
 from lowlight_torch.io._codecs import _fax
-from lowlight_torch.io._codecs._tiff_checks import check_decodable, code_name, only_page
+from lowlight_torch.io._codecs._tiff_checks import check_decodable, check_tags, code_name, only_page
 from lowlight_torch.io._colour import cmyk_to_rgb
 from lowlight_torch.io._samples import collapse_grey, convert, is_overshoot, unpremultiply
 from lowlight_torch.io._types import Decoded, Metadata, Refusal
@@ -27,7 +27,7 @@ _COLOUR_CHANNELS = {
 
 
 def decode(file: BinaryIO, max_pixels: int) -> Decoded:
-    data = file.read()
+    check_tags(data := file.read())
     # For these microscopes' files, tifffile would follow the directories without limit.
     with tifffile.TiffFile(
         io.BytesIO(data), is_lsm=False, is_ndpi=False, is_scanimage=False
