@@ -42,7 +42,7 @@ class Faults:
             f"{start:.2f} s to {'the end' if stop == math.inf else f'{stop:.2f} s'}"
             for start, stop in spans[:_MOST_NAMED]
         ]
-        more = f" and {len(spans) - _MOST_NAMED} more parts" * (len(spans) > _MOST_NAMED)
+        more = f" and {len(spans) - _MOST_NAMED} more" * (len(spans) > _MOST_NAMED)
         return {f"salvaged {kept} frames, and dropped {', '.join(named)}{more}"} if spans else set()
 
 

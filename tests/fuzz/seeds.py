@@ -45,6 +45,45 @@ def exif():
     yield saved("TIFF", compression="jpeg")
 
 
+def tiff():
+    for options in (
+        {"rowsperstrip": 2, "compression": "lzw", "predictor": True},
+        {"tile": (16, 16), "compression": "zlib"},
+        {"tile": (1, 16, 16), "volumetric": True},
+        {"planarconfig": "separate", "compression": "packbits", "bigtiff": True},
+    ):
+        buffer = io.BytesIO()
+        pixels = PICTURE.transpose(2, 0, 1) if "planarconfig" in options else PICTURE
+        pixels = pixels[None] if "volumetric" in options else pixels
+        tifffile.imwrite(buffer, pixels, photometric="rgb", **options)
+        yield buffer.getvalue()
+    buffer = io.BytesIO()
+    with tifffile.TiffWriter(buffer) as writer:
+        writer.write(PICTURE[..., 0] / np.float32(255), subifds=1)
+        writer.write(PICTURE[::2, ::2, 0], subfiletype=1)
+    yield buffer.getvalue()
+    yield from (saved("TIFF", mode=mode) for mode in ("P", "CMYK", "RGBA"))
+    yield from (saved("TIFF", mode="1", compression=name) for name in ("group3", "group4"))
+    yield saved("TIFF", compression="jpeg")
+
+
+def bmp():
+    yield from (saved("BMP", mode=mode) for mode in ("1", "L", "P", "RGB"))
+    yield bytes(imagecodecs.bmp_encode(np.dstack([PICTURE, PICTURE[..., 0]])))
+    runs = bytearray(saved("BMP", mode="P"))
+    struct.pack_into("<I", runs, 30, 1)  # run-length coded
+    yield bytes(runs[: int.from_bytes(runs[10:14], "little")]) + b"\x0c\1\0\0" * 8 + b"\0\1"
+
+
+def netpbm():
+    yield from (saved("PPM", mode=mode) for mode in ("1", "L", "RGB"))
+    yield b"P1 3 2 # plain\n010 1 1 0"
+    yield b"P2 2 2 1023\n0 5 900 1023\n"
+    yield b"P3 1 2 7\r\n1 2 3 4 5 6"
+    header = b"P7\nWIDTH 2\nHEIGHT 3\nDEPTH 4\nMAXVAL 65535\nTUPLTYPE RGB_ALPHA\nENDHDR\n"
+    yield header + bytes(range(48))
+
+
 def jpeg():
     described = {"exif": camera_exif(6), "xmp": MOTION_XMP, "icc_profile": SRGB, "comment": b"pier"}
     plain = saved("JPEG")

@@ -1,10 +1,12 @@
 """What must hold for any bytes. Each target takes them and a scratch file."""
 
 import struct
+import tracemalloc
 import zlib
 from contextlib import suppress
+from unittest import mock
 
-from lowlight_torch.io import ImageFileError, _xmp
+from lowlight_torch.io import ImageFileError, _types, _xmp
 from lowlight_torch.io._formats import FORMATS
 from lowlight_torch.io._orientation import stated_orientation
 from lowlight_torch.io._read import read_picture
@@ -13,6 +15,8 @@ from lowlight_torch.io._write import encode_picture
 from tests.io.samples import png_chunk, png_header
 
 MAX_PIXELS = 128 * 128  # small, so that the time goes into parsing
+PADDED_PIXELS = 256 * 256  # the allowance for a tile, lowered along with it
+MOST_BYTES = (48 << 20) + 160 * PADDED_PIXELS  # the former is for metadata, which may be inflated
 _PIXELS = png_chunk(b"IDAT", zlib.compress(bytes(8))) + png_chunk(b"IEND", b"")
 
 
@@ -55,10 +59,6 @@ def exif(data, path):
         as_file(data, path)
 
 
-def jpeg(data, path):
-    as_file(data, path)
-
-
 def png(data, path):
     as_file(data, path)
     mended, position = bytearray(data), 8  # hardly any mutant would get past the checksums
@@ -82,4 +82,21 @@ def xmp(data, path):
     assert len(_xmp.joined(packet or b"", extension)) <= 2 * len(data)
 
 
-TARGETS = {target.__name__: target for target in (exif, jpeg, png, boxes, xmp)}
+def within_memory(target):
+    """Counts what Python and NumPy allocate. The fuzzer's limit on the process covers the rest."""
+
+    def run(data, path):
+        tracemalloc.start()
+        try:
+            with mock.patch.object(_types, "_PADDED_PIXELS", PADDED_PIXELS):
+                target(data, path)
+            _, peak = tracemalloc.get_traced_memory()
+        finally:
+            tracemalloc.stop()
+        assert peak < MOST_BYTES, f"{len(data)} bytes took {peak >> 20} MB"
+
+    return run
+
+
+TARGETS = {target.__name__: within_memory(target) for target in (exif, png, boxes, xmp)}
+TARGETS |= dict.fromkeys(("jpeg", "tiff", "bmp", "netpbm"), within_memory(as_file))

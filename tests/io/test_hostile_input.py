@@ -7,12 +7,13 @@ import sys
 import tracemalloc
 import zlib
 
+import numpy as np
 import pytest
 import tifffile
 
 from lowlight_torch.io import ImageFileError, read_image, write_image
 from tests.fuzz import seeds
-from tests.fuzz.targets import TARGETS
+from tests.fuzz.targets import MOST_BYTES, TARGETS, within_memory
 from tests.io.blocks import exif_block, heif_with, xmp_packet
 from tests.io.samples import noise, png16, png_chunk, png_header
 
@@ -35,6 +36,51 @@ def test_mutants_of_the_fuzzers_seeds(tmp_path, parser):
     for seed in getattr(seeds, parser)():
         for data in (seed, *(mutated(seed, rng) for _ in range(30))):
             TARGETS[parser](data, tmp_path / "mutant")
+
+
+@pytest.mark.parametrize("parser", ["tiff", "bmp", "netpbm"])
+def test_the_seeds_are_pictures(tmp_path, parser):
+    for seed in getattr(seeds, parser)():
+        (tmp_path / "seed").write_bytes(seed)
+        assert read_image(tmp_path / "seed").numel() > 1
+
+
+def test_a_target_fails_on_too_much_memory():
+    with pytest.raises(AssertionError, match="0 bytes took"):
+        within_memory(lambda *_: np.empty(MOST_BYTES, np.uint8))(b"", None)
+
+
+def directory(changed, following=0):
+    """100 million rows of one strip each, with some tags as (type, count, value) of their own."""
+    tags = {256: (4, 1, 1), 257: (4, 1, 10**8), 258: (3, 1, 8), 262: (3, 1, 2), 273: (4, 1, 8)}
+    tags |= {277: (3, 1, 3), 278: (4, 1, 1), 279: (4, 1, 8), 284: (3, 1, 2)} | changed
+    entries = b"".join(struct.pack("<HHII", tag, *tags[tag]) for tag in sorted(tags))
+    return (struct.pack("<H", len(tags)) + entries + struct.pack("<I", following)).ljust(192, b"\0")
+
+
+@pytest.mark.parametrize("place", ["first", "next", "below"])
+@pytest.mark.parametrize("value", [(3, 2, 0x00040004), (2, 4, 0x00616161)], ids=["list", "text"])
+@pytest.mark.parametrize("tag", [256, 257, 277, 322, 323, 32997, 32998])
+def test_a_tiff_size_that_is_no_number(tmp_path, tag, value, place):
+    first = {
+        "first": directory({tag: value}),
+        "next": directory({}, following=200),
+        "below": directory({330: (4, 1, 200)}),
+    }[place]
+
+    def read(data, path):
+        path.write_bytes(data)
+        with pytest.raises(ImageFileError, match=f"tag {tag} is not one whole number"):
+            read_image(path)
+
+    within_memory(read)(b"II*\0\x08\0\0\0" + first + directory({tag: value}), tmp_path / "a.tif")
+
+
+def test_a_negative_size_is_refused(tmp_path):
+    sizes = dict.fromkeys((256, 257), (9, 1, 2**32 - 2))
+    (tmp_path / "a.tif").write_bytes(b"II*\0\x08\0\0\0" + directory(sizes))
+    with pytest.raises(ImageFileError, match="no pixels"):
+        read_image(tmp_path / "a.tif")
 
 
 def png_with(tmp_path, chunks):

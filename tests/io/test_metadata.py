@@ -10,7 +10,7 @@ import tifffile
 import torch
 from PIL import ExifTags, Image, ImageCms, ImageOps, PngImagePlugin
 
-from lowlight_torch.io import Metadata, write_image
+from lowlight_torch.io import Metadata, read_image, write_image
 from tests.io.samples import (
     ARTIST,
     GREY_PROFILE,
@@ -162,3 +162,12 @@ def test_comments_text_and_gamma_survive_in_their_own_format(tmp_path):
     with Image.open(copy(tmp_path / "a.png", tmp_path / "b.png")) as result:
         assert (result.info["Title"], result.info["gamma"]) == ("harbour", 0.55555)
     np.testing.assert_array_equal(read(tmp_path / "b.png"), pixels)
+
+
+@pytest.mark.parametrize("stray", [b"", b"$\x1d\x91", b"ab \xff"])
+def test_bytes_after_a_raw_profile_do_not_cost_it(tmp_path, stray):
+    block = camera_exif()
+    text = b"\nexif\n%8d\n%s\n%s" % (len(block), block.hex("\n", -36).encode(), stray)
+    chunk = png_chunk(b"tEXt", b"Raw profile type exif\0" + text)
+    (tmp_path / "a.png").write_bytes(png16(noise(4, 4, 3, dtype="u2"), chunk))
+    assert ARTIST in read_image(tmp_path / "a.png", return_metadata=True)[1].exif

@@ -13,6 +13,7 @@ QUICK = {
     "libx265": {"crf": "8", "preset": "ultrafast", "x265-params": "log-level=none"},
     "libvpx-vp9": {"crf": "8", "cpu-used": "8"},
 }
+TONE = (0.4, 48000 / (18 * np.pi))  # the length and the pitch of the sound
 CUES = [(0, b"Who is there?"), (200, b"Only the cat.")]
 
 
@@ -93,6 +94,25 @@ def _cues(output, codec):
         packet.pts, packet.dts, packet.duration = start, start, 200
         packets.append(packet)
     return packets
+
+
+def remuxed(source, name, change, **muxing):
+    """A copy of a clip with the packets that `change` makes of the list of its own."""
+    with av.open(str(source)) as clip, av.open(name, "w", container_options=muxing) as output:
+        streams = [output.add_stream_from_template(stream, True) for stream in clip.streams]
+        for packet in change([packet for packet in clip.demux() if packet.size]):
+            packet.stream = streams[packet.stream_index]
+            output.mux(packet)
+    return Path(name)
+
+
+def heard(path):
+    """The length in seconds and the pitch in hertz of the first stream of sound."""
+    with av.open(str(path)) as source:
+        mono = av.AudioResampler("flt", "mono", 48000)
+        parts = [part for frame in source.decode(audio=0) for part in mono.resample(frame)]
+    samples = np.concatenate([part.to_ndarray()[0] for part in parts])
+    return len(samples) / 48000, np.abs(np.fft.rfft(samples)).argmax() * 48000 / len(samples)
 
 
 def decoded(path):

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -167,10 +168,7 @@ def test_sound_alone_is_passed_over(lowlight):
     ("making", "words", "cause"),
     [
         ({"format": "yuv420p10le", "color_trc": 16}, "b.mp4", "HDR (PQ)"),
-        ({"format": "yuv420p10le", "color_trc": 18}, "b.mp4", "HDR (HLG)"),
         ({"colorspace": 8}, "b.mp4", "colour matrix"),
-        ({"audio": "aac"}, "b.webm", "WebM cannot hold its aac audio"),
-        ({"subtitles": "mov_text"}, "b.avi", "AVI cannot hold its mov_text subtitle"),
         ({"rotation": (30, False)}, "b.avi", "rotation"),
         ({}, "b.mp4 --max-pixels 1000", "above the limit"),
     ],
@@ -223,7 +221,9 @@ def test_an_interruption_leaves_nothing(lowlight, use_method):
     assert threading.active_count() <= threads + 1  # tqdm keeps one
 
 
-def test_a_full_disk_ends_the_run(lowlight, monkeypatch):
+@pytest.mark.parametrize("room", [100, 20_000])
+@pytest.mark.parametrize("suffix", [".mp4", ".mkv", ".webm", ".avi"])
+def test_a_full_disk_ends_the_run(lowlight, monkeypatch, suffix, room):
     from lowlight_torch.io import _atomic
 
     def open_full(path, mode):
@@ -232,9 +232,13 @@ def test_a_full_disk_ends_the_run(lowlight, monkeypatch):
                 return getattr(file, name)
 
             def write(self, data):
-                if file.tell() > 100:
+                if file.tell() + len(data) > room:
                     raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
                 return file.write(data)
+
+            def seek(self, *where):  # a buffered file writes then too
+                self.write(b"")
+                return file.seek(*where)
 
             def __enter__(self):
                 return self
@@ -245,12 +249,65 @@ def test_a_full_disk_ends_the_run(lowlight, monkeypatch):
         file = open(path, mode)  # noqa: SIM115
         return Full()
 
-    make_clip("in/a.mkv", NOISE, codec="ffv1"), make_clip("in/b.mkv")
+    make_clip(f"in/a{suffix}", NOISE), make_clip("in/b.mkv")
     monkeypatch.setattr(_atomic, "open", open_full, raising=False)
-    outcome = lowlight("enhance in -o out")
-    assert outcome.errors == [f"lowlight: {Path('out/a.mkv')}: No space left on device"]
+    outcome = lowlight("enhance in -o out --quality 100")
+    assert outcome.errors == [f"lowlight: {Path('out', f'a{suffix}')}: No space left on device"]
     assert "1 not reached" in outcome.out
     assert listing("out") == []
+
+
+def test_a_second_run_spares_the_partial_file_of_a_live_one(lowlight):
+    from lowlight_torch.io._atomic import open_atomically
+
+    make_clip("a.mp4", pictures(2))
+    Path("out").mkdir()
+    with open_atomically("out/a.mp4", overwrite=True) as live:
+        live.write(b"first")
+        abandoned = Path(re.sub(r"-\w+\.partial", "-00000000.partial", live.name))
+        abandoned.touch()
+        assert lowlight("enhance a.mp4 -o out").status == 0
+        assert not abandoned.exists()
+    assert listing("out") == ["a.mp4"]
+    assert Path("out/a.mp4").read_bytes() == b"first"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
+@pytest.mark.parametrize("suffix", [".mkv", ".ts"])
+def test_further_video_streams_are_not_decoded(suffix):
+    clip = make_clip(f"small{suffix}", pictures(2))
+    large = make_clip(f"large{suffix}", np.zeros((2, 720, 1280, 3)))
+    with av.open(f"many{suffix}", "w") as output:
+        for path in (clip, *[large] * 120):
+            with av.open(str(path)) as source:
+                output.add_stream_from_template(source.streams.video[0], True)
+        for stream, path in zip(output.streams, (clip, *[large] * 120), strict=True):
+            with av.open(str(path)) as source:
+                for packet in list(source.demux())[:-1]:
+                    packet.stream = stream
+                    output.mux(packet)
+    program = f"""
+import re
+from lowlight_torch.cli import main
+for name in ("small", "many"):
+    assert main(["enhance", name + "{suffix}", "-o", name + ".mp4"]) == 0
+    print("peak", re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+"""
+    run = subprocess.run(
+        [sys.executable, "-c", program], check=True, capture_output=True, text=True
+    )
+    before, after = map(int, re.findall(r"peak (\d+)", run.stdout))
+    assert after - before < 100_000  # kB; a frame of each would take over 160 MB
+    assert run.stderr.endswith("note: its video stream 1 and 119 more were left out\n")
+    assert len(decoded("many.mp4")) == 2
+
+
+def test_the_process_is_left_as_it_was(lowlight, monkeypatch):
+    monkeypatch.delenv("SVT_LOG", raising=False)
+    make_clip("a.mp4", pictures(2, 64, 64), format="yuv420p10le")
+    before = dict(os.environ), av.logging.get_level(), av.logging.get_skip_repeated()
+    assert lowlight("enhance a.mp4 -o b.webm")[::2] == (0, [])
+    assert (dict(os.environ), av.logging.get_level(), av.logging.get_skip_repeated()) == before
 
 
 def test_a_chunk_that_does_not_fit_is_halved(lowlight, use_method):

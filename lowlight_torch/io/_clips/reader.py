@@ -149,7 +149,7 @@ class Reader:
         self._on_fault(float(start * self.tick), float(start * self.tick + 1 / self.rate), detail)
 
     def _unpacked(self, frame: av.VideoFrame, moment: Moment, family: str) -> Frame:
-        self.side_data = frames.side_data_of(frame) | self.side_data
+        self.side_data |= frames.side_data_of(frame)
         if (frame.width, frame.height) != self.look[:2]:
             self.notes.add("its size changes, and all frames were scaled to that of the first")
         layout = frames.layout_of(frame)
