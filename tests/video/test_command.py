@@ -249,7 +249,7 @@ def test_a_full_disk_ends_the_run(lowlight, monkeypatch, suffix, room):
         file = open(path, mode)  # noqa: SIM115
         return Full()
 
-    make_clip(f"in/a{suffix}", NOISE), make_clip("in/b.mkv")
+    make_clip(f"in/a{suffix}", np.tile(NOISE[:8], (1, 3, 3, 1))), make_clip("in/b.mkv")
     monkeypatch.setattr(_atomic, "open", open_full, raising=False)
     outcome = lowlight("enhance in -o out --quality 100")
     assert outcome.errors == [f"lowlight: {Path('out', f'a{suffix}')}: No space left on device"]

@@ -97,6 +97,17 @@ def test_sound_packets_that_share_a_time(notes, suffix):
     assert got == given
 
 
+@pytest.mark.parametrize("suffix", [".mp4", ".webm"])
+def test_a_broken_packet_of_sound_does_not_cost_the_clip(notes, suffix):
+    clip = make_clip("in.ts", audio="aac")
+    sound = packets(clip, "audio")
+    header = next(data[:7] for _, data in sound[5:] if clip.read_bytes().count(data[:7]) == 1)
+    more_blocks = header[:1] + bytes([header[1] & 0xFE]) + header[2:6] + b"\xff"
+    clip.write_bytes(clip.read_bytes().replace(header, more_blocks))
+    assert "broken parts of its audio stream 1" in notes(clip, f"out{suffix}")
+    assert heard(f"out{suffix}")[0] > TONE[0] - 0.03
+
+
 def test_subtitles_that_do_not_fit_are_named(notes):
     clip = make_clip("in.mp4", subtitles="mov_text")
     assert notes(clip, "out.avi") == "its subtitle stream 1 was left out"
@@ -184,10 +195,11 @@ def test_a_transport_stream_becomes_an_mp4(notes, made, name, codec, audio):
 
 
 def test_transport_streams_that_were_joined_or_begin_within_a_packet(notes):
-    data = make_clip("a.ts").read_bytes()
+    data = make_clip("a.ts", pictures(12), audio="mp2").read_bytes()
     Path("in.ts").write_bytes(data[-100:] + data + data)
     assert "its clock jumps" in notes("in.ts", "out.mp4")
-    assert np.diff([float(t) for t in times("out.mp4")]) == pytest.approx([0.04] * 15)
+    assert np.diff([float(t) for t in times("out.mp4")]) == pytest.approx([0.04] * 23, abs=0.02)
+    assert heard("out.mp4")[0] == pytest.approx(2 * heard("a.ts")[0])
 
 
 def test_transport_streams_do_not_fail_a_folder(lowlight):

@@ -25,8 +25,8 @@ MOV = Container("MOV", (".mov",), rb"....(ftypqt  |moov|mdat|wide|free|skip|pnot
 MKV = Container("MKV", (".mkv",), _EBML, "matroska", "matroska")
 WEBM = Container("WebM", (".webm",), _EBML + rb".{,48}\x42\x82.{1,8}webm", "webm", "matroska")
 AVI = Container("AVI", (".avi",), rb"RIFF....AVI ", "avi", "avi")
-# Only read. Its packets have 188 bytes, or 192 from camcorders, and the first may be incomplete.
-TS = Container("MPEG-TS", (), rb".{,191}?((G.{187}){8}|(G.{191}){8})", "", "mpegts")
+# Only read. Its packets have 188 bytes, or 192 from camcorders, and the first may be broken.
+TS = Container("MPEG-TS", (), rb".{,999}?((G.{187}){5}|(G.{191}){5})", "", "mpegts")
 # The narrower signature of two comes first.
 CONTAINERS = (MOV, MP4, WEBM, MKV, AVI, TS)
 CLIP_SUFFIXES = ", ".join(sorted(c.suffixes[0] for c in CONTAINERS if c.muxer))

@@ -17,7 +17,7 @@ from lowlight_torch.io._clips.colour import Layout
 from lowlight_torch.io._clips.containers import AVI, TS, Container
 from lowlight_torch.io._types import Refusal, check_size
 
-_USUAL_RATE = Fraction(25)
+_USUAL_RATE, _PAUSE = Fraction(25), 10  # the latter is the longest between packets, in seconds
 NO_DECODERS = {"codec_whitelist": "none"}
 _MOST_PROBED = 4  # FFmpeg learns about streams by decoding a frame of each, all at once
 
@@ -134,15 +134,17 @@ class Reader:
 
     def _on_one_clock(self, packets: Iterable[av.Packet]) -> Iterator[av.Packet]:
         """A transport stream starts at any time, and jumps where recordings were joined."""
-        shift, latest = -self._origin, dict[int, int]()  # all its streams have the same tick
+        newest, clocks = -self._origin, dict[int, tuple[int, int]]()  # each stream's shift and time
         for packet in packets:
-            if packet.dts is not None and packet.pts is not None:
-                step = packet.dts + shift - latest.get(packet.stream_index, packet.dts + shift)
-                if packet.stream.type in ("video", "audio") and not -0.1 < step * self.tick < 10:
-                    shift += (packet.duration or 0) - step
+            if (dts := packet.dts) is not None and packet.pts is not None:
+                own, time = clocks.get(packet.stream_index, (newest, dts + newest))
+                fitting = [s for s in (own, newest) if 0 <= (dts + s - time) * self.tick < _PAUSE]
+                if not fitting and packet.stream.type in ("video", "audio"):
+                    newest = time + (packet.duration or 0) - dts
                     self.notes.add("its clock jumps, and the parts were put one after the other")
-                packet.dts, packet.pts = packet.dts + shift, packet.pts + shift
-                latest[packet.stream_index] = packet.dts
+                shift = fitting[0] if fitting else newest
+                packet.dts, packet.pts = dts + shift, packet.pts + shift
+                clocks[packet.stream_index] = shift, dts + shift
             yield packet
 
     def _fault(self, start: int, detail: str) -> None:

@@ -40,23 +40,19 @@ def _add(output: OutputContainer, source: Stream, verbatim: bool) -> Stream:
 
 
 class Recoder:
-    """Encodes a stream of sound again. `is_whole` is false once a packet could not be decoded."""
+    """Encodes a stream of sound again."""
 
     def __init__(self, output: OutputContainer, source: av.AudioStream) -> None:
         stream = output.add_stream(_ENCODERS.get(output.format.name, "aac"), _RATE)
         assert isinstance(stream, av.AudioStream)
         stream.layout = _LAYOUTS.get(source.channels, "5.1")
         stream.bit_rate = _BITS_A_CHANNEL * stream.channels
-        self.stream, self.is_whole, self._source = stream, True, source
+        self.stream, self._source = stream, source
         self._resamplers: dict[tuple[str, str, int], av.AudioResampler] = {}
         self._upcoming = -(2**62)
 
     def recoded(self, packet: av.Packet) -> Iterator[av.Packet]:
-        try:
-            parts = [part for frame in self._source.decode(packet) for part in self._fitted(frame)]
-        except av.FFmpegError:
-            parts, self.is_whole = [], False
-        for part in parts:
+        for part in (part for frame in self._source.decode(packet) for part in self._fitted(frame)):
             part.pts = max(self._upcoming, round((part.time or 0) * _RATE))
             part.time_base, self._upcoming = Fraction(1, _RATE), part.pts + part.samples
             yield from self.stream.encode(part)

@@ -101,18 +101,19 @@ class Writer:
         if stream := self._copies.get(packet.stream_index):
             if packet.stream.name == "mov_text" and packet.pts and bytes(packet) == b"\0\0":
                 return  # the end of a subtitle, which the muxer writes anew
-            recoder = self._recoders.get(packet.stream_index)
+            index, recoder = packet.stream_index, self._recoders.get(packet.stream_index)
             with self._named_failure():
-                for part in recoder.recoded(packet) if recoder else [packet]:
-                    self._mux_in_order(part, stream)
+                try:
+                    for part in recoder.recoded(packet) if recoder else [packet]:
+                        self._mux_in_order(part, stream)
+                except av.FFmpegError if recoder else (av.InvalidDataError, av.PatchWelcomeError):
+                    self.notes.add(f"broken parts of its {stream.type} stream {index} were dropped")
 
     def finish(self) -> None:
         self._encode(None)
         with self._named_failure():
-            for index, recoder in self._recoders.items():
+            for recoder in self._recoders.values():
                 self._output.mux(recoder.stream.encode(None))
-                if not recoder.is_whole:
-                    self.notes.add(f"parts of its audio stream {index} could not be decoded")
             self._output.close()
         if self._needs_display_size():
             matroska.state_display_size(self._file, self._track, self._look)
