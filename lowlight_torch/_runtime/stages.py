@@ -25,11 +25,13 @@ LEAST_COMPILED_PIXELS, _LEAST_COMPILED_SIDE = 16_384, 24
 
 
 def stage(
-    halo: int | Callable[..., int] | None = 0, *, compiled: bool = True
+    halo: int | Callable[..., int] | None = 0,
+    *,
+    compiled_on: tuple[str, ...] = ("cpu", "accelerator"),
 ) -> Callable[[Callable[..., R]], Callable[..., R]]:
     """Mark a function as a stage that looks `halo` rows up and down, or anywhere if None.
 
-    The halo may be a function of the keywords. Work that does not fuse is not `compiled`.
+    The halo may be a function of the keywords. Some work is not worth compiling everywhere.
 
     Arguments by position are planes, and are cut into bands. The first sets the height. The others
     and the results have that height or, given a halo, half of it, as the next pyramid level has.
@@ -42,7 +44,7 @@ def stage(
             first = planes[0]
             if is_traced(first) or FUSING.is_on or under_func_transform():
                 return function(*planes, **settings)
-            is_compiled = compiled and OPAQUE.is_on and _is_worth_compiling(first)
+            is_compiled = OPAQUE.is_on and _is_worth_compiling(first, compiled_on)
             # Autograd keeps the temporaries anyway, and would give each band a full-size gradient.
             is_whole = halo is None or needs_gradient(*planes, *settings.values())
             if is_compiled and (is_whole or is_accelerator(first)):
@@ -59,7 +61,9 @@ def stage(
     return decorate
 
 
-def _is_worth_compiling(x: Tensor) -> bool:
+def _is_worth_compiling(x: Tensor, compiled_on: tuple[str, ...]) -> bool:
+    if ("accelerator" if is_accelerator(x) else "cpu") not in compiled_on:
+        return False
     height, width = x.shape[-2:]
     if is_accelerator(x):  # A launch costs the same at any size. Half of a side must not be 1.
         return min(height, width) > 2 and x.numel() > 0

@@ -26,7 +26,7 @@ _CHUNKS_AHEAD = 2
 _MOST_PACKETS = 256  # in a chunk: the sound may go on long after the picture
 
 Chunk = list[Frame | av.Packet]
-Computed = list[tuple[np.ndarray, Moment] | av.Packet]
+Computed = Iterator[tuple[np.ndarray, Moment] | av.Packet]
 
 
 def stream_clip(
@@ -141,15 +141,22 @@ def _chunked(
 
 
 def _compute(chunk: Chunk, engine_for: Callable[[Frame], Engine]) -> Computed:
+    """Start on the frames now. Whoever reads the parts waits for the device."""
     frames = [part for part in chunk if isinstance(part, Frame)]
-    results: deque[tuple[np.ndarray, Moment]] = deque()
-    if frames:
-        for item, samples in engine_for(frames[0]).run([_item(frame) for frame in frames]):
-            if isinstance(samples, Exception):
+    started = engine_for(frames[0]).start([_item(frame) for frame in frames]) if frames else list
+
+    def parts() -> Computed:
+        results = iter(started())
+        for part in chunk:
+            if not isinstance(part, Frame):
+                yield part
+            elif isinstance(samples := next(results)[1], Exception):
                 raise samples
-            results.append((samples, item.context))
-    return [results.popleft() if isinstance(part, Frame) else part for part in chunk]
+            else:
+                yield samples, part.moment
+
+    return parts()
 
 
-def _item(frame: Frame) -> Item[Moment]:
-    return Item("", frame.planes, frame.moment)
+def _item(frame: Frame) -> Item[None]:
+    return Item("", frame.planes, None)

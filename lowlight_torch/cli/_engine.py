@@ -4,12 +4,14 @@ import os
 import sys
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Generic, TypeVar
 
 import numpy as np
 import torch
 
 from lowlight_torch.cli._team import local_size
+from lowlight_torch.cli._transfers import Wait, transfers_for
 
 T = TypeVar("T")
 
@@ -53,8 +55,8 @@ class Engine:
         compile: bool = False,
     ) -> None:
         self._function = torch.compile(function, dynamic=True) if compile else function
-        self.is_eager_on_cpu = device.type == "cpu" and not compile
-        self._device = device
+        self.is_on_cpu, self.is_compiled = device.type == "cpu", compile
+        self._transfers = transfers_for(device)
         self._batch_size = batch_size
         self._pixels_that_fit = _pixels_that_fit(device)
         # Batches of one are compiled apart from larger ones, and on a CPU they are as quick.
@@ -63,16 +65,23 @@ class Engine:
 
     def batch_size(self, item: Item[T]) -> int:
         """How many items like this one to compute together."""
-        budget = _CPU_PIXELS if self._device.type == "cpu" else _ACCELERATOR_PIXELS
+        budget = _CPU_PIXELS if self.is_on_cpu else _ACCELERATOR_PIXELS
         size = self._batch_size or min(budget // item.pixels, _MOST_IMAGES)
         return max(1, min(size, self._pixels_that_fit // item.pixels))
 
     def run(self, items: Sequence[Item[T]]) -> Results[T]:
         """Each of these items of one kind, with its result or with why it has none."""
+        return self.start(items)()
+
+    def start(self, items: Sequence[Item[T]]) -> Callable[[], Results[T]]:
+        """Give the device its work, and return what waits for the results of `run`."""
         results: Results[T] = []
+        waits: list[Wait] = []
         while batch := items[len(results) :][: self.batch_size(items[0])]:
             try:
-                results += zip(batch, self._call(batch), strict=True)
+                arrays, wait = self._call(batch)
+                results += zip(batch, arrays, strict=True)
+                waits.append(wait)
             except Exception as error:  # whatever it is, other files may still succeed
                 if not _is_out_of_memory(error):
                     results += [(item, error) for item in batch]
@@ -80,14 +89,21 @@ class Engine:
                     results.append((batch[0], MemoryError()))
                 else:  # leaving this block frees the tensors that the traceback holds
                     self._pixels_that_fit = len(batch) // 2 * batch[0].pixels
-        return results
+        return partial(_arrived, results, waits)
 
-    def _call(self, batch: Sequence[Item[T]]) -> np.ndarray:
-        rows = [item.arrays for item in batch]
+    def _call(self, batch: Sequence[Item[T]]) -> tuple[np.ndarray, Wait]:
+        columns = zip(*(item.arrays for item in batch), strict=True)
         with torch.inference_mode():
-            stacks = (np.stack(column) for column in zip(*rows, strict=True))
-            tensors = [torch.from_numpy(stack).to(self._device) for stack in stacks]
-            return self._function(*tensors).cpu().numpy()
+            return self._transfers.download(self._function(*map(self._transfers.upload, columns)))
+
+
+def _arrived(results: Results[T], waits: list[Wait]) -> Results[T]:
+    try:
+        for wait in waits:
+            wait()
+    except RuntimeError as error:  # a device reports its faults late
+        return [(item, error) for item, _ in results]
+    return results
 
 
 def _pixels_that_fit(device: torch.device) -> int:

@@ -1,11 +1,12 @@
-"""Computing several small batches at once on a CPU.
+"""Having several batches under way at once.
 
-On a small batch torch's threads mostly wait for one another, and more so while codecs take turns on
-the same cores. Giving each core its own batch is much faster.
+An accelerator is given the next batch before the last has come back, so that copies overlap its
+work. On a CPU, torch's threads mostly wait for one another over a small batch, and more so while
+codecs take turns on the same cores. Giving each core its own batch is much faster.
 """
 
 from collections import deque
-from collections.abc import Generator, Iterable
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
@@ -21,8 +22,26 @@ _SMALL_PIXELS = 2_500_000  # a larger batch keeps all threads busy, and needs th
 
 def computed(batches: Iterable[list[Item[T]]], engine: Engine) -> Generator[Results[T], None, None]:
     """The results of each batch, in order."""
+    return (_in_lanes if engine.is_on_cpu else _one_ahead)(batches, engine)
+
+
+def _one_ahead(
+    batches: Iterable[list[Item[T]]], engine: Engine
+) -> Generator[Results[T], None, None]:
+    started: deque[Callable[[], Results[T]]] = deque()
+    for batch in batches:
+        started.append(engine.start(batch))
+        if len(started) > 1:
+            yield started.popleft()()
+    for results in started:
+        yield results()
+
+
+def _in_lanes(
+    batches: Iterable[list[Item[T]]], engine: Engine
+) -> Generator[Results[T], None, None]:
     threads = torch.get_num_threads()
-    lanes = min(threads, _MOST_LANES) if engine.is_eager_on_cpu else 1
+    lanes = 1 if engine.is_compiled else min(threads, _MOST_LANES)
     running: deque[Future[Results[T]]] = deque()
     pool = ThreadPoolExecutor(lanes, initializer=_use_threads, initargs=(threads // lanes,))
     try:

@@ -70,9 +70,9 @@ def survey(image: Tensor) -> Survey:
     """Each cell's lightest and darkest channel, and its contrast. The grid leaves out bars."""
     # Rows are weighed and shrunk first, and then columns. Every other row is enough.
     planes, rows = _weighed_rows(every_nth_row(image, 2))
-    strips = weighted_strips(planes, rows, CELLS).transpose(-2, -1)
+    strips = weighted_strips(planes, rows, count=CELLS).transpose(-2, -1)
     columns = _varies(strips[..., :1, :, :])
-    cells = weighted_strips(strips, columns, CELLS)
+    cells = weighted_strips(strips, columns, count=CELLS)
     pixels = rows.sum(-2, keepdim=True) * columns.sum(-2, keepdim=True)
 
     first, second, _ = cells.split(1, -3)

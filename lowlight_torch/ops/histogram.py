@@ -53,7 +53,7 @@ def cumulative_counts(image: Tensor) -> Tensor:
     return pixels.sum(-2).cumsum(-1) * _WHOLE_PIXEL - passed_up
 
 
-@stage(compiled=False)
+@stage(compiled_on=())
 def _row_counts(image: Tensor) -> Tensor:
     level, fraction = split_level(image)
     both = (fraction * _WHOLE_PIXEL).round().long() + _PIXEL_UNIT

@@ -102,7 +102,7 @@ def _bends(image: Tensor, dim: int) -> Tensor:
     return bends
 
 
-@stage(halo=len(_CURVATURE), compiled=False)
+@stage(halo=len(_CURVATURE), compiled_on=())
 def _column_bends(image: Tensor) -> Tensor:
     return _bends(image, -2)
 

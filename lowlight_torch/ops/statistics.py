@@ -13,6 +13,7 @@ from lowlight_torch._runtime import (
     on_planes,
     product,
     sliced,
+    stage,
     stencil,
 )
 
@@ -59,7 +60,8 @@ def every_nth_row(x: Tensor, step: int) -> Tensor:
     return sliced(x, -2, (x.shape[-2] + step - 1) // step, step)
 
 
-def weighted_strips(x: Tensor, weights: Tensor, count: int) -> Tensor:
+@stage(halo=None, compiled_on=("accelerator",))
+def weighted_strips(x: Tensor, weights: Tensor, *, count: int) -> Tensor:
     """Shrink the rows of `(..., H, W)` to `count`, as if each were as high as its weight.
 
     So rows of no weight change nothing. `weights` are positive, and shaped `(..., H, 1)`. The sums

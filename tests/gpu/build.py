@@ -1,6 +1,7 @@
 """Builds generated kernels with ptxas: `python -m tests.gpu.build NAME=FILE...`.
 
-Triton either interprets or compiles, so this cannot share the pretend GPU's process.
+It prints how many it built. Triton either interprets or compiles, so this cannot share the
+pretend GPU's process.
 """
 
 import sys
@@ -26,10 +27,9 @@ def build(name, path):
         source = ASTSource(tuner.fn, meta["signature"], meta["constants"], meta["configs"][0])
         built = triton.compile(source, GPUTarget("cuda", architecture, 32), options)
         assert f".target sm_{architecture}" in built.asm["ptx"]
-        assert built.asm["cubin"]
+        yield built.asm["cubin"]
 
 
 if __name__ == "__main__":
     triton_helpers.set_driver_to_gpu = lambda: None
-    for kernel in sys.argv[1:]:
-        build(*kernel.split("=", 1))
+    print(sum(bool(code) for kernel in sys.argv[1:] for code in build(*kernel.split("=", 1))))

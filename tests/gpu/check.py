@@ -1,6 +1,6 @@
-"""Runs a layer's GPU kernels beside its eager code: `python -m tests.gpu.check NAME SIZES WORK`.
+"""Runs a layer's GPU kernels beside its eager code: `python -m tests.gpu.check NAME SIZES`.
 
-SIZES is fixed or dynamic, and WORK is forward or backward. It prints what it finds as JSON.
+SIZES is fixed or dynamic. Photos may follow, in place of the hard frames. It prints JSON.
 """
 
 import json
@@ -30,29 +30,26 @@ def layer_and_arguments(name, size):
     return [*frames, "moved"], entry.load()(), (torch.cat([brackets, moved[None]]),)
 
 
-def answers(layer, arguments, with_backward):
+def answers(layer, arguments):
     """The result, then the gradients of a random projection of it."""
-    arguments = [x.clone().requires_grad_(with_backward) for x in arguments]
+    arguments = [x.clone().requires_grad_() for x in arguments]
     result = layer(*arguments)
-    if not with_backward:
-        return [result]
     weights = torch.rand(result.shape, generator=torch.Generator().manual_seed(0))
     return [result.detach(), torch.cat(torch.autograd.grad(result, arguments, weights), 1)]
 
 
-def compare(name, is_dynamic, with_backward):
+def compare(name, is_dynamic):
     sizes = [(45, 64), (50, 47)] if is_dynamic else [(45, 64)]
     findings, compiled = {"results": {}, "gradients": {}}, None
     for size in sizes:
         frames, layer, arguments = layer_and_arguments(name, size)
         compiled = compiled or torch.compile(layer, dynamic=is_dynamic, fullgraph=True)
-        got, expected = (answers(f, arguments, with_backward) for f in (compiled, layer))
+        got, expected = (answers(f, arguments) for f in (compiled, layer))
         for index, frame in enumerate(frames):
             errors = [(a[index] - b[index]).abs() for a, b in zip(got, expected, strict=True)]
             findings["results"][f"{frame} at {size}"] = errors[0].max().item()
-            if with_backward:
-                scale = expected[1][index].norm().clamp_min(1)
-                findings["gradients"][f"{frame} at {size}"] = (errors[1].norm() / scale).item()
+            scale = expected[1][index].norm().clamp_min(1)
+            findings["gradients"][f"{frame} at {size}"] = (errors[1].norm() / scale).item()
     return findings
 
 
@@ -63,16 +60,16 @@ def compare_on_photos(name, paths):
         photo = ll.io.read_image(path)[None] / 255
         compiled = torch.compile(layer, dynamic=False, fullgraph=True)
         results[path] = (compiled(photo) - layer(photo)).abs().max().item()
-    return {"results": results, "gradients": {}}
+    return {"results": results}
 
 
 if __name__ == "__main__":
     warnings.filterwarnings("error", "lowlight_torch runs uncompiled")
-    name, sizes, work, *photos = sys.argv[1:]
+    name, sizes, *photos = sys.argv[1:]
     if photos:
         findings = compare_on_photos(name, photos)
     else:
-        findings = compare(name, sizes == "dynamic", work == "backward")
+        findings = compare(name, sizes == "dynamic")
     findings["operators"] = sorted({str(x) for graph in pretend.graphs for x in graph})
     findings["graphs"] = len(pretend.graphs)
     findings["kernels"] = [f"{kernel.name}={kernel.path}" for kernel in Kernel.made]

@@ -1,0 +1,71 @@
+"""The kernels that Inductor generates for CUDA give eager's answer, stay in bounds, and build."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from lowlight_torch._catalog import BRACKET_LAYERS
+from tests.contract.subject import every_method
+from tests.gpu import why_unavailable
+
+pytestmark = pytest.mark.skipif(bool(why_unavailable()), reason=why_unavailable() or "")
+
+LAYERS = [
+    *every_method("mertens_fusion"),
+    *(pytest.param(entry.name, marks=pytest.mark.slow) for entry in BRACKET_LAYERS),
+]
+HALF_A_LEVEL = 0.5 / 255
+
+
+@pytest.fixture
+def run(tmp_path):
+    """Runs a program of this folder. Generated code is kept for the next."""
+    homes = {"PRETEND_GPU_CODE": tmp_path / "code", "TRITON_CACHE_DIR": tmp_path / "built"}
+
+    def run(program, *arguments):
+        command = [sys.executable, "-m", f"tests.gpu.{program}", *map(str, arguments)]
+        root = Path(__file__).parents[2]
+        return subprocess.check_output(command, cwd=root, env=os.environ | homes, text=True)
+
+    return run
+
+
+def beyond(errors, limit):
+    assert errors
+    return {frame: error for frame, error in errors.items() if not error < limit}
+
+
+def ours(operators):
+    return [name for name in operators if name.startswith("lowlight_torch")]
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_at_a_fixed_size_the_callers_graph_holds_the_whole_layer(run, name):
+    found = json.loads(run("check", name, "fixed"))
+    assert beyond(found["results"], HALF_A_LEVEL) == {}
+    assert beyond(found["gradients"], 0.02) == {}
+    assert ours(found["operators"]) == []
+    assert found["graphs"] == 2  # forward and backward, and none nested
+    assert int(run("build", *found["kernels"])) == 2 * len(found["kernels"]) > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LAYERS)
+def test_at_dynamic_sizes_the_stages_are_compiled(run, name):
+    found = json.loads(run("check", name, "dynamic"))
+    assert beyond(found["results"], HALF_A_LEVEL) == {}
+    assert beyond(found["gradients"], 0.02) == {}
+    assert ours(found["operators"]) != []
+    assert int(run("build", *found["kernels"])) == 2 * len(found["kernels"]) > 0
+
+
+@pytest.mark.slow
+def test_auto_enhance_on_night_photos(run, data):
+    photos = sorted((data / "exdark").rglob("*.jpg"))[::450]
+    found = json.loads(run("check", "auto_enhance", "fixed", *photos))
+    assert beyond(found["results"], HALF_A_LEVEL) == {}
+    assert ours(found["operators"]) == []
