@@ -5,6 +5,9 @@ from pathlib import Path
 import pytest
 import torch
 
+from lowlight_torch._catalog import METHODS
+from tests.contract.subject import Subject
+
 if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers already fill the cores, and threads that wait for each other would crawl.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -14,6 +17,12 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 def pytest_runtest_setup(item):
     if item.get_closest_marker("gpu") and not torch.cuda.is_available():
         pytest.skip("needs a CUDA device")
+
+
+@pytest.fixture(params=METHODS)
+def method(request):
+    """Each method of the table in turn."""
+    return Subject(request.param)
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,7 @@
 """Finding, with no GPU, what would fail or stall on one. The meta device stands in for it."""
 
+import gc
+
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -77,3 +79,17 @@ def _fault(name, tensors, result, non_blocking):
     if any(x.is_cpu and x.ndim for x in tensors):
         return "mixes devices"
     return None
+
+
+def tensors_kept_by(work):
+    """The shapes of the tensors that outlive `work`. A CUDA graph's warm-up may leave none."""
+
+    def alive():
+        gc.collect()
+        plain = (x for x in gc.get_objects() if type(x) is torch.Tensor)
+        return [x for x in plain if x.is_cpu and x.numel() and not torch._is_functional_tensor(x)]
+
+    before = alive()
+    work()
+    known = {x.untyped_storage().data_ptr() for x in before}
+    return [list(x.shape) for x in alive() if x.untyped_storage().data_ptr() not in known]

@@ -6,28 +6,16 @@ SIZES is fixed or dynamic. Photos may follow, in place of the hard frames. It pr
 import json
 import sys
 import warnings
+from functools import partial
 
 from tests.gpu import pretend  # isort: skip
 
 import torch
 
 import lowlight_torch as ll
-from lowlight_torch._catalog import BRACKET_LAYERS, METHODS
-from tests.brackets.scenes import bracket_of
-from tests.contract.frames import hard_frames, resized
-from tests.contract.subject import Subject
+from tests.devices import tensors_kept_by
 from tests.gpu.interpreter import Kernel
-
-
-def layer_and_arguments(name, size):
-    frames = hard_frames(size)
-    images = torch.stack(list(frames.values()))
-    if name in METHODS:
-        return list(frames), Subject(name).module(), Subject(name).arguments(images)
-    (entry,) = (entry for entry in BRACKET_LAYERS if entry.name == name)
-    (brackets,) = Subject("mertens_fusion").arguments(images)
-    moved = torch.stack([resized(x, size).roll(n, -1) for n, x in enumerate(bracket_of())])
-    return [*frames, "moved"], entry.load()(), (torch.cat([brackets, moved[None]]),)
+from tests.gpu.layers import LAYERS, frames_for
 
 
 def answers(layer, arguments):
@@ -40,10 +28,12 @@ def answers(layer, arguments):
 
 def compare(name, is_dynamic):
     sizes = [(45, 64), (50, 47)] if is_dynamic else [(45, 64)]
-    findings, compiled = {"results": {}, "gradients": {}}, None
+    findings, layer = {"results": {}, "gradients": {}}, LAYERS[name].load()()
+    compiled = torch.compile(layer, dynamic=is_dynamic, fullgraph=True)
     for size in sizes:
-        frames, layer, arguments = layer_and_arguments(name, size)
-        compiled = compiled or torch.compile(layer, dynamic=is_dynamic, fullgraph=True)
+        frames, arguments = frames_for(name, size)
+        if "kept" not in findings:
+            findings["kept"] = tensors_kept_by(partial(answers, compiled, arguments))
         got, expected = (answers(f, arguments) for f in (compiled, layer))
         for index, frame in enumerate(frames):
             errors = [(a[index] - b[index]).abs() for a, b in zip(got, expected, strict=True)]
@@ -55,7 +45,7 @@ def compare(name, is_dynamic):
 
 def compare_on_photos(name, paths):
     """Each photo has a size of its own, and so a graph."""
-    layer, results = METHODS[name].load()(), {}
+    layer, results = LAYERS[name].load()(), {}
     for path in paths:
         photo = ll.io.read_image(path)[None] / 255
         compiled = torch.compile(layer, dynamic=False, fullgraph=True)

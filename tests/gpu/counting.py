@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_leaves
 from tests.gpu.interpreter import Kernel
 
 _LAUNCH_NOTHING = ("empty", "new_empty", "_unsafe_view", "_reinterpret", "lift_", "_local_scalar")
+_LAUNCH_NOTHING += ("promote_types",)
 _READ_NOTHING = ("new_", "zeros_like", "ones_like", "full_like")
 
 

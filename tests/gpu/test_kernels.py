@@ -11,6 +11,7 @@ import pytest
 from lowlight_torch._catalog import BRACKET_LAYERS
 from tests.contract.subject import every_method
 from tests.gpu import why_unavailable
+from tests.gpu.layers import frames_for
 
 pytestmark = pytest.mark.skipif(bool(why_unavailable()), reason=why_unavailable() or "")
 
@@ -29,7 +30,9 @@ def run(tmp_path):
     def run(program, *arguments):
         command = [sys.executable, "-m", f"tests.gpu.{program}", *map(str, arguments)]
         root = Path(__file__).parents[2]
-        return subprocess.check_output(command, cwd=root, env=os.environ | homes, text=True)
+        printed = subprocess.check_output(command, cwd=root, env=os.environ | homes, text=True)
+        print(printed)
+        return printed
 
     return run
 
@@ -41,6 +44,12 @@ def beyond(errors, limit):
 
 def ours(operators):
     return [name for name in operators if name.startswith("lowlight_torch")]
+
+
+@pytest.mark.parametrize("entry", BRACKET_LAYERS, ids=lambda entry: entry.name)
+def test_the_frames_give_a_bracket_layer_something_to_do(entry):
+    _, (brackets,) = frames_for(entry.name, (45, 64))
+    assert (entry.load()()(brackets) - brackets).abs().max() > 0.1
 
 
 @pytest.mark.parametrize("name", LAYERS)
@@ -60,6 +69,7 @@ def test_at_dynamic_sizes_the_stages_are_compiled(run, name):
     assert beyond(found["results"], HALF_A_LEVEL) == {}
     assert beyond(found["gradients"], 0.02) == {}
     assert ours(found["operators"]) != []
+    assert found["kept"] == []
     assert int(run("build", *found["kernels"])) == 2 * len(found["kernels"]) > 0
 
 

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lowlight_torch._runtime.autograd import linear
-from lowlight_torch._runtime.modes import is_fusing
+from lowlight_torch._runtime.modes import is_accelerator, is_fusing
 from lowlight_torch._runtime.sizes import at_least, has_dynamic_size
 from lowlight_torch._runtime.torch_internals import unchecked_index
 
@@ -91,7 +91,7 @@ def extended(x: Tensor, dim: int, before: Sequence[int], after: Sequence[int]) -
 
 def padded(x: Tensor, dim: int, width: int, value: float = 0) -> Tensor:
     """`x` between two constant borders along `dim`, -2 or -1."""
-    if not is_fusing(x):
+    if not is_fusing(x) or is_accelerator(x):
         return F.pad(x, (width, width) if dim == -1 else (0, 0, width, width), value=value)
     shape = list(x.shape)  # The compiler's own padding masks every load, which is slow on a CPU.
     shape[dim] = width
