@@ -87,7 +87,9 @@ def tensors_kept_by(work):
     def alive():
         gc.collect()
         plain = (x for x in gc.get_objects() if type(x) is torch.Tensor)
-        return [x for x in plain if x.is_cpu and x.numel() and not torch._is_functional_tensor(x)]
+        real = (x for x in plain if x.is_cpu and x.numel() and not torch._is_functional_tensor(x))
+        # Autograd wraps Python's numbers in tensors, which stay on the host.
+        return [x for x in real if x.ndim or x.dtype != torch.float64]
 
     before = alive()
     work()

@@ -1,13 +1,14 @@
 """The speed benchmark resumes, and compares with another checkout. Nothing here is timed."""
 
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+import torch
 
 from benchmarks.speed.report import Report
+from benchmarks.speed.tables import fixed_size_row
 
 ROOT = Path(__file__).parent.parent
 
@@ -34,11 +35,21 @@ def test_a_run_resumes_after_its_last_finished_row(tmp_path, capsys):
     assert measured[4:] == ["a"]
 
 
-@pytest.mark.slow
 def test_the_baseline_is_the_other_checkout(tmp_path):
-    shutil.copytree(ROOT / "lowlight_torch", tmp_path / "lowlight_torch")
-    solver = tmp_path / "lowlight_torch/ops/illumination.py"
-    solver.write_text(solver.read_text().replace("else 11", "else 40"))
-    command = ["-m", "benchmarks.speed", "kernels", "--methods", "bimef", "--baseline", tmp_path]
-    row = subprocess.check_output([sys.executable, *command], cwd=ROOT, text=True).splitlines()[-1]
-    assert float(row.split("|")[-3].strip(" x")) < 0.5
+    (tmp_path / "lowlight_torch").mkdir()
+    (tmp_path / "lowlight_torch/__init__.py").write_text("__version__ = 'other'")
+    program = (
+        "import pathlib, pkgutil, sys; from benchmarks.speed.measure import fresh_process\n"
+        "with fresh_process(pathlib.Path(sys.argv[1])) as call:\n"
+        "    print(call(pkgutil.resolve_name, 'lowlight_torch:__version__'))"
+    )
+    command = [sys.executable, "-c", program, tmp_path]
+    assert subprocess.check_output(command, cwd=ROOT, text=True) == "other\n"
+
+
+@pytest.mark.usefixtures("quiet_tracers")
+@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
+def test_the_row_for_a_gpu_has_every_way(device):
+    row = fixed_size_row(torch.device(device), (20, 30), "brightening")
+    assert list(row) == ["eager, ms", "fixed size, ms", "CUDA graph, ms", "first call, s"]
+    assert all(float(cell) >= 0 for cell in row.values())

@@ -16,7 +16,7 @@ from lowlight_torch._catalog import METHODS
 TABLES = {
     "methods": tables.eager_and_compiled,
     "peers": peers.against_opencv,
-    "kernels": tables.kernels,
+    "fixed": tables.fixed_size,
     "training": tables.training,
     "batches": tables.batches,
     "large": tables.large_images,
@@ -33,7 +33,7 @@ def main() -> None:
         "--baseline",
         type=Path,
         metavar="CHECKOUT",
-        help="another checkout, whose eager times and kernels to compare with",
+        help="another checkout, whose times at 1920x1080 to compare with",
     )
     parser.add_argument(
         "--resume",
@@ -51,7 +51,9 @@ def main() -> None:
         parser.error(f"no table {', '.join(unknown)}; there are {', '.join(TABLES)}")
     if options.baseline and not (options.baseline / "lowlight_torch").is_dir():
         parser.error(f"{options.baseline} holds no lowlight_torch")
-    setup = f"torch {torch.__version__} on {options.device}, {torch.get_num_threads()} threads"
+    device = options.device
+    hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else device
+    setup = f"torch {torch.__version__} on {hardware}, {torch.get_num_threads()} threads"
     print(setup)
     report = Report(options.resume, f"{setup}; compile {options.compile}; {options.baseline}")
     for name in options.tables or TABLES:

@@ -16,8 +16,6 @@ from unittest.mock import patch
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 T = TypeVar("T")
 Work = Callable[[], object]
@@ -104,22 +102,3 @@ def saved_bytes(work: Work) -> int:
     with torch.autograd.graph.saved_tensors_hooks(keep, lambda _: torch.empty(0)):
         work()
     return sum(tensor.untyped_storage().nbytes() for tensor in storages.values())
-
-
-def kernels(work: Work) -> tuple[int, int]:
-    """How many operators other than views `work` calls, and the bytes that they read and write."""
-    sizes = []
-
-    class Counter(TorchDispatchMode):
-        def __torch_dispatch__(
-            self, func: Any, types: Any, args: Any = (), kwargs: Any = None
-        ) -> Any:
-            result = func(*args, **kwargs or {})
-            if not func.is_view:
-                leaves = tree_leaves((args, kwargs, result))
-                sizes.append(sum(x.nbytes for x in leaves if isinstance(x, Tensor)))
-            return result
-
-    with Counter():
-        work()
-    return len(sizes), sum(sizes)

@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from collections.abc import Callable
-from contextlib import ExitStack
 from functools import cache, partial
 
 import torch
@@ -27,59 +26,60 @@ def eager_and_compiled(options: Namespace, report: Report) -> None:
 
 
 def _eager_and_compiled(options: Namespace, name: str) -> Row:
-    inputs = _inputs(name, dark_photo(*FULL_HD), options.device)
-    works: dict[str, Work] = {"eager": partial(METHODS[name].load()(), *inputs)}
+    device, modes = options.device, ("eager", "compiled")[: 1 + options.compile]
+    works = {mode: _full_hd_call(name, device, mode) for mode in modes}
     compiling = {}
     if options.compile:
-        layer = torch.compile(METHODS[name].load()(), dynamic=True, fullgraph=True)
-        works["compiled"] = partial(layer, *inputs)
-        first = measure.seconds(works["compiled"], options.device)
-        others = [_inputs(name, dark_photo(*size), options.device) for size in FURTHER_SIZES]
-        further = measure.seconds(lambda: [layer(*x) for x in others], options.device)
+        first, layer = measure.seconds(works["compiled"], device), works["compiled"].func
+        others = [_inputs(name, dark_photo(*size), device) for size in FURTHER_SIZES]
+        further = measure.seconds(lambda: [layer(*x) for x in others], device)
         compiling = {"first call, s": f"{first:.0f}", "12 further sizes, s": f"{further:.1f}"}
-    with ExitStack() as stack:
-        if options.baseline:
-            call = stack.enter_context(fresh_process(options.baseline))
-            works["baseline"] = partial(call, _run_at_full_hd, name, options.device)
-        medians = in_turns(list(works.values()), options.device, rounds=3, burst=3)
-    times = dict(zip(works, medians, strict=True))
-    row = {f"{mode}, ms": f"{time * 1e3:.0f}" for mode, time in times.items()}
-    if baseline := times.pop("baseline", None):
-        row |= {f"{mode}, faster": f"{baseline / time:.2f}x" for mode, time in times.items()}
+    with fresh_process(options.baseline) as call:
+        theirs = [partial(call, _run_at_full_hd, name, device, mode) for mode in modes]
+        theirs = theirs if options.baseline else []
+        times = in_turns([*works.values(), *theirs], device, rounds=3, burst=3)
+    row = {f"{mode}, ms": _milliseconds(time) for mode, time in zip(modes, times, strict=False)}
+    for mode, ours, baseline in zip(modes, times, times[len(modes) :], strict=False):
+        row[f"{mode}, faster"] = f"{baseline / ours:.2f}x"
     return row | compiling
 
 
-def _run_at_full_hd(name: str, device: torch.device) -> None:
-    measure.seconds(_full_hd_call(name, device), device)
+def _run_at_full_hd(name: str, device: torch.device, mode: str) -> None:
+    measure.seconds(_full_hd_call(name, device, mode), device)
 
 
 @cache
-def _full_hd_call(name: str, device: torch.device) -> Work:
-    return _call(name, dark_photo(*FULL_HD), device)
+def _full_hd_call(name: str, device: torch.device, mode: str) -> partial[Tensor]:
+    layer = METHODS[name].load()()
+    if mode == "compiled":
+        layer = torch.compile(layer, dynamic=True, fullgraph=True)
+    return partial(layer, *_inputs(name, dark_photo(*FULL_HD), device))
 
 
-def kernels(options: Namespace, report: Report) -> None:
-    with fresh_process(options.baseline) as in_baseline:
-
-        def row(name: str) -> Row:
-            headings = ("kernels", "bytes a pixel", "kernels with backward", "bytes with backward")
-            counts = _count_kernels(name)
-            row = {heading: f"{x:.0f}" for heading, x in zip(headings, counts, strict=True)}
-            if options.baseline:
-                before = in_baseline(_count_kernels, name)
-                row["kernels, of baseline"] = f"{counts[0] / before[0]:.2f}x"
-                row["bytes, of baseline"] = f"{counts[1] / before[1]:.2f}x"
-            return row
-
-        report.table("One 1920x1080 call as an accelerator runs it, eager", options.methods, row)
+def fixed_size(options: Namespace, report: Report) -> None:
+    """Only an accelerator compiles a fixed size differently."""
+    is_wanted = options.compile and options.device.type != "cpu"
+    report.table(
+        "One 1920x1080 photo, without the value check; compiled for that size",
+        options.methods if is_wanted else [],
+        partial(measure.with_empty_compiler_cache, fixed_size_row, options.device, FULL_HD),
+    )
 
 
-def _count_kernels(name: str) -> tuple[float, ...]:
-    inputs = arguments(name, torch.empty(1, 3, *FULL_HD, device="meta"))
-    layer, pixels = METHODS[name].load()(), FULL_HD[0] * FULL_HD[1]
-    forward = measure.kernels(partial(layer, *inputs))
-    both = measure.kernels(partial(_step, layer, [x.requires_grad_() for x in inputs]))
-    return forward[0], forward[1] / pixels, both[0], both[1] / pixels
+def fixed_size_row(device: torch.device, size: tuple[int, int], name: str) -> Row:
+    layer = METHODS[name].load()(validate_args=False)
+    ways = {
+        "eager": layer,
+        "fixed size": torch.compile(layer, dynamic=False, fullgraph=True),
+        "CUDA graph": torch.compile(layer, dynamic=False, fullgraph=True, mode="reduce-overhead"),
+    }
+    inputs = _inputs(name, dark_photo(*size), device)
+    works: list[Work] = [partial(way, *inputs) for way in ways.values()]
+    with torch.inference_mode():
+        first = measure.seconds(works[1], device)
+        times = in_turns(works, device, rounds=5, burst=5)
+    row = {f"{way}, ms": _milliseconds(time) for way, time in zip(ways, times, strict=True)}
+    return row | {"first call, s": f"{first:.0f}"}
 
 
 def training(options: Namespace, report: Report) -> None:
@@ -111,7 +111,7 @@ def _training(options: Namespace, name: str) -> Row:
     *times, theirs = in_turns([*steps, network_step], options.device, rounds=3, burst=2)
     row = {}
     for mode, time in zip(layers, times, strict=True):
-        row |= {f"{mode}, ms": f"{time * 1e3:.0f}", f"{mode}, share": f"{time / theirs:.0%}"}
+        row |= {f"{mode}, ms": _milliseconds(time), f"{mode}, share": f"{time / theirs:.0%}"}
     saved = measure.saved_bytes(partial(layers["eager"], *inputs)) / images[:, 0].numel()
     return row | {"eager, saved bytes a pixel": f"{saved:.0f}"}
 
@@ -144,6 +144,10 @@ def _large_images(device: torch.device, name: str) -> Row:
         "ns a pixel, 2 MP": f"{small / 2e6 * 1e9:.0f}",
         "ns a pixel, 24 MP": f"{large / 24e6 * 1e9:.0f}",
     }
+
+
+def _milliseconds(seconds: float) -> str:
+    return f"{seconds * 1e3:.{0 if seconds > 0.02 else 2}f}"
 
 
 def _inputs(name: str, image: Tensor, device: torch.device) -> tuple[Tensor, ...]:

@@ -26,20 +26,31 @@ def answers(layer, arguments):
     return [result.detach(), torch.cat(torch.autograd.grad(result, arguments, weights), 1)]
 
 
+def distances(got, expected):
+    """For each frame, the result's largest error, and the gradient's relative one."""
+    result, gradient = ((a - b).flatten(1) for a, b in zip(got, expected, strict=True))
+    scale = expected[1].flatten(1).norm(dim=1).clamp_min(1)
+    return torch.stack([result.abs().amax(1), gradient.norm(dim=1) / scale])
+
+
 def compare(name, is_dynamic):
-    sizes = [(45, 64), (50, 47)] if is_dynamic else [(45, 64)]
+    """Each error comes with how far eager code moves if only the last bits of its input change.
+
+    That is far for some gradients of flat frames, in which rounding decides between ties.
+    """
     findings, layer = {"results": {}, "gradients": {}}, LAYERS[name].load()()
     compiled = torch.compile(layer, dynamic=is_dynamic, fullgraph=True)
-    for size in sizes:
+    for size in [(45, 64), (46, 63)] if is_dynamic else [(45, 64)]:
         frames, arguments = frames_for(name, size)
-        if "kept" not in findings:
+        if is_dynamic and "kept" not in findings:
             findings["kept"] = tensors_kept_by(partial(answers, compiled, arguments))
-        got, expected = (answers(f, arguments) for f in (compiled, layer))
-        for index, frame in enumerate(frames):
-            errors = [(a[index] - b[index]).abs() for a, b in zip(got, expected, strict=True)]
-            findings["results"][f"{frame} at {size}"] = errors[0].max().item()
-            scale = expected[1][index].norm().clamp_min(1)
-            findings["gradients"][f"{frame} at {size}"] = (errors[1].norm() / scale).item()
+        expected = answers(layer, arguments)
+        errors = distances(answers(compiled, arguments), expected)
+        nearby = (answers(layer, [x * (1 - n * 2**-23) for x in arguments]) for n in range(1, 7))
+        rounding = torch.stack([distances(x, expected) for x in nearby]).amax(0)
+        pairs = torch.stack([errors, rounding], -1).tolist()
+        for kind, own in zip(("results", "gradients"), pairs, strict=True):
+            findings[kind] |= {f"{x} at {size}": y for x, y in zip(frames, own, strict=True)}
     return findings
 
 
@@ -49,7 +60,7 @@ def compare_on_photos(name, paths):
     for path in paths:
         photo = ll.io.read_image(path)[None] / 255
         compiled = torch.compile(layer, dynamic=False, fullgraph=True)
-        results[path] = (compiled(photo) - layer(photo)).abs().max().item()
+        results[path] = (compiled(photo) - layer(photo)).abs().max().item(), 0
     return {"results": results}
 
 

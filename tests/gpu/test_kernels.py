@@ -2,6 +2,7 @@
 
 import json
 import os
+import statistics
 import subprocess
 import sys
 from pathlib import Path
@@ -37,9 +38,18 @@ def run(tmp_path):
     return run
 
 
-def beyond(errors, limit):
-    assert errors
-    return {frame: error for frame, error in errors.items() if not error < limit}
+def assert_within(errors, limit):
+    """Most frames must be within the limit, and the rest no further off than rounding explains."""
+    assert statistics.median(error for error, _ in errors.values()) < limit
+    assert {x: pair for x, pair in errors.items() if not pair[0] < limit + 3 * pair[1]} == {}
+
+
+def checked(run, name, sizes):
+    found = json.loads(run("check", name, sizes))
+    assert int(run("build", *found["kernels"])) == 2 * len(found["kernels"]) > 0
+    assert_within(found["results"], HALF_A_LEVEL)
+    assert_within(found["gradients"], 0.01)
+    return found
 
 
 def ours(operators):
@@ -54,28 +64,22 @@ def test_the_frames_give_a_bracket_layer_something_to_do(entry):
 
 @pytest.mark.parametrize("name", LAYERS)
 def test_at_a_fixed_size_the_callers_graph_holds_the_whole_layer(run, name):
-    found = json.loads(run("check", name, "fixed"))
-    assert beyond(found["results"], HALF_A_LEVEL) == {}
-    assert beyond(found["gradients"], 0.02) == {}
+    found = checked(run, name, "fixed")
     assert ours(found["operators"]) == []
     assert found["graphs"] == 2  # forward and backward, and none nested
-    assert int(run("build", *found["kernels"])) == 2 * len(found["kernels"]) > 0
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", LAYERS)
 def test_at_dynamic_sizes_the_stages_are_compiled(run, name):
-    found = json.loads(run("check", name, "dynamic"))
-    assert beyond(found["results"], HALF_A_LEVEL) == {}
-    assert beyond(found["gradients"], 0.02) == {}
+    found = checked(run, name, "dynamic")
     assert ours(found["operators"]) != []
     assert found["kept"] == []
-    assert int(run("build", *found["kernels"])) == 2 * len(found["kernels"]) > 0
 
 
 @pytest.mark.slow
 def test_auto_enhance_on_night_photos(run, data):
     photos = sorted((data / "exdark").rglob("*.jpg"))[::450]
     found = json.loads(run("check", "auto_enhance", "fixed", *photos))
-    assert beyond(found["results"], HALF_A_LEVEL) == {}
+    assert_within(found["results"], HALF_A_LEVEL)
     assert ours(found["operators"]) == []
