@@ -65,8 +65,14 @@ def test_the_maths_never_asks_how_it_runs(folder):
     assert [module for module in modules if re.search(questions, FILES[module].read_text())] == []
 
 
-def test_only_the_runtime_uses_private_names_of_torch():
-    def uses_them(module):
-        return re.search(r"\btorch(\.\w+)*\._[A-Za-z]", FILES[module].read_text())
+def test_private_names_of_torch_are_in_one_file_and_only_looked_up():
+    def named_in(module):
+        for node in ast.walk(ast.parse(FILES[module].read_text())):
+            if isinstance(node, ast.Attribute | ast.Import | ast.ImportFrom):
+                yield from re.findall(
+                    r"^(?:from |import )?torch\b.*[. ]_[A-Za-z]", ast.unparse(node)
+                )
 
-    assert {part(module) for module in FILES if uses_them(module)} == {"_runtime"}
+    assert {module: names for module in FILES if (names := list(named_in(module)))} == {}
+    looked_up = [x for x in FILES if re.search(r'"torch[\w.:]*[.:]_', FILES[x].read_text())]
+    assert looked_up == ["_runtime.torch_internals"]

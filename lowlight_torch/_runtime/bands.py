@@ -4,9 +4,7 @@ On a CPU, the page faults of a fresh full-size temporary cost ten times the arit
 it. A band's temporaries are recycled by the allocator and stay in cache, and they bound the memory.
 """
 
-import ctypes
 import math
-import mmap
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -23,7 +21,6 @@ Band = tuple[int, int, int, int]
 _PLANES, _LEAST_ROWS = 6, 32
 # Accelerators recycle memory anyway, and want few launches, so only a vast photo is cut there.
 CPU_BAND_PIXELS, DEVICE_BAND_PIXELS = 240_000, 32_000_000
-_HUGE_PAGE = 2**21
 
 
 def cut(planes: Sequence[Tensor], halo: int, is_fused: bool) -> list[Band]:
@@ -75,12 +72,4 @@ def rows_of(x: Tensor, height: int, start: int, stop: int) -> Tensor:
 def whole_for(piece: Tensor, rows: int, height: int) -> Tensor:
     """An empty result, given the piece of it that came from so many rows."""
     *leading, own_rows, width = piece.shape
-    x = piece.new_empty(*leading, height if own_rows == rows else (height + 1) // 2, width)
-    # Huge pages fault less often. NumPy asks Linux for them too, and a refusal is harmless.
-    if x.nbytes > 2 * _HUGE_PAGE and hasattr(mmap, "MADV_HUGEPAGE") and x.is_cpu and has_values(x):
-        skipped = -x.data_ptr() % _HUGE_PAGE
-        length = ctypes.c_size_t((x.nbytes - skipped) // _HUGE_PAGE * _HUGE_PAGE)
-        ctypes.CDLL(None).madvise(
-            ctypes.c_void_p(x.data_ptr() + skipped), length, mmap.MADV_HUGEPAGE
-        )
-    return x
+    return piece.new_empty(*leading, height if own_rows == rows else (height + 1) // 2, width)

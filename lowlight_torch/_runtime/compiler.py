@@ -15,10 +15,9 @@ from lowlight_torch._runtime.tracing import with_own_code
 # A CUDA graph of a stage, which the environment can ask for, would nest in the caller's.
 _OPTIONS: dict[str, Any] = {"triton.cudagraphs": False}
 _CPU_OPTIONS: dict[str, Any] = {
-    "assert_indirect_indexing": False,
-    "cpp.enable_floating_point_contract_flag": "fast",
-    "pattern_matcher": False,
-    "cpp.enable_loop_tail_vec": False,
+    "assert_indirect_indexing": False,  # Our indices are in range.
+    "cpp.enable_loop_tail_vec": False,  # A row's last few pixels are quicker one by one.
+    # Computing a value again is cheaper than another pass over memory.
     "realize_acc_reads_threshold": 40,
     "realize_opcount_threshold": 150,
 }

@@ -74,47 +74,15 @@ def exp(x: Tensor, rate: Setting = 1.0) -> Tensor:
     """e ** (`rate` * `x`)."""
     if torch.jit.is_tracing():  # The TorchScript exporter lacks exp2.
         return (x * rate).exp()
-    x = x * (rate * math.log2(math.e))  # On CPUs, exp2 is two to four times as fast as exp.
-    return materialize(series_exp2(x)) if _takes_series(x) else x.exp2_()
+    # On CPUs, exp2 is two to four times as fast as exp.
+    return (x * (rate * math.log2(math.e))).exp2_()
 
 
 def positive_power(x: Tensor, exponent: Setting) -> Tensor:
     """`x ** exponent` for positive `x`. On CPUs, this is several times as fast as `pow`."""
     if is_exporting(x) or is_accelerator(x):
         return x**exponent
-    if _takes_series(x, exponent):
-        return materialize(series_exp2(series_log2(x) * exponent))
     return (x.log2() * exponent).exp2_()
-
-
-def _takes_series(x: Tensor, *others: Setting) -> bool:
-    """In a compiled loop on a CPU, a series is far quicker than a call to the maths library."""
-    is_cpu_loop = is_fusing(x) and not is_accelerator(x)
-    return is_cpu_loop and x.dtype == torch.float32 and not needs_gradient(x, *others)
-
-
-def series_exp2(x: Tensor) -> Tensor:
-    """2 ** x in float32, for x under 127, with no gradient. It is 0 from -127 down."""
-    x = materialize(x.clamp_min(-127))  # Or the compiler would derive it anew for every term.
-    whole = x.round()
-    rest, terms = x - whole, [math.log(2) ** n / math.factorial(n) for n in range(7)]
-    series = rest * terms[6] + terms[5]
-    for term in reversed(terms[:5]):
-        series = series * rest + term
-    return series * ((whole.int() + 127) << 23).view(torch.float32)
-
-
-def series_log2(x: Tensor) -> Tensor:
-    """log2 of positive float32, with no gradient.
-
-    With x = m 2^e and m near 1, log m = 2 atanh(t) for t = (m - 1) / (m + 1).
-    """
-    bits, root_of_half, mantissa_bits = x.view(torch.int32), 0x3F3504F3, 23
-    e = (bits - root_of_half) >> mantissa_bits
-    m = (bits - (e << mantissa_bits)).view(torch.float32)
-    t = materialize((m - 1) / (m + 1))
-    square = t * t
-    return e + 2 / math.log(2) * t * (1 + square * (1 / 3 + square * (1 / 5 + square * (1 / 7))))
 
 
 def materialize(x: Tensor) -> Tensor:

@@ -67,10 +67,7 @@ def compare_on_photos(name, paths):
 if __name__ == "__main__":
     warnings.filterwarnings("error", "lowlight_torch runs uncompiled")
     name, sizes, *photos = sys.argv[1:]
-    if photos:
-        findings = compare_on_photos(name, photos)
-    else:
-        findings = compare(name, sizes == "dynamic")
+    findings = compare_on_photos(name, photos) if photos else compare(name, sizes == "dynamic")
     findings["operators"] = sorted({str(x) for graph in pretend.graphs for x in graph})
     findings["graphs"] = len(pretend.graphs)
     findings["kernels"] = [f"{kernel.name}={kernel.path}" for kernel in Kernel.made]

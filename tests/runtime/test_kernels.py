@@ -6,7 +6,6 @@ from torch.autograd import gradcheck
 from torch.testing import assert_close
 
 import lowlight_torch.functional  # noqa: F401  (defines every stencil)
-from lowlight_torch._runtime import pointwise
 from lowlight_torch._runtime.stencils import KERNELS, cpu, exported, fused, fused_cpu
 
 
@@ -73,19 +72,3 @@ def test_a_definition_has_the_gradient_of_finite_differences(name):
     torch.manual_seed(0)
     for arguments in (*ARGUMENTS[name](2, 3), *ARGUMENTS[name](7, 6)):
         assert gradcheck(KERNELS[name]["accelerator"], arguments, fast_mode=True)
-
-
-def test_the_series_for_the_logarithm_is_as_exact_as_float32():
-    x = torch.linspace(-120, 120, 100_001).exp2()
-    assert_close(pointwise.series_log2(x).double(), x.double().log2(), atol=2e-7, rtol=2e-7)
-
-
-def test_the_series_for_the_exponential_is_as_exact_as_float32():
-    x = torch.linspace(-125, 125, 100_001)
-    assert_close(pointwise.series_exp2(x).double(), x.double().exp2(), atol=0, rtol=4e-7)
-    assert pointwise.series_exp2(torch.tensor([0, -127, -1e30, -torch.inf])).tolist() == [
-        1,
-        0,
-        0,
-        0,
-    ]

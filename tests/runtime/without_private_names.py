@@ -1,39 +1,50 @@
 """A program that imports the package anew without each private name, and compares its answers."""
 
+import pkgutil
 import sys
 from importlib import import_module
-from pkgutil import resolve_name
+from unittest.mock import patch
 
 import torch
 from torch.testing import assert_close
 
 
 def answers():
-    """Every method's results and gradients, on the CPU's path and on an accelerator's."""
-    methods = import_module("lowlight_torch._catalog").METHODS
-    subject = import_module("tests.contract.subject")
-    on_accelerator = import_module("tests.devices").as_on_an_accelerator
-    image = import_module("tests.scenes").scene(2, 3, 9, 12, dtype=torch.float64)
-    runs = [subject.Subject(name) for name in methods]
-    runs += map(on_accelerator, runs[:])
-    return [(run(image), subject.gradient(run, image)) for run in runs]
+    """Each method's results and gradients: on a CPU, on an accelerator, and through its stages."""
+    from lowlight_torch._catalog import METHODS
+    from lowlight_torch._runtime import compiler, opaque
+    from tests.contract.subject import Subject, gradient
+    from tests.devices import as_on_an_accelerator
+    from tests.scenes import scene
+
+    compiler._failed_devices.add("cpu")  # so that the stages' own code runs, and is not compiled
+    in_operator = import_module(opaque.__module__)._as_ordinary_code()
+    image, runs = scene(2, 3, 9, 12, dtype=torch.float64), [Subject(name) for name in METHODS]
+    runs += map(as_on_an_accelerator, runs[:])
+    runs.append(in_operator(runs[-1]))
+    return [(run(image), gradient(run, image)) for run in runs]
 
 
-def import_without(name):
-    """PyTorch may need the name itself, so it comes back once the package has looked for it."""
+def answers_without(name):
+    """PyTorch needs most of the names itself, so only the package's look-up misses this one."""
+    missed, resolve = [], pkgutil.resolve_name
+
+    def resolve_others(wanted):
+        if wanted == name:
+            missed.append(name)
+            raise AttributeError(name)
+        return resolve(wanted)
+
     for module in [x for x in sys.modules if x.startswith(("lowlight_torch", "tests."))]:
         del sys.modules[module]
-    home, attribute = name.split(":")
-    value = resolve_name(name)
-    delattr(resolve_name(home), attribute)
-    internals = import_module("lowlight_torch._runtime.torch_internals")
-    setattr(resolve_name(home), attribute, value)
-    assert not any(found is value for found in vars(internals).values())
+    with patch.object(pkgutil, "resolve_name", resolve_others):
+        found = answers()
+    assert missed
+    return found
 
 
 if __name__ == "__main__":
     expected = answers()
     for name in sys.argv[1:]:
-        import_without(name)
-        assert_close(answers(), expected)
+        assert_close(answers_without(name), expected)
         print(name)

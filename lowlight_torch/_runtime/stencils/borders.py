@@ -102,7 +102,8 @@ def sliced(x: Tensor, dim: int, count: int, step: int = 1) -> Tensor:
     """The first `count` of every `step`-th row or column."""
     if has_dynamic_size(x):  # A slice would tie the graph to whether anything was cut off.
         return x.index_select(dim, torch.arange(count, device=x.device) * step)
-    return x[..., : count * step : step, *[slice(None)] * (-1 - dim)]
+    kept = slice(None, count * step, step)
+    return x[..., kept] if dim == -1 else x[..., kept, :]
 
 
 def at_rows(x: Tensor, places: Tensor, dim: int = -2) -> Tensor:

@@ -102,11 +102,12 @@ class Writer:
             if packet.stream.name == "mov_text" and packet.pts and bytes(packet) == b"\0\0":
                 return  # the end of a subtitle, which the muxer writes anew
             index, recoder = packet.stream_index, self._recoders.get(packet.stream_index)
+            broken = av.FFmpegError if recoder else (av.InvalidDataError, av.PatchWelcomeError)
             with self._named_failure():
                 try:
                     for part in recoder.recoded(packet) if recoder else [packet]:
                         self._mux_in_order(part, stream)
-                except av.FFmpegError if recoder else (av.InvalidDataError, av.PatchWelcomeError):
+                except broken:
                     self.notes.add(f"broken parts of its {stream.type} stream {index} were dropped")
 
     def finish(self) -> None:
