@@ -7,6 +7,7 @@ import json
 import sys
 import warnings
 from functools import partial
+from unittest.mock import patch
 
 from tests.gpu import pretend  # isort: skip
 
@@ -43,7 +44,8 @@ def compare(name, is_dynamic):
     for size in [(45, 64), (46, 63)] if is_dynamic else [(45, 64)]:
         frames, arguments = frames_for(name, size)
         if is_dynamic and "kept" not in findings:
-            findings["kept"] = tensors_kept_by(partial(answers, compiled, arguments))
+            with patch.object(Kernel, "on_launch", lambda *_: None):
+                findings["kept"] = tensors_kept_by(partial(answers, compiled, arguments))
         expected = answers(layer, arguments)
         errors = distances(answers(compiled, arguments), expected)
         nearby = (answers(layer, [x * (1 - n * 2**-23) for x in arguments]) for n in range(1, 7))

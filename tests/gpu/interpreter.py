@@ -1,6 +1,8 @@
 """Running a generated kernel on CPU tensors in Triton's interpreter, with every address checked."""
 
 import math
+from functools import partial
+from itertools import accumulate
 
 import numpy as np
 import torch
@@ -68,8 +70,10 @@ class _MathsLibrary:
         "add_rn": np.add,
         "div_rn": np.divide,
         "fma": lambda a, b, c: a.astype(np.float64) * b + c,
+        "mul": np.multiply,
         "mul_rn": np.multiply,
         "nearbyint": np.rint,
+        "rcp": np.reciprocal,
         "rsqrt": lambda x: 1 / np.sqrt(x),
     }
 
@@ -92,9 +96,38 @@ class _MathsLibrary:
         return call
 
 
+def _combined(operation, blocks, first, second):
+    """The operation's own function, on two lists of arrays with the blocks' types."""
+    types = [block.dtype for block in blocks]
+    result = operation.combine_fn.fn(*map(operation.to_tensor, [*first, *second], types * 2))
+    return [x.handle.data for x in (result if isinstance(result, tuple) else [result])]
+
+
+def _reduce(operation, blocks):
+    """By halves. The interpreter's own goes an element at a time, which takes many minutes."""
+    arrays, axis = [block.handle.data for block in blocks], operation.axis
+    while arrays[0].shape[axis] > 1:
+        halves = zip(*(np.split(x, 2, axis) for x in arrays), strict=True)
+        arrays = _combined(operation, blocks, *halves)
+    arrays = arrays if operation.keep_dims else [x.squeeze(axis) for x in arrays]
+    return list(map(operation.to_tensor, arrays, [block.dtype for block in blocks]))
+
+
+def _scan(operation, blocks):
+    """A slice at a time, likewise."""
+    axis, count = operation.axis, blocks[0].handle.data.shape[operation.axis]
+    slices = zip(*(np.split(block.handle.data, count, axis) for block in blocks), strict=True)
+    totals = zip(*accumulate(slices, partial(_combined, operation, blocks)), strict=True)
+    arrays = [np.concatenate(parts, axis) for parts in totals]
+    return list(map(operation.to_tensor, arrays, [block.dtype for block in blocks]))
+
+
 def install():
+    interpreter.ReduceOps.generic_reduce, interpreter.ScanOps.generic_scan = _reduce, _scan
     builder = interpreter.InterpreterBuilder
     builder.create_masked_load = _in_bounds(builder.create_masked_load, 0, 1)
     builder.create_masked_store = _in_bounds(builder.create_masked_store, 0, 2)
     builder.create_atomic_rmw = _in_bounds(builder.create_atomic_rmw, 1, 3)
-    triton_helpers.libdevice = _MathsLibrary()
+    library = triton_helpers.libdevice = _MathsLibrary()
+    # Inductor writes the arctangent in single instructions, such as "fma.rn.f32 ...".
+    tl.inline_asm_elementwise = lambda code, _, x, **__: getattr(library, code.split(".")[0])(*x)
