@@ -19,7 +19,11 @@ from torch import Tensor
 from lowlight_torch._runtime.bands import batch_parts
 from lowlight_torch._runtime.modes import FUSING, OPAQUE, is_accelerator, is_exporting
 from lowlight_torch._runtime.sizes import is_symbolic
-from lowlight_torch._runtime.torch_internals import under_func_transform, within_the_callers_step
+from lowlight_torch._runtime.torch_internals import (
+    tracking_views,
+    under_func_transform,
+    within_the_callers_step,
+)
 
 Function = Callable[..., Tensor]
 
@@ -109,7 +113,7 @@ def _arguments(tensors: Sequence[Tensor], ints: Sequence[int], kinds: str) -> li
 @contextmanager
 def _as_ordinary_code() -> Iterator[None]:
     # An operator runs below autograd, which leaving inference mode switches on again.
-    with torch.inference_mode(False), within_the_callers_step(), OPAQUE.on({}):
+    with torch.inference_mode(False), tracking_views(), within_the_callers_step(), OPAQUE.on({}):
         yield
 
 

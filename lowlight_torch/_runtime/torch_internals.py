@@ -1,7 +1,7 @@
 """Every private name of PyTorch that the package uses, each with its reason and a way round it."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from pkgutil import resolve_name
 from types import SimpleNamespace
@@ -36,6 +36,12 @@ def of_any_size(x: Tensor, dims: list[int]) -> Tensor:
     if mark := _find("torch._dynamo:maybe_mark_dynamic"):
         mark(x, dims)
     return x
+
+
+def tracking_views() -> AbstractContextManager[object]:
+    """Inside an operator this is off in a graph's first call alone. Stages would compile twice."""
+    exclude = _find("torch._C:_SetExcludeDispatchKeyGuard")
+    return exclude(torch.DispatchKey.ADInplaceOrView, False) if exclude else nullcontext()
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from lowlight_torch._catalog import METHODS
 from lowlight_torch._cli_maths.preparation import AnotherScene, prepare_bracket
-from lowlight_torch._cli_maths.shadows import lift_shadows
+from lowlight_torch._cli_maths.shadows import keep_shadows
 from lowlight_torch.cli._engine import Engine, Item
 from lowlight_torch.cli._errors import UsageError, one_line
 from lowlight_torch.cli._files import Photo, describe_shape
@@ -74,7 +74,7 @@ class Fuser:
             if alpha is not None:
                 sources[0] = _with_alpha(sources[0], alpha)
             fused = on_exposures(name, self._methods[name])(*images)
-            return fused if arguments.method else lift_shadows(fused)
+            return fused if arguments.method else keep_shadows(fused, images)
 
         [(_, result)] = Engine(fuse, self._device).run([Item(paths[0], exposures, None)])
         if isinstance(result, AnotherScene):

@@ -57,7 +57,7 @@ def srgb_to_linear(image: Tensor) -> Tensor:
     """Decode sRGB values to linear light."""
     upper = clamp(image, low=0.04045)
     curved = positive_power((upper + 0.055) / 1.055, 2.4)
-    return _continued(curved - _DECODING_STEP, image - upper, slope=1 / 12.92)
+    return _continued(curved, image - upper - 12.92 * _DECODING_STEP, slope=1 / 12.92)
 
 
 @op

@@ -235,7 +235,9 @@ def test_the_default_lifts_shadows_that_every_exposure_hides_and_no_more(lowligh
     assert lowlight(f"fuse {names} -o plain.png --method {method}").status == 0
     default, plain = read("default.png"), read("plain.png")
     assert lost_ends(default)[0] < 0.02 < lost_ends(plain)[0]
-    assert 0 <= (default.int() - plain).min() < (default.int() - plain).max() <= 8
+    darkest = torch.stack([read(name) for name in names.split()]).amin(0)
+    lift = default.int() - plain.maximum(darkest.clamp_max(9))
+    assert 0 <= lift.min() < lift.max() <= 8
 
 
 def test_the_default_leaves_a_black_backdrop_black(lowlight):
