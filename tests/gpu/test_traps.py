@@ -7,6 +7,8 @@ import pytest
 import torch
 import torch._inductor.exc
 import torch.nn.functional as F
+from functorch.compile import make_boxed_func
+from torch._dynamo.backends.common import aot_autograd
 from torch._dynamo.mutation_guard import GenerationTracker
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -16,6 +18,7 @@ from lowlight_torch._runtime import compiler, opaque, stage
 from lowlight_torch._runtime.modes import OPAQUE
 from lowlight_torch._runtime.stencils import convolution
 from tests.contract.frames import hard_frames
+from tests.contract.subject import Subject, every_method
 from tests.devices import take_the_accelerators_path, tensors_kept_by
 from tests.scenes import scene
 
@@ -86,6 +89,20 @@ def test_a_float_that_follows_a_schedule_needs_two_graphs_at_most(dynamic):
         layer.strength, layer.sigma = 0.3 + step / 20, 0.2 + step / 50
         assert_close(compiled(images), layer(images))
     assert counters["stats"]["unique_graphs"] - before <= 2
+
+
+@pytest.mark.parametrize("name", every_method("auto_enhance"))
+def test_a_last_smaller_batch_keeps_the_method_in_the_callers_graph(accelerator, name):
+    graphs, method = [], Subject(name)
+    backend = aot_autograd(
+        fw_compiler=lambda graph, _: graphs.append(graph) or make_boxed_func(graph)
+    )
+    compiled = torch.compile(method.function, backend=backend, fullgraph=True)
+    for count in (4, 3, 2):
+        arguments = [(x * 255).byte() for x in method.arguments(scene(count, 3, 12, 14))]
+        assert_close(compiled(*arguments), method.function(*arguments), atol=1, rtol=0)
+    assert len(graphs) == 2
+    assert not [graph for graph in graphs if "lowlight_torch" in graph.code]
 
 
 @pytest.mark.parametrize("name", ["TritonMissing", "GPUTooOldForTriton"])
