@@ -81,6 +81,12 @@ def _fault(name, tensors, result, non_blocking):
     return None
 
 
+def _wraps_a_number(x):
+    """Autograd wraps Python's numbers in tensors, which stay on the host and promote no type."""
+    narrow = torch.empty((), dtype=torch.float16 if x.is_floating_point() else torch.int8)
+    return x.dtype in (torch.float64, torch.int64) and torch.result_type(x, narrow) == narrow.dtype
+
+
 def tensors_kept_by(work):
     """The shapes of the tensors that outlive `work`. A CUDA graph's warm-up may leave none."""
 
@@ -88,8 +94,7 @@ def tensors_kept_by(work):
         gc.collect()
         plain = (x for x in gc.get_objects() if type(x) is torch.Tensor)
         real = (x for x in plain if x.is_cpu and x.numel() and not torch._is_functional_tensor(x))
-        # Autograd wraps Python's numbers in tensors, which stay on the host.
-        return [x for x in real if x.ndim or x.dtype != torch.float64]
+        return [x for x in real if not _wraps_a_number(x)]
 
     before = alive()
     work()
