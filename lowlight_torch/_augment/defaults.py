@@ -84,7 +84,8 @@ class Enhancement:
 
     Args:
         methods: Names from `ll.functional`, or modules that take `strength` in a call. By
-            default, every single-image method.
+            default, `auto_enhance`, `bimef`, `illumination_fusion`, `virtual_exposure`,
+            `brightening` and `oagc`.
         strength: A `(low, high)` pair to draw from uniformly, or a number; 0 to 2.
         p: The probability that an image is enhanced.
         validate_args: Passed to the methods that are given by name.

@@ -15,11 +15,19 @@ from lowlight_torch._augment import jpeg, night
 from lowlight_torch._augment.arguments import Range, checked_number, checked_range, method_module
 from lowlight_torch._augment.camera import CONTRACT, check_bits, darken
 from lowlight_torch._augment.clips import SKIPPED, by_group, draws_for, enhance_clips
-from lowlight_torch._catalog import SINGLE_IMAGE_METHODS
 from lowlight_torch._contract.settings import STRENGTH, Flag, Real
 
 Draws = dict[str, Tensor]
 
+# Not the catalogue's list: one more method, or another order, would change every seeded run.
+DEFAULT_METHODS = (
+    "auto_enhance",
+    "bimef",
+    "illumination_fusion",
+    "virtual_exposure",
+    "brightening",
+    "oagc",
+)
 _SHADING_GRID = (3, 3)
 _NIGHT_RANGES = ("stops", "lamps", "blur", "denoising", "saturation", "contrast", "crush")
 
@@ -149,7 +157,7 @@ class EnhanceSampler(nn.Module):
         super().__init__()
         Flag().check("validate_args", validate_args)
         if methods is None:
-            methods = SINGLE_IMAGE_METHODS
+            methods = DEFAULT_METHODS
         if not isinstance(methods, list | tuple | nn.ModuleList):
             raise TypeError(f"methods must be a list of names or modules, got {methods!r}")
         if len(methods) == 0:

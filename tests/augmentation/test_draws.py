@@ -11,7 +11,7 @@ from torch import nn
 from torch.utils.data import DataLoader, Dataset
 
 import lowlight_torch as ll
-from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS
+from lowlight_torch._catalog import METHODS
 from tests.scenes import scene
 
 NAMES = ["RandomLowLight", "RandomNight", "RandomEnhance"]
@@ -134,14 +134,15 @@ def test_each_method_runs_once_on_just_the_images_that_drew_it(framework):
     assert torch.equal(result[:, 2], images[:, 2])
 
 
-def test_every_single_image_method_is_drawn_by_default(framework):
+def test_the_same_six_methods_are_drawn_by_default_in_every_release(framework):
+    names = "auto_enhance bimef illumination_fusion virtual_exposure brightening oagc"
     torch.manual_seed(0)
     images = scene(48, 3, 12, 16)
     result = framework.RandomEnhance(strength=0.7, p=1)(images)
-    each = torch.stack([METHODS[n].load()(strength=0.7)(images) for n in SINGLE_IMAGE_METHODS])
+    each = torch.stack([METHODS[n].load()(strength=0.7)(images) for n in names.split()])
     error, nearest = (each - result).abs().flatten(2).amax(2).min(0)
     assert error.max() < 1e-3
-    assert len(nearest.unique()) == len(SINGLE_IMAGE_METHODS)
+    assert len(nearest.unique()) == 6
 
 
 def test_a_given_module_is_trained_and_moved(framework):
