@@ -1,7 +1,8 @@
 """The boundary that every method shares: checks, shapes, types and settings, implemented once.
 
 Behind it, a method's maths sees `(B, 3, H, W)` floats in [0, 1], which it must not
-modify, and real settings as floats or `(B, 1, 1, 1)` tensors. It returns a fresh tensor.
+modify, and real settings as floats, `(B, 1, 1, 1)` tensors or, where it allows them, maps of the
+image's height and width. It returns a fresh tensor.
 """
 
 import math
@@ -12,8 +13,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lowlight_torch._contract.images import check_alike, check_image, from_float, to_floats
-from lowlight_torch._contract.settings import STRENGTH, Flag, Kind
+from lowlight_torch._contract.images import (
+    check_alike,
+    check_image,
+    from_float,
+    selected,
+    to_floats,
+)
+from lowlight_torch._contract.masks import covered
+from lowlight_torch._contract.settings import STRENGTH, Flag, Kind, is_map
 from lowlight_torch._runtime import Setting
 from lowlight_torch._runtime.modes import full_precision
 from lowlight_torch._runtime.pointwise import clamp_
@@ -52,15 +60,18 @@ class Contract:
         with full_precision(like.device):
             result = maths(*floats, **_without(settings, "strength", "validate_args"))
             result = self._finished(result, floats[0], settings.get("strength", 1.0), like)
-        return from_float(result, like.dtype)
+        result, mask = from_float(result, like.dtype), settings.get("mask")
+        return result if mask is None else selected(mask, result, like)
 
-    def estimate(self, maths: Maths, inputs: Sequence[Any], **settings: Any) -> dict[str, Tensor]:
-        """Call `maths(*inputs, **settings)`, and give each estimate the leading dimensions."""
+    def estimate(
+        self, maths: Maths, names: Sequence[str], inputs: Sequence[Any], settings: dict[str, Any]
+    ) -> dict[str, Tensor]:
+        """Call `maths` with the named settings, and give each estimate the leading dimensions."""
         with traced_at_one_size(inputs) as inputs:
             like, batches, settings = self._entered(inputs, settings)
             floats = self._floats(batches, settings)
             with full_precision(like.device):
-                estimates = maths(*floats, **_without(settings, "validate_args"))
+                estimates = maths(*floats, **{name: settings.get(name) for name in names})
             return {name: self._shaped(x, floats[0], like) for name, x in estimates.items()}
 
     def like_result(self, given: Tensor) -> Tensor:
@@ -86,7 +97,10 @@ class Contract:
         return inputs[0], inputs
 
     def _floats(self, batches: Sequence[Tensor], settings: dict[str, Any]) -> list[Tensor]:
-        floats = [self._for_maths(x) for x in to_floats(batches, settings["validate_args"])]
+        if (mask := settings.get("mask")) is not None:  # Padding may hold anything, even NaN.
+            batches = [selected(mask, x, x.new_zeros(())) for x in batches]
+        floats = to_floats(batches, settings["validate_args"])
+        floats = [self._for_maths(x if mask is None else covered(x, mask)) for x in floats]
         if under_func_transform():
             # Some kernels work in place, which vmap allows only if the images are mapped too.
             tensors = [x for x in (*floats, *settings.values()) if isinstance(x, Tensor)]
@@ -108,7 +122,8 @@ class Contract:
         return result.contiguous(memory_format=torch.channels_last) if is_channels_last else result
 
     def _shaped(self, estimate: Any, batch: Tensor, like: Tensor) -> Tensor:
-        return per_image(estimate, batch).reshape(like.shape[:-3])
+        each = estimate.shape[1:] if is_map(estimate) else ()
+        return per_image(estimate, batch).reshape((*like.shape[:-3], *each))
 
 
 class FusionContract(Contract):
@@ -141,9 +156,11 @@ def _without(settings: dict[str, Any], *names: str) -> dict[str, Any]:
 
 
 def per_image(value: float | Tensor, like: Tensor) -> Tensor:
-    """A prepared setting as a `(B, 1, 1, 1)` tensor."""
+    """A prepared setting as a `(B, 1, 1, 1)` tensor. A map stays one."""
     shape = (like.shape[0], 1, 1, 1)
-    return value.expand(shape) if isinstance(value, Tensor) else like.new_full(shape, value)
+    if not isinstance(value, Tensor):
+        return like.new_full(shape, value)
+    return value if is_map(value) else value.expand(shape)
 
 
 def per_bracket(value: float | Tensor) -> float | Tensor:

@@ -20,7 +20,7 @@ def method(maths: F) -> F:
 
     Each keyword is a setting, annotated with its `Kind` unless it is a bool. The body gets prepared
     settings, and `(B, 3, H, W)` floats for its other arguments, or `(B, N, 3, H, W)` for one named
-    `bracket`. `strength` and `validate_args` are the boundary's business, not the body's.
+    `bracket`. `strength`, `mask` and `validate_args` are the boundary's business, not the body's.
     """
     parameters = inspect.signature(maths).parameters
     kinds = {

@@ -25,10 +25,14 @@ def check_image(image: object) -> None:
         raise TypeError(
             f"expected a torch.Tensor image, got {kind.__module__}.{kind.__qualname__}; {remedy}"
         )
+    if image.is_nested or image.layout != torch.strided:
+        nested = "a nested tensor; pad the images to one size, and pass `mask` to mark the pictures"
+        got = nested if image.is_nested else f"one laid out as {image.layout}; use .to_dense()"
+        raise TypeError(f"expected a dense tensor of images of one size, got {got}")
     if image.dtype not in _FLOATS and image.dtype not in _WHITE:
         raise TypeError(
             f"expected a float image in [0, 1], uint8 or uint16, got {image.dtype}; "
-            "convert it with .to(torch.uint8), or divide it by its white level"
+            "divide it by its white level: image / 255 for 8 bits, / 1023 for 10, or / 4095 for 12"
         )
     if image.ndim < 3:
         remedy = "add a channel dimension with image[None]"
@@ -85,6 +89,13 @@ def from_float(image: Tensor, dtype: torch.dtype) -> Tensor:
     if dtype in _WHITE:
         image = (image.detach() * _WHITE[dtype]).round_()
     return image.to(dtype)
+
+
+def selected(mask: Tensor, image: Tensor, other: Tensor) -> Tensor:
+    """`torch.where`, which some releases and devices lack for uint16."""
+    if image.dtype == torch.uint16:
+        return torch.where(mask, image.int(), other.int()).to(image.dtype)
+    return torch.where(mask, image, other)
 
 
 def _planar(image: Tensor) -> Tensor:

@@ -30,7 +30,8 @@ class Method(nn.Module):
         super().__init_subclass__(**kwargs)
         if function is not None:
             cls._function, cls._contract = staticmethod(function), function.contract
-            cls._defaults = _keywords(function)
+            # A mask belongs to one call's images, so a module holds none.
+            cls._defaults = {k: x for k, x in _keywords(function).items() if k != "mask"}
 
     def __init__(self, arguments: dict[str, Any]) -> None:
         """`arguments` are the `locals()` of the subclass's `__init__`."""
@@ -88,13 +89,13 @@ class Method(nn.Module):
         self, maths: Callable[..., dict[str, Any]], *images: Any, **overrides: Any
     ) -> dict[str, Tensor]:
         """Call `maths` with the settings that it has keywords for."""
-        settings = self._settings(overrides)
-        wanted = {name: settings[name] for name in (*_keywords(maths), "validate_args")}
-        return self._contract.estimate(maths, images, **wanted)
+        settings, names = self._settings(overrides), list(_keywords(maths))
+        wanted = {k: x for k, x in settings.items() if k in (*names, "mask", "validate_args")}
+        return self._contract.estimate(maths, names, images, wanted)
 
     def _settings(self, overrides: dict[str, Any]) -> dict[str, Any]:
         for name in overrides:
-            if name not in self._defaults:
+            if name not in self._defaults and (name != "mask" or name not in self._contract.kinds):
                 raise TypeError(
                     f"{type(self).__name__} has no setting {name!r}; "
                     f"its settings are {', '.join(self._defaults)}"

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from lowlight_torch._runtime import Setting
@@ -16,6 +17,11 @@ from lowlight_torch._runtime.pointwise import clamp_setting
 def broadcasts_to(shape: Sequence[int], target: Sequence[int]) -> bool:
     pairs = zip(reversed(shape), reversed(target), strict=False)
     return len(shape) <= len(target) and all(have == 1 or have == need for have, need in pairs)
+
+
+def is_map(value: Setting) -> bool:
+    """Whether a prepared setting varies within an image."""
+    return isinstance(value, Tensor) and any(size != 1 for size in value.shape[1:])
 
 
 class Kind:
@@ -34,13 +40,16 @@ class Real(Kind):
     """A float, or a tensor with one value or one per image, which is held inside the range.
 
     An optional one is estimated if it is None. `usual`, or else `low`, then stands for its default
-    where a number is needed.
+    where a number is needed. A `local` one may also be a map: a tensor with as many dimensions as
+    the image, which is enlarged to it. Only a `coloured` one's map may have the image's channels.
     """
 
     low: float
     high: float
     optional: bool = False
     usual: float | None = None
+    local: bool = False
+    coloured: bool = False
 
     def check(self, name: str, value: Any) -> None:
         if value is None and self.optional:
@@ -54,20 +63,32 @@ class Real(Kind):
             raise ValueError(f"{name} must lie in [{self.low:g}, {self.high:g}], got {value}")
 
     def prepare(self, name: str, value: Any, image: Tensor) -> Any:
-        """A float, or a `(B, 1, 1, 1)` tensor."""
+        """A float, a `(B, 1, 1, 1)` tensor, or a map of the image's height and width."""
         if not isinstance(value, Tensor):
             return value if value is None else float(value)
-        shape, leading = tuple(value.shape), image.shape[:-3]
-        while value.ndim > len(leading) and value.shape[-1] == 1:
-            value = value.squeeze(-1)
-        if not broadcasts_to(value.shape, leading):
-            raise ValueError(
-                f"{name} must hold one value, or one per image, shaped {tuple(leading)}; "
-                f"got shape {shape}"
-            )
-        dtype = torch.float64 if image.dtype == torch.float64 else torch.float32
+        leading, dtype = image.shape[:-3], torch.promote_types(image.dtype, torch.float32)
+        value = self._with_image_dims(name, value, image)
         value = clamp_setting(value.to(image.device, dtype), self.low, self.high)
-        return value.expand(leading).reshape(math.prod(leading), 1, 1, 1)
+        value = value.expand(*leading, -1, -1, -1).reshape(math.prod(leading), *value.shape[-3:])
+        return F.interpolate(value, image.shape[-2:], mode="bilinear") if is_map(value) else value
+
+    def _with_image_dims(self, name: str, value: Tensor, image: Tensor) -> Tensor:
+        shape, leading = tuple(value.shape), tuple(image.shape[:-3])
+        channels = image.shape[-3] if self.coloured else 1
+        if self.local and value.ndim == image.ndim:
+            if broadcasts_to(shape[:-2], (*leading, channels)) and 0 not in shape[-2:]:
+                return value
+        else:
+            while value.ndim > len(leading) and value.shape[-1] == 1:
+                value = value.squeeze(-1)
+            if broadcasts_to(value.shape, leading):
+                return value[..., None, None, None]
+        dims = ", ".join(map(str, (*leading, 1 if channels == 1 else f"1 or {channels}", "h, w")))
+        maps = f", or be a map shaped ({dims})" if self.local else ""
+        raise ValueError(
+            f"{name} must hold one value, or one per image, shaped {leading}{maps}; "
+            f"got shape {shape}"
+        )
 
 
 @dataclass(frozen=True)
@@ -102,7 +123,7 @@ class Hook(Kind):
             raise TypeError(f"{name} must be a function, a module or None, got {value!r}")
 
 
-STRENGTH = Real(0, 2)
+STRENGTH = Real(0, 2, local=True, coloured=True)
 
 Strength = Annotated[Setting, STRENGTH]
 Exponent = Annotated[Setting, Real(0, 4)]

@@ -35,7 +35,7 @@ def stage(
 
     Arguments by position are planes, and are cut into bands. The first sets the height. The others
     and the results have that height or, given a halo, half of it, as the next pyramid level has.
-    Keywords arrive whole, and a float may arrive as a tensor.
+    Keywords arrive whole, so with a map among them nothing is cut. A float may arrive as a tensor.
     """
 
     def decorate(function: Callable[..., R]) -> Callable[..., R]:
@@ -47,6 +47,7 @@ def stage(
             is_compiled = OPAQUE.is_on and _is_worth_compiling(first, compiled_on)
             # Autograd keeps the temporaries anyway, and would give each band a full-size gradient.
             is_whole = halo is None or needs_gradient(*planes, *settings.values())
+            is_whole |= any(_is_map(x, first) for x in settings.values())
             if is_compiled and (is_whole or is_accelerator(first)):
                 return call_compiled(function, planes, settings)
             if is_whole:
@@ -59,6 +60,10 @@ def stage(
         return run
 
     return decorate
+
+
+def _is_map(x: object, like: Tensor) -> bool:
+    return isinstance(x, Tensor) and x.shape[-2:] == like.shape[-2:]
 
 
 def _is_worth_compiling(x: Tensor, compiled_on: tuple[str, ...]) -> bool:

@@ -32,7 +32,7 @@ from lowlight_torch.ops.quality import NEGLIGIBLE, channel_squares
 from lowlight_torch.ops.statistics import image_mean, row_means
 from lowlight_torch.ops.tone import TOE, toed_power
 
-Gamma = Annotated[Setting | None, Real(0.05, 10, optional=True, usual=1)]
+Gamma = Annotated[Setting | None, Real(0.05, 10, optional=True, usual=1, local=True)]
 Fidelity = Annotated[Setting, Real(0, 10)]
 
 _LOW, _HIGH = math.log(0.2), math.log(5)

@@ -11,6 +11,7 @@ from torch import Tensor
 from lowlight_torch import ops
 from lowlight_torch._contract.boundary import per_image
 from lowlight_torch._contract.function import method
+from lowlight_torch._contract.masks import Mask
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Real, Strength
 from lowlight_torch._runtime import Setting, clamp, exp, materialize, product, stage
@@ -40,7 +41,8 @@ _COLOUR_SHARE, _MOST_COLOUR_GAIN = 0.82, 22
 def _preview(image: Tensor, *, extra: Tensor, black: Tensor) -> Tensor:
     """The luma under one gentle curve for the whole photo."""
     luma = clamp(ops.luma(image) - black, 0, 1)
-    return luma * _pixel_gain(luma, extra)
+    tone = luma * _pixel_gain(luma, extra)
+    return ops.luma(tone)  # A map of the gain may have given it colour.
 
 
 def _region_models(tone: Tensor) -> tuple[Tensor, Tensor]:
@@ -135,6 +137,11 @@ def _flaws(
     return per_image(noise, image), per_image(blocking, image)
 
 
+def _with_black_bars(image: Tensor, mask: Tensor | None) -> Tensor:
+    """The estimates leave bars out, so their grid then lies on the picture alone."""
+    return image if mask is None else image * mask
+
+
 def _estimate(
     image: Tensor,
     *,
@@ -144,7 +151,9 @@ def _estimate(
     blocking: Setting | None,
     brightness: Setting,
     shadows: Setting,
+    mask: Tensor | None,
 ) -> dict[str, Tensor]:
+    image = _with_black_bars(image, mask)
     gain, black = _exposure(image, gain, black, brightness, shadows)
     noise, blocking = _flaws(image, black, noise, blocking)
     return {"gain": gain, "noise": noise, "black": black, "blocking": blocking}
@@ -154,7 +163,9 @@ def _estimate(
 def auto_enhance(
     image: Tensor,
     *,
-    gain: Annotated[Setting | None, Real(1, 256, optional=True, usual=4)] = None,
+    gain: Annotated[
+        Setting | None, Real(1, 256, optional=True, usual=4, local=True, coloured=True)
+    ] = None,
     noise: Annotated[Setting | None, Real(0, 1, optional=True, usual=0.01)] = None,
     black: Annotated[Setting | None, Real(0, 0.5, optional=True, usual=0.01)] = None,
     blocking: Annotated[Setting | None, Real(0, 1, optional=True, usual=0.5)] = None,
@@ -164,6 +175,7 @@ def auto_enhance(
     denoise: Annotated[Setting, Real(0, 4)] = 1.0,
     saturation: Annotated[Setting, Real(0, 4)] = 1.0,
     strength: Strength = 1.0,
+    mask: Mask = None,
     validate_args: bool = True,
 ) -> Tensor:
     """Brighten and denoise dark or backlit photos, and leave well-exposed ones alone.
@@ -171,7 +183,7 @@ def auto_enhance(
     Args:
         image: `(..., C, H, W)`, C = 3 or 1; floats in [0, 1], uint8 or uint16.
         gain: The factor on the darkest tones, 1 (no change) to 256. By default it is estimated,
-            as `brightness` and `shadows` direct.
+            as `brightness` and `shadows` direct. It may be a map.
         noise: The standard deviation of the noise in the input's luma, 0 to 1. By default it is
             estimated.
         black: The input's black level, 0 to 0.5, such as 16 / 255 for video. By default it is
@@ -183,7 +195,9 @@ def auto_enhance(
         highlights: How far bright regions are spared, 0 (one curve for the whole photo) to 8.
         denoise: How much to smooth what is brightened, 0 (not at all) to 4.
         saturation: How much colour the added light has, 0 (none) to 4.
-        strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it.
+        strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it. It may
+            be a map.
+        mask: `(..., 1, H, W)` booleans, true where the picture is. Padding comes back unchanged.
         validate_args: Whether to check the pixel values, which waits for the device.
 
     >>> night, day = torch.rand(3, 32, 32) / 10, 0.5 + torch.rand(3, 32, 32) / 2
@@ -191,12 +205,13 @@ def auto_enhance(
     >>> bool(result[0].mean() > 0.3), torch.allclose(result[1], day, atol=1e-3)
     (True, True)
     """
-    gain, black = _exposure(image, gain, black, brightness, shadows)
+    barred = _with_black_bars(image, mask)
+    gain, black = _exposure(barred, gain, black, brightness, shadows)
     clean = image
     if isinstance(denoise, Tensor) or denoise > 0:
-        noise, blocking = _flaws(image, black, noise, blocking)
+        noise, blocking = _flaws(barred, black, noise, blocking)
         flaws = _NOISE_MARGIN * noise + _BLOCK_NOISE * blocking
-        clean = ops.denoise(image, flaws * denoise * (1 - 1 / gain))
+        clean = ops.denoise(image, flaws * denoise * (1 - 1 / gain.amax((-3, -2, -1), True)))
     extra, removed = gain - 1, 1 - gain**-2
     tone = _preview(clean, extra=_PREVIEW * extra, black=removed * black)
     windows, models = _region_models(tone)

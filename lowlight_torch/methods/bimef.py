@@ -11,6 +11,7 @@ from torch import Tensor
 
 from lowlight_torch import ops
 from lowlight_torch._contract.function import method
+from lowlight_torch._contract.masks import Mask
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Count, Real, Strength
 from lowlight_torch._runtime import Setting, clamp, positive_power, stage
@@ -81,11 +82,12 @@ def _estimate(
 def bimef(
     image: Tensor,
     *,
-    ratio: Annotated[Setting | None, Real(1, 100, optional=True, usual=4)] = None,
+    ratio: Annotated[Setting | None, Real(1, 100, optional=True, usual=4, local=True)] = None,
     mu: Annotated[Setting, Real(0, 4)] = 0.5,
     smoothness: Annotated[Setting, Real(0, 10)] = 0.5,
     iterations: Annotated[int | None, Count(1, optional=True)] = None,
     strength: Strength = 1.0,
+    mask: Mask = None,
     validate_args: bool = True,
 ) -> Tensor:
     """Brighten the dimly lit regions of a photo, and keep the order of its tones.
@@ -93,11 +95,13 @@ def bimef(
     Args:
         image: `(..., C, H, W)`, C = 3 or 1; floats in [0, 1], uint8 or uint16.
         ratio: The synthetic exposure over the real one, 1 to 100. By default, the value in [1, 7]
-            that gives the dark pixels the most entropy.
+            that gives the dark pixels the most entropy. It may be a map.
         mu: How far the enhancement reaches into well-lit regions, 0 (nowhere) to 4.
         smoothness: Of the illumination map, 0 to 10; the paper's lambda.
         iterations: Of the solver; 11 by default, 32 in float64.
-        strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it.
+        strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it. It may
+            be a map.
+        mask: `(..., 1, H, W)` booleans, true where the picture is. Padding comes back unchanged.
         validate_args: Whether to check the pixel values, which waits for the device.
 
     >>> dark = torch.rand(2, 3, 32, 32) / 4

@@ -11,6 +11,7 @@ from torch import Tensor
 from lowlight_torch import ops
 from lowlight_torch._contract.boundary import per_image
 from lowlight_torch._contract.function import method
+from lowlight_torch._contract.masks import Mask
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Levels, Real, Strength
 from lowlight_torch._runtime import Setting, clamp, exp, stage
@@ -61,6 +62,7 @@ def brightening(
     sigma: Sigma = 0.2,
     levels: Levels = None,
     strength: Strength = 1.0,
+    mask: Mask = None,
     validate_args: bool = True,
 ) -> Tensor:
     """Brighten a photo's shadows and mid-tones, and keep its highlights.
@@ -72,7 +74,9 @@ def brightening(
         shadow_lift: Extra gain in the deepest shadows, 0 to 4; 1 doubles them.
         sigma: Width of the weight that favours mid-tones, 0.1 to 10.
         levels: Depth of the pyramids; full depth at most and by default.
-        strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it.
+        strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it. It may
+            be a map.
+        mask: `(..., 1, H, W)` booleans, true where the picture is. Padding comes back unchanged.
         validate_args: Whether to check the pixel values, which waits for the device.
 
     >>> dark = torch.rand(2, 3, 32, 32) / 4

@@ -14,6 +14,7 @@ from torch import Tensor
 from lowlight_torch import ops
 from lowlight_torch._contract.boundary import per_bracket
 from lowlight_torch._contract.function import method
+from lowlight_torch._contract.masks import Mask
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Hook, Levels, Real, Strength
 from lowlight_torch._runtime import Setting, clamp, materialize, opaque, stage
@@ -92,6 +93,7 @@ def illumination_fusion(
     grey_world: bool = False,
     denoiser: Annotated[Denoiser | None, Hook()] = None,
     strength: Strength = 1.0,
+    mask: Mask = None,
     validate_args: bool = True,
 ) -> Tensor:
     """Brighten a photo strongly and raise its local contrast.
@@ -104,7 +106,9 @@ def illumination_fusion(
         levels: Depth of the pyramids; full depth at most and by default.
         grey_world: Whether to remove a colour cast first.
         denoiser: A function or module to apply to the `(B, 3, H, W)` reflectance.
-        strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it.
+        strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it. It may
+            be a map.
+        mask: `(..., 1, H, W)` booleans, true where the picture is. Padding comes back unchanged.
         validate_args: Whether to check the pixel values, which waits for the device.
 
     >>> dark = torch.rand(2, 3, 32, 32) / 4

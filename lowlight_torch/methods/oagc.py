@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from lowlight_torch._contract.function import method
+from lowlight_torch._contract.masks import Mask
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Levels, Strength
 from lowlight_torch._runtime import Setting
@@ -28,6 +29,7 @@ def oagc(
     fidelity: Fidelity = 0.1,
     levels: Levels = None,
     strength: Strength = 1.0,
+    mask: Mask = None,
     validate_args: bool = True,
 ) -> Tensor:
     """Brighten a dark photo, or darken a washed-out one.
@@ -35,10 +37,12 @@ def oagc(
     Args:
         image: `(..., C, H, W)`, C = 3 or 1; floats in [0, 1], uint8 or uint16.
         gamma: The exponent, 0.05 to 10. By default, the value in [0.2, 5] that gives the best
-            contrast, saturation and exposure.
+            contrast, saturation and exposure. It may be a map.
         fidelity: How much that search penalises change, 0 to 10; the paper's delta.
         levels: Depth of the pyramids; by default three less than full depth.
-        strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it.
+        strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it. It may
+            be a map.
+        mask: `(..., 1, H, W)` booleans, true where the picture is. Padding comes back unchanged.
         validate_args: Whether to check the pixel values, which waits for the device.
 
     >>> dark = torch.rand(2, 3, 32, 32) / 4

@@ -89,7 +89,7 @@ def two_exposure_fusion(
         second: The other exposure, aligned with the first. Either may be the darker.
         gamma: The virtual exposure's exponent, 0.05 to 10. By default, the value in [0.2, 5] that
             gives the best contrast, saturation and exposure. 1 gives the method of Yang et al.
-            (2018).
+            (2018). It may be a map.
         fidelity: How much that search penalises change, 0 to 10; the paper's delta.
         levels: Depth of the pyramids; by default three less than full depth.
         validate_args: Whether to check the pixel values, which waits for the device.

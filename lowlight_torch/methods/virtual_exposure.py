@@ -12,8 +12,9 @@ from torch import Tensor
 from lowlight_torch import ops
 from lowlight_torch._contract.boundary import per_bracket, per_image
 from lowlight_torch._contract.function import method
+from lowlight_torch._contract.masks import Mask
 from lowlight_torch._contract.module import Method
-from lowlight_torch._contract.settings import Count, Exponent, Levels, Real, Strength
+from lowlight_torch._contract.settings import Count, Exponent, Levels, Real, Strength, is_map
 from lowlight_torch._runtime import Setting, at_most, clamp, stage
 from lowlight_torch.ops.color import cielab_roots
 from lowlight_torch.ops.fusion import blend_pyramids, later_shares, product_of_powers
@@ -105,7 +106,7 @@ def _estimate(image: Tensor, *, exposure: Setting | None, target: Setting) -> di
 def virtual_exposure(
     image: Tensor,
     *,
-    exposure: Annotated[Setting | None, Real(0, 100, optional=True, usual=9)] = None,
+    exposure: Annotated[Setting | None, Real(0, 100, optional=True, usual=9, local=True)] = None,
     target: Annotated[Setting, Real(0, 1)] = 0.5,
     contrast: Exponent = 1.0,
     saturation: Exponent = 1.0,
@@ -113,6 +114,7 @@ def virtual_exposure(
     copies: Annotated[int, Count(1)] = 5,
     levels: Levels = 7,
     strength: Strength = 1.0,
+    mask: Mask = None,
     validate_args: bool = True,
 ) -> Tensor:
     """Brighten a photo strongly, with vivid colour.
@@ -120,14 +122,16 @@ def virtual_exposure(
     Args:
         image: `(..., C, H, W)`, C = 3 or 1; floats in [0, 1], uint8 or uint16.
         exposure: The k of the brightest copy, x + k x (1 - x), 0 to 100. By default, the value in
-            [6, 12] that brings that copy's mean luma closest to `target`.
+            [6, 12] that brings that copy's mean luma closest to `target`. It may be a map.
         target: See `exposure`; 0 to 1.
         contrast: Exponent of contrast in the weights, 0 to 4.
         saturation: Exponent of saturation, 0 to 4.
         saliency: Exponent of saliency, 0 to 4.
         copies: How many brightened copies join the original.
         levels: Depth of the pyramids; full depth at most, and if None.
-        strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it.
+        strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it. It may
+            be a map.
+        mask: `(..., 1, H, W)` booleans, true where the picture is. Padding comes back unchanged.
         validate_args: Whether to check the pixel values, which waits for the device.
 
     >>> dark = torch.rand(2, 3, 32, 32) / 4
@@ -138,8 +142,9 @@ def virtual_exposure(
     if exposure is None:
         exposure = _best_exposure(image, target)
     steps = torch.arange(copies + 1, dtype=image.dtype, device=image.device) / copies
-    exposures = per_image(exposure, image).unsqueeze(-1) * steps.view(-1, 1, 1, 1)
-    colours = _colours(ops.pyramid_down(image), exposures=exposures)
+    exposures = per_image(exposure, image).unsqueeze(-4) * steps.view(-1, 1, 1, 1)
+    halved = ops.pyramid_down(exposures) if is_map(exposure) else exposures
+    colours = _colours(ops.pyramid_down(image), exposures=halved)
     return blend_pyramids(
         _weigh,
         image,

@@ -134,6 +134,8 @@ def test_overshoot_is_clamped(method):
         (torch.tensor([[[0.5, torch.nan]]]), ValueError, "NaN"),
         (torch.tensor([[[0.5, torch.inf]]]), ValueError, "infinity"),
         (torch.zeros(3, 8, 9, dtype=torch.int64), TypeError, "int64"),
+        (torch.zeros(3, 8, 9, dtype=torch.int16), TypeError, "int16; divide it .* 1023 for 10"),
+        (torch.zeros(3, 8, 9).to_sparse(), TypeError, "to_dense"),
         (np.zeros((8, 9, 3)), TypeError, "from_numpy"),
         (Image.new("RGB", (9, 8)), TypeError, "pil_to_tensor"),
     ],
@@ -141,6 +143,14 @@ def test_overshoot_is_clamped(method):
 def test_bad_input_is_explained(method, image, error, message):
     with pytest.raises(error, match=message):
         method.function(*method.repeated(image))
+
+
+@pytest.mark.filterwarnings("ignore:The PyTorch API of nested tensors")
+@pytest.mark.parametrize("layout", [torch.strided, torch.jagged])
+def test_a_nested_tensor_is_explained(method, layout):
+    images = torch.nested.nested_tensor([scene(3, 8, 9), scene(3, 6, 9)], layout=layout)
+    with pytest.raises(TypeError, match="pad the images to one size"):
+        method.function(*method.repeated(images))
 
 
 def test_mismatched_exposures_are_explained():

@@ -19,7 +19,7 @@ ESTIMATING = [name for name in METHODS if Subject(name).estimated]
 
 def test_function_and_module_agree(method):
     parameters = inspect.signature(method.function).parameters.values()
-    keywords = [p for p in parameters if p.kind is p.KEYWORD_ONLY]
+    keywords = [p for p in parameters if p.kind is p.KEYWORD_ONLY and p.name != "mask"]
     assert keywords == list(inspect.signature(method.module).parameters.values())
     assert method.name in ll.functional.__all__
     assert getattr(ll, method.module.__name__) is method.module
