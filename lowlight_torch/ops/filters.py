@@ -21,7 +21,11 @@ def _box_mean(x: Tensor, radius: int) -> Tensor:
 
 @op
 def box_filter(image: Tensor, radius: int) -> Tensor:
-    """The mean over the part of a square window, 2 `radius` + 1 wide, that lies in the image.
+    """The mean over the part of a square window that lies in the image.
+
+    Args:
+        image: `(..., H, W)`; each plane is taken alone.
+        radius: How many pixels the window reaches to each side.
 
     >>> ll.ops.box_filter(torch.tensor([[0.0, 3.0, 6.0]]), 1)
     tensor([[1.5000, 3.0000, 4.5000]])
@@ -34,8 +38,12 @@ def box_filter(image: Tensor, radius: int) -> Tensor:
 def guided_filter(image: Tensor, guide: Tensor, radius: int, eps: Setting) -> Tensor:
     """Smooth `image` except across the edges of `guide` (He, Sun and Tang, 2013).
 
-    The two broadcast, and each plane is filtered alone. Edges whose variance is well above `eps`
-    are kept.
+    Args:
+        image: `(..., H, W)`; each plane is taken alone.
+        guide: The planes whose edges to keep. They broadcast against `image`, and may be `image`
+            itself.
+        radius: How many pixels the window reaches to each side.
+        eps: Where the guide's variance in a window is well above this, the window holds an edge.
     """
     _check_radius(radius)
     return _guided(image, guide, radius=radius, eps=eps)
@@ -57,6 +65,13 @@ def gradient_guided_filter(
 
     Like `guided_filter`, but it regularises less at the guide's edges, and pulls the slope there
     towards one rather than zero.
+
+    Args:
+        image: `(..., H, W)`; each plane is taken alone.
+        guide: The planes whose edges to keep. They broadcast against `image`, and may be `image`
+            itself.
+        radius: How many pixels the window reaches to each side.
+        eps: How strongly to smooth; the paper's lambda.
     """
     _check_radius(radius)
     *planes, means, harmonics, minima = _edge_measures(guide, radius=radius)

@@ -50,7 +50,11 @@ def _is_one(exponent: Setting) -> bool:
 
 @op
 def normalize_weights(weights: Tensor) -> Tensor:
-    """Scale `(..., N, 1, H, W)` weights to sum to one over N; zeros become equal shares."""
+    """Scale weights so that they sum to one over the exposures at each pixel.
+
+    Args:
+        weights: `(..., N, 1, H, W)`, not negative. Where all N are zero, each becomes 1 / N.
+    """
     _check_stacked(weights)
     weights = positive(weights)
     return weights / weights.sum(-4, keepdim=True)

@@ -31,8 +31,12 @@ def match_histogram(image: Tensor, reference: Tensor) -> Tensor:
     """Give each plane of `image` the 256-bin histogram of that plane of `reference`.
 
     Each level goes to the reference's first level with the nearest cumulative share, and values
-    between levels are interpolated. The two may differ in height and width. The table is
-    piecewise constant in both images, so the gradient is that of the look-up alone.
+    between levels are interpolated. The table is piecewise constant in both images, so the
+    gradient is that of the look-up alone.
+
+    Args:
+        image: `(..., H, W)` in [0, 1].
+        reference: Planes with the same leading dimensions, of any height and width.
 
     >>> dark = torch.tensor([[0.0, 0.2, 0.4]])
     >>> ll.ops.match_histogram(dark, torch.tensor([[1.0, 0.6, 0.2]]))

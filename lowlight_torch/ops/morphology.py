@@ -27,9 +27,11 @@ def _dilate(x: Tensor, radius: int) -> Tensor:
 
 @op
 def closing(image: Tensor, radius: int) -> Tensor:
-    """Dilate, then erode `(..., H, W)` with the disk x^2 + y^2 <= radius^2.
+    """Fill dark details that are smaller than a disk, by dilating and then eroding with it.
 
-    This fills dark details smaller than the disk. Pixels outside the image are ignored.
+    Args:
+        image: `(..., H, W)`; each plane is taken alone. Pixels outside it are ignored.
+        radius: The disk holds the pixels with x^2 + y^2 <= radius^2.
 
     >>> ll.ops.closing(torch.tensor([[1.0, 0.0, 1.0, 0.0, 0.0, 0.0]]), 1)
     tensor([[1., 1., 1., 0., 0., 0.]])

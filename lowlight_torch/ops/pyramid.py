@@ -80,7 +80,11 @@ _down_stage = stage(halo=2)(down)
 
 @op
 def full_depth(image: Tensor) -> int:
-    """The levels of a whole pyramid: floor(log2(min(H, W))) + 1."""
+    """The levels of a whole pyramid: floor(log2(min(H, W))) + 1.
+
+    Args:
+        image: `(..., H, W)`. Only its height and width are read.
+    """
     return limited_depth(image, None)
 
 
@@ -92,19 +96,35 @@ def count_levels(image: Tensor, levels: int | None) -> int:
 
 @op
 def binomial_blur(image: Tensor) -> Tensor:
-    """Blur `(..., H, W)` with the taps [1 4 6 4 1] / 16 and a mirrored border."""
+    """Blur with the taps [1 4 6 4 1] / 16 along both axes, and a mirrored border.
+
+    Args:
+        image: `(..., H, W)`; each plane is taken alone.
+    """
     return _blur(image, *image.shape[-2:])
 
 
 @op
 def pyramid_down(image: Tensor) -> Tensor:
-    """Blur `(..., H, W)` and keep every second pixel, giving ceil(H / 2) by ceil(W / 2)."""
+    """Blur and keep every second pixel, as OpenCV's `pyrDown` does.
+
+    Args:
+        image: `(..., H, W)`; each plane is taken alone.
+
+    Returns:
+        `(..., ceil(H / 2), ceil(W / 2))`.
+    """
     return _down_stage(image)
 
 
 @op
 def pyramid_up(image: Tensor, size: Sequence[int]) -> Tensor:
-    """Interpolate `(..., h, w)` to `size`, the height and width of the next finer level."""
+    """Interpolate a level of a pyramid to the next finer one, as OpenCV's `pyrUp` does.
+
+    Args:
+        image: `(..., h, w)`, the coarse level.
+        size: The finer level's height and width. Halved and rounded up, they must give h and w.
+    """
     if any((fine + 1) // 2 != coarse for fine, coarse in zip(size, image.shape[-2:], strict=True)):
         raise ValueError(
             f"a level of size {tuple(image.shape[-2:])} is not half of {tuple(size)}, rounded up"
@@ -114,7 +134,12 @@ def pyramid_up(image: Tensor, size: Sequence[int]) -> Tensor:
 
 @op
 def gaussian_pyramid(image: Tensor, levels: int | None = None) -> list[Tensor]:
-    """The image and its ever coarser copies: `levels` of them, full depth at most and by default.
+    """The image and its ever coarser copies, each half the size of the one before.
+
+    Args:
+        image: `(..., H, W)`; each plane is taken alone.
+        levels: How many levels, counting the full-size one. The default, and the most, is
+            `full_depth(image)`.
 
     >>> [tuple(level.shape) for level in ll.ops.gaussian_pyramid(torch.rand(3, 5, 8))]
     [(3, 5, 8), (3, 3, 4), (3, 2, 2)]
@@ -129,6 +154,11 @@ def gaussian_pyramid(image: Tensor, levels: int | None = None) -> list[Tensor]:
 def laplacian_pyramid(image: Tensor, levels: int | None = None) -> list[Tensor]:
     """The image's bands of detail, finest first, ending with the coarsest Gaussian level.
 
+    Args:
+        image: `(..., H, W)`; each plane is taken alone.
+        levels: How many levels, counting the full-size one. The default, and the most, is
+            `full_depth(image)`.
+
     >>> image = torch.rand(3, 37, 53)
     >>> bands = ll.ops.laplacian_pyramid(image)
     >>> torch.allclose(ll.ops.collapse_pyramid(bands), image, atol=1e-6)
@@ -142,7 +172,11 @@ def laplacian_pyramid(image: Tensor, levels: int | None = None) -> list[Tensor]:
 
 @op
 def collapse_pyramid(bands: Sequence[Tensor]) -> Tensor:
-    """The image whose Laplacian pyramid is `bands`."""
+    """Put an image together again from its bands of detail.
+
+    Args:
+        bands: A Laplacian pyramid, finest band first, as `laplacian_pyramid` gives it.
+    """
     image = bands[-1]
     for band in reversed(bands[:-1]):
         image = band + pyramid_up(image, band.shape[-2:])

@@ -39,25 +39,55 @@ def channel_squares(image: Tensor) -> Tensor:
 
 @op
 def contrast(image: Tensor) -> Tensor:
-    """The magnitude of the four-neighbour Laplacian of the luma, with a mirrored border."""
+    """The magnitude of the four-neighbour Laplacian of the luma, with a mirrored border.
+
+    Args:
+        image: `(..., C, H, W)` in [0, 1], with C = 3 or 1.
+
+    Returns:
+        `(..., 1, H, W)`.
+    """
     return clamp(_laplacian(luma(image)).abs(), low=NEGLIGIBLE)
 
 
 @op
 def saturation(image: Tensor) -> Tensor:
-    """The population standard deviation of R, G and B."""
+    """The population standard deviation of R, G and B.
+
+    Args:
+        image: `(..., C, H, W)` in [0, 1], with C = 3 or 1. A grey image has no saturation.
+
+    Returns:
+        `(..., 1, H, W)`.
+    """
     return _root(_channel_variance(as_rgb(image)))
 
 
 @op
 def well_exposedness(image: Tensor, sigma: Setting = 0.2) -> Tensor:
-    """exp(-sum over R, G, B of (I - 0.5)^2 / (2 sigma^2)); grey counts as three channels."""
+    """How near each pixel is to mid-grey: exp(-sum over R, G, B of (I - 0.5)^2 / (2 sigma^2)).
+
+    Args:
+        image: `(..., C, H, W)` in [0, 1], with C = 3 or 1. Grey counts as three equal channels.
+        sigma: How far from 0.5 a value may lie and still count as well exposed.
+
+    Returns:
+        `(..., 1, H, W)`.
+    """
     return gaussian(channel_squares(image - 0.5), sigma * (int(image.shape[-3]) / 3) ** 0.5)
 
 
 @op
 def saliency(image: Tensor, blur: bool = True) -> Tensor:
-    """The CIELAB distance of the blurred image from its mean colour, over 100."""
+    """How far each pixel's colour is from the image's mean colour, in CIELAB over 100.
+
+    Args:
+        image: `(..., C, H, W)` in [0, 1], with C = 3 or 1.
+        blur: Whether to apply `binomial_blur` first, so that noise does not stand out.
+
+    Returns:
+        `(..., 1, H, W)`.
+    """
     roots = cielab_roots(image)
     return colour_distance(binomial_blur(roots) if blur else roots, image_mean(roots))
 
@@ -74,7 +104,17 @@ def mertens_weight(
     saturation_exponent: Setting = 1.0,
     exposedness_exponent: Setting = 1.0,
 ) -> Tensor:
-    """(contrast + 0.001) (saturation + 0.001) well-exposedness, each raised to its exponent."""
+    """The weight of exposure fusion: (contrast + 0.001) (saturation + 0.001) well-exposedness.
+
+    Args:
+        image: `(..., C, H, W)` in [0, 1], with C = 3 or 1.
+        contrast_exponent: The power of the first factor; 0 leaves it out.
+        saturation_exponent: The power of the second factor; 0 leaves it out.
+        exposedness_exponent: The power of the third factor; 0 leaves it out.
+
+    Returns:
+        `(..., 1, H, W)`, not normalised.
+    """
     return weight_of(
         (contrast(image) + WEIGHT_FLOOR, contrast_exponent),
         (saturation(image) + WEIGHT_FLOOR, saturation_exponent),

@@ -46,10 +46,14 @@ def _resized(x: Tensor, height: int, width: int) -> Tensor:
 
 @op
 def resize(image: Tensor, size: Sequence[int]) -> Tensor:
-    """Resize `(..., H, W)` to `size`, as `interpolate(mode="bicubic", antialias=True)` does.
+    """Resize as `interpolate(mode="bicubic", antialias=True)` does.
 
     On CUDA, that function cannot shrink by more than about 47 times, and its backward pass raises
     in deterministic mode. This one has neither limit.
+
+    Args:
+        image: `(..., H, W)`; each plane is taken alone.
+        size: The new height and width.
 
     >>> ll.ops.resize(torch.rand(3, 40, 60), (20, 30)).shape
     torch.Size([3, 20, 30])

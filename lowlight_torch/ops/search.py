@@ -13,10 +13,17 @@ _GOLDEN = (5**0.5 - 1) / 2
 def golden_section_search(
     objective: Callable[[Tensor], Tensor], low: Tensor, high: Setting, steps: int = 16
 ) -> Tensor:
-    """Minimise, for each element of `low`, a function with one minimum in [`low`, `high`].
+    """Minimise many functions of one number at once, each with one minimum in its interval.
 
-    `objective` maps a tensor of candidates to their values, element by element. The result lies
-    within 0.62 ** (steps + 1) of the interval's length from the minimum, and has no gradient.
+    Args:
+        objective: Maps a tensor of candidates to their values, element by element.
+        low: The lower end of each interval.
+        high: The upper end: a number, or a tensor like `low`.
+        steps: How many times to narrow the interval. Each step calls `objective` once.
+
+    Returns:
+        Shaped like `low`, and without a gradient. It is no further from the minimum than 0.62 **
+        (steps + 1) times the interval's length.
 
     >>> targets = torch.tensor([2.0, 5.0])
     >>> found = ll.ops.golden_section_search(lambda x: (x - targets) ** 2, torch.ones(2), 7.0)
@@ -40,11 +47,19 @@ def golden_section_search(
 def secant_descent(
     slope: Callable[[Tensor], Tensor], start: Tensor, low: float, high: float, steps: int = 10
 ) -> Tensor:
-    """Minimise in [`low`, `high`] by gradient descent, with step lengths from the secant rule.
+    """Minimise by gradient descent, with step lengths from the secant rule.
 
-    `slope` maps a tensor of candidates to the derivatives there, element by element. No step is
-    longer than a twelfth of the interval, so the search stays in the valley of `start`. The result
-    has no gradient.
+    No step is longer than a twelfth of the interval, so the search stays in the valley of `start`.
+
+    Args:
+        slope: Maps a tensor of candidates to the derivatives there, element by element.
+        start: Where each search begins.
+        low: The lower end of the interval, which no step leaves.
+        high: Its upper end.
+        steps: How many steps to take. Each calls `slope` once.
+
+    Returns:
+        Shaped like `start`, and without a gradient.
     """
     with torch.no_grad():
         longest = (high - low) / 12

@@ -13,9 +13,12 @@ CAMERA_A, CAMERA_B = -0.3293, 1.1258
 
 @op
 def power(x: Tensor, exponent: Setting, toe: float = TOE) -> Tensor:
-    """`x ** exponent`, with a straight line from zero to `toe` in place of the infinite slope.
+    """`x ** exponent`, with a straight line near zero in place of the infinite slope.
 
-    Values below zero count as zero.
+    Args:
+        x: Any tensor. Values below zero count as zero.
+        exponent: A number, or a tensor that broadcasts against `x`.
+        toe: Where the line meets the curve. The default lies just under the first 8-bit level.
 
     >>> ll.ops.power(torch.tensor([0.0, 0.25, 1.0]), 0.5)
     tensor([0.0000, 0.5000, 1.0000])
@@ -32,10 +35,16 @@ def toed_power(x: Tensor, exponent: Setting, toe: float = TOE) -> Tensor:
 def camera_response(
     image: Tensor, ratio: Setting, a: Setting = CAMERA_A, b: Setting = CAMERA_B
 ) -> Tensor:
-    """The image at `ratio` times the exposure: exp(b (1 - k^a)) P^(k^a), not clamped.
+    """The photo P at k times the exposure: exp(b (1 - k^a)) P^(k^a), not clamped.
 
     The model and its defaults are those of Ying, Li and Gao (2017). Tensor settings broadcast
     against the image.
+
+    Args:
+        image: P, with values in [0, 1].
+        ratio: k, the new exposure over the old.
+        a: The camera's constant that sets how the exponent falls as k grows.
+        b: The camera's constant that sets the factor.
     """
     gamma, beta = camera_curve(ratio, a, b)
     return beta * power(image, gamma)
