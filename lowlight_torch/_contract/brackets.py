@@ -1,4 +1,4 @@
-"""The contract of the layers that take a bracket and give a bracket.
+"""The contract of the layers that follow one exposure of a bracket or a burst.
 
 Behind it, the maths sees `(B, N, C, H, W)` floats in [0, 1], which it must not modify, a reference
 as None, an index or `(B,)`, and transforms as None or `(B, N, 3, 3)`. It returns a fresh tensor.
@@ -85,13 +85,17 @@ class Threshold(Real):
         super().check(name, value)
 
 
-class _BracketContract(FusionContract):
+class _BurstContract(FusionContract):
     """Grey stays one channel, and the maths answers for its own range."""
 
-    def like_result(self, given: Tensor) -> Tensor:
-        return given
+    def _entered(
+        self, inputs: Sequence[Any], settings: dict[str, Any]
+    ) -> tuple[Tensor, list[Tensor], dict[str, Any]]:
+        stacked, batches, prepared = super()._entered(inputs, settings)
+        return self.like_result(stacked), batches, prepared
 
     def _checked(self, inputs: Sequence[Any]) -> tuple[Tensor, Sequence[Tensor]]:
+        """Settings are prepared beside the whole stack, since they count its exposures."""
         (stacked,) = super()._checked(inputs)[1]
         return stacked, [stacked]
 
@@ -101,21 +105,32 @@ class _BracketContract(FusionContract):
     def _finished(self, result: Tensor, image: Tensor, strength: Setting, like: Tensor) -> Tensor:
         return result
 
+    def _shaped(self, estimate: Any, batch: Tensor, like: Tensor) -> Tensor:
+        return estimate.reshape(like.shape[:-3] + estimate.shape[1:])
+
+
+class _BracketContract(_BurstContract):
+    """Likewise, for a result that is a bracket too."""
+
+    def like_result(self, given: Tensor) -> Tensor:
+        return given
+
     def _in_form_of(self, given: Any, like: Tensor, result: Tensor) -> Any:
         return result if isinstance(given, Tensor) else list(result.unbind(-4))
 
     def _shaped(self, estimate: Any, batch: Tensor, like: Tensor) -> Tensor:
-        return estimate.reshape(like.shape[:-4] + estimate.shape[1:])
-
-
-_CONTRACT = _BracketContract(
-    reference=Reference(), transforms=Transforms(), tolerance=Threshold(0, math.inf)
-)
+        return super()._shaped(estimate, batch, like.select(-4, 0))
 
 
 def bracket_layer(maths: F) -> F:
     """Put the boundary around `maths`, whose signature and docstring are the public ones."""
-    return under_contract(maths, _CONTRACT)
+    kinds = {"transforms": Transforms(), "tolerance": Threshold(0, math.inf)}
+    return under_contract(maths, _BracketContract(reference=Reference(), **kinds))
+
+
+def burst_layer(maths: F) -> F:
+    """Likewise, for maths that gives one image."""
+    return under_contract(maths, _BurstContract(reference=Reference()))
 
 
 def _one_per_bracket(

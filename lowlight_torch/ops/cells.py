@@ -1,0 +1,29 @@
+"""Grids of square cells over `(..., H, W)`. The last row and column of cells may overhang."""
+
+import torch
+from torch import Tensor
+
+from lowlight_torch.ops.statistics import block_means, image_mean
+
+CELL = 4  # the side, in pixels, of the cells in which frames are compared
+# A variance well under that of rounding to 8 bits: what changes less is a bar, or clipped.
+FLAT = (0.1 / 255) ** 2
+
+
+def cell_means(x: Tensor, side: int = CELL) -> Tensor:
+    """The mean of each cell. Unlike whole blocks, these cover the last rows and columns too."""
+    if missing := -x.shape[-2] % side:
+        x = torch.cat([x, *[x[..., -1:, :]] * missing], -2)
+    if missing := -x.shape[-1] % side:
+        x = torch.cat([x, *[x[..., -1:]] * missing], -1)
+    return block_means(x, side)
+
+
+def spread(cells: Tensor, like: Tensor, side: int = CELL) -> Tensor:
+    """Each cell's value at each of its pixels."""
+    height, width = like.shape[-2:]
+    return cells.repeat_interleave(side, -1).repeat_interleave(side, -2)[..., :height, :width]
+
+
+def weighted_mean(x: Tensor, weight: Tensor) -> Tensor:
+    return image_mean(x * weight) / image_mean(weight)
