@@ -4,12 +4,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from lowlight_torch._catalog import BRACKET_LAYERS as _BRACKET_LAYERS
+from lowlight_torch._catalog import BURST_MERGE as _BURST_MERGE
 from lowlight_torch._catalog import METHODS as _METHODS
 
 __version__ = "0.2.0"
 
 _SUBMODULES = ("augmentation", "functional", "io", "metrics", "ops", "transforms", "video")
-_CLASSES = {entry.class_name: entry for entry in (*_METHODS.values(), *_BRACKET_LAYERS)}
+_CLASSES = {
+    entry.class_name: entry for entry in (*_METHODS.values(), *_BRACKET_LAYERS, _BURST_MERGE)
+}
 
 if TYPE_CHECKING:
     from lowlight_torch import augmentation as augmentation
@@ -23,6 +26,7 @@ if TYPE_CHECKING:
     from lowlight_torch.methods.auto_enhance import AutoEnhance as AutoEnhance
     from lowlight_torch.methods.bimef import BIMEF as BIMEF
     from lowlight_torch.methods.brightening import Brightening as Brightening
+    from lowlight_torch.methods.burst_merge import BurstMerge as BurstMerge
     from lowlight_torch.methods.deghost import Deghost as Deghost
     from lowlight_torch.methods.edge_aware_fusion import EdgeAwareFusion as EdgeAwareFusion
     from lowlight_torch.methods.illumination_fusion import IlluminationFusion as IlluminationFusion

@@ -36,4 +36,5 @@ METHODS = {
 }
 # These give a bracket back, and go in front of a fusion.
 BRACKET_LAYERS = (Entry("align", "Align", "bracket"), Entry("deghost", "Deghost", "bracket"))
+BURST_MERGE = Entry("burst_merge", "BurstMerge", "bracket")
 SINGLE_IMAGE_METHODS = tuple(name for name, entry in METHODS.items() if entry.takes == "image")

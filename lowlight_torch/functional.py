@@ -5,6 +5,7 @@ from lowlight_torch.methods.align import align
 from lowlight_torch.methods.auto_enhance import auto_enhance
 from lowlight_torch.methods.bimef import bimef
 from lowlight_torch.methods.brightening import brightening
+from lowlight_torch.methods.burst_merge import burst_merge
 from lowlight_torch.methods.deghost import deghost
 from lowlight_torch.methods.edge_aware_fusion import edge_aware_fusion
 from lowlight_torch.methods.illumination_fusion import illumination_fusion
@@ -19,6 +20,7 @@ __all__ = [
     "auto_enhance",
     "bimef",
     "brightening",
+    "burst_merge",
     "darken",
     "deghost",
     "edge_aware_fusion",
