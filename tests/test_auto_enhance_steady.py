@@ -76,8 +76,12 @@ def test_jpeg_blocks_are_found_wherever_they_start(dark, shift):
 
 def test_jpeg_blocks_are_smoothed(data):
     compressed = mishaps.jpeg(read(data / "lol-train/low/139.png"), 80)
-    assert mishaps.block_steps(enhance(compressed)) < 1.3
-    assert mishaps.block_steps(enhance(compressed, blocking=0.0)) > 1.6
+    usual, unaware, plain = (
+        mishaps.block_steps(enhance(compressed, **settings))
+        for settings in ({}, {"blocking": 0.0}, {"denoise": 0.0})
+    )
+    assert usual < min(1.3, 0.95 * unaware)
+    assert plain > 1.6
 
 
 @pytest.mark.parametrize("size", [(64, 64), (120, 160), (480, 640)])

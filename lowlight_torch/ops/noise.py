@@ -11,6 +11,7 @@ from lowlight_torch._runtime import (
     add_eps,
     linear,
     materialize,
+    mirrored,
     op,
     padded,
     product,
@@ -23,16 +24,17 @@ from lowlight_torch.ops.pyramid import down, up
 from lowlight_torch.ops.statistics import block_means, every_nth_row, image_mean
 
 _BLOCK = 8
-# Demosaicing and JPEG make neighbours share their noise, so differences skip a pixel.
+# Demosaicing and compression make neighbours share their noise, which hides it from the finest
+# differences. So it is read at half size, from differences that skip a pixel.
 _LAG = 2
 # Below this level much of the noise is clipped at black, and the rest of the image has more.
 _CRUSHED = 5 / 255
 # What the quiet blocks of pure Gaussian noise measure, as a share of its standard deviation.
-_QUIET_BIAS = 0.915
+_QUIET_BIAS = 0.88
 # A variance well under that of rounding to 8 bits: a block this flat is a bar, or clipped.
 _FLAT = (0.15 / 255) ** 2
 # The quiet blocks' variance over the typical block's, in textured photos and in noisy ones.
-_NOISE_EVENNESS = (0.1, 0.55)
+_NOISE_EVENNESS = (0.03, 0.2)
 
 # By how much the steps at the edges of blocks exceed the mean step, from by chance to plainly.
 _BLOCK_EXCESS = (0.12, 0.5)
@@ -41,12 +43,15 @@ _CHANCE_COLUMNS = 20
 
 # The difference that counts as an edge, in units of the noise, at each distance. It falls because
 # each round leaves less noise for the next.
-_LUMA_EDGES = (5.5, 1.1, 0.6)
-_COLOUR_EDGES = (2.0, 1.2, 1.0, 0.8)
+_LUMA_EDGES = (14.0, 1.7, 1.0)
+_COLOUR_EDGES = (1.0, 2.1, 1.3, 0.9)
 # Colour detail too fine for the half size is kept only if it is about this strong.
-_FINE_COLOUR_EDGE = 22.0
+_FINE_COLOUR_EDGE = 16.0
 # The share of a difference that one round moves; above 1/2 it would overshoot.
 _RATE = 0.3
+# Where smoothing takes away this many times the noise's variance, half of it is put back.
+_TEXTURE, _TEXTURE_RADIUS = 2.5, 2
+_LUMA_REACH = 2 ** len(_LUMA_EDGES) + _TEXTURE_RADIUS
 
 
 def _differences(x: Tensor, dim: int, gap: int) -> Tensor:
@@ -73,10 +78,13 @@ def _outflow(flow: Tensor, dim: int, gap: int) -> Tensor:
 def estimate_noise(image: Tensor) -> Tensor:
     """The standard deviation of the noise in each image's luma, as `(..., 1, 1, 1)`.
 
-    It is read from the quietest 8x8 blocks, leaving out flat ones such as bars and clipped regions.
-    Fine texture that fills the whole image reads high, and noise that neighbours share reads low.
+    It is read from the quietest 16x16 blocks, leaving out flat ones such as bars and clipped
+    regions. Texture that fills the whole image reads high. A side under 6 pixels reads zero.
 
-    >>> noisy = 0.5 + 0.03 * torch.randn(1, 128, 128)
+    Args:
+        image: `(..., C, H, W)` floats, C = 3 or 1.
+
+    >>> noisy = 0.5 + 0.03 * torch.randn(1, 256, 256)
     >>> round(ll.ops.estimate_noise(noisy).item(), 2)
     0.03
     """
@@ -94,7 +102,7 @@ def evident_noise(image: Tensor, black: Setting) -> Tensor:
 
 def _quiet_noise(image: Tensor, black: Setting) -> tuple[Tensor, Tensor]:
     """The noise, and the variance of the quiet blocks over that of the typical one."""
-    if image.shape[-2] <= 2 * _LAG or image.shape[-1] <= 2 * _LAG:
+    if image.shape[-2] // 2 <= _LAG or image.shape[-1] // 2 <= _LAG:
         return (image_mean(luma(image)) * 0,) * 2
     return _quiet_level(*_block_statistics(image), black=black)
 
@@ -104,15 +112,19 @@ def _quiet_level(variance: Tensor, brightness: Tensor, *, black: Setting) -> tup
     variance = add_eps(variance, _FLAT / 1000)
     live = gate(variance / _FLAT, 1)
     # A block on the rim of a flat region is partly flat itself.
-    live = add_eps(live * box_filter(live, 1).square().square(), 1e-9)
+    live = add_eps(live * box_filter(live, 1) ** 8, 1e-9)
     lit = ((brightness - black) / _CRUSHED).square().square()
     counts = live * (lit + 1e-3) / (lit + 1)
+    # Small blocks find narrow bars, but it takes four of them to measure a variance.
+    weighted = block_means(torch.cat([variance * counts, counts], -3), 2)
+    total, counts = weighted.split(1, -3)
+    variance = total / counts
 
     # Texture only ever adds to the noise, so walk from the typical block down to the quiet ones.
     level = typical = (image_mean(variance.log() * counts) / image_mean(counts)).exp()
-    weighted = torch.cat([variance * counts, counts], -3)
     for _ in range(4):
-        total, weight = image_mean(weighted * (1 + (variance / level).square()) ** -2).split(1, -3)
+        ratio = variance / level  # Blocks far quieter than the rest are partly flat.
+        total, weight = image_mean(weighted * (ratio * (1 + 2 * ratio**2) ** -3)).split(1, -3)
         level = total / weight
     # A few busy blocks in a flat image are corners, not noise.
     return level.sqrt() * gate(image_mean(live), 0.03) / _QUIET_BIAS, level / typical
@@ -120,24 +132,26 @@ def _quiet_level(variance: Tensor, brightness: Tensor, *, black: Setting) -> tup
 
 @stage(halo=None)
 def _block_statistics(image: Tensor) -> tuple[Tensor, Tensor]:
-    """The variance of the luma's finest detail in each block, and the block's mean."""
-    residual = plane = _luma_plane(image)
+    """The variance of the luma's noise and fine detail in each block, and the block's mean."""
+    plane = _half_size_luma(image)
+    residual = mirrored(plane, _LAG)
     # Second differences along both axes cancel shading and straight edges (Immerkaer, 1996).
     for dim in (-2, -2, -1, -1):
         residual = _difference(residual, dim, _LAG)
-    return _in_blocks(residual.square()) / 36, _in_blocks(plane[..., _LAG:-_LAG, _LAG:-_LAG])
+    # They multiply the variance of white noise by 36, and halving the size divided it by 4.
+    return _in_blocks(residual.square()) / 9, _in_blocks(plane)
 
 
-def _luma_plane(image: Tensor) -> Tensor:
-    return materialize(luma(image))
+def _half_size_luma(image: Tensor) -> Tensor:
+    return materialize(block_means(luma(image), 2))
 
 
 def _in_blocks(x: Tensor) -> Tensor:
-    """A side that is shorter than a block counts as one."""
+    """Means of blocks of half `_BLOCK`. A side that is too short for two gets two alike."""
     for dim in (-2, -1):
         if x.shape[dim] < _BLOCK:
             x = torch.cat([x.mean(dim, keepdim=True)] * _BLOCK, dim)
-    return block_means(x, _BLOCK)
+    return block_means(x, _BLOCK // 2)
 
 
 def estimate_blocking(image: Tensor) -> Tensor:
@@ -165,11 +179,15 @@ def _column_steps(image: Tensor) -> Tensor:
 
 @op
 def denoise(image: Tensor, noise: Setting | None = None) -> Tensor:
-    """Remove noise, colour noise most, and keep edges. The result is not clamped.
+    """Remove noise, colour noise most, and keep edges and texture. The result is not clamped.
 
     Pixels are averaged with ever more distant neighbours, unless they differ by more than noise
-    would explain. `noise` is the standard deviation in the luma, a float or `(..., 1, 1, 1)`; by
-    default `estimate_noise(image)`. More smooths more, and zero changes nothing.
+    would explain. Where that takes away more than the noise, it was texture, and is put back.
+
+    Args:
+        image: `(..., C, H, W)` floats, C = 3 or 1.
+        noise: The standard deviation in the luma, a float or `(..., 1, 1, 1)`; by default
+            `estimate_noise(image)`. More smooths more, and zero changes nothing.
 
     >>> noisy = 0.5 + 0.03 * torch.randn(3, 64, 64)
     >>> bool(ll.ops.denoise(noisy).std() < noisy.std() / 2)
@@ -179,7 +197,7 @@ def denoise(image: Tensor, noise: Setting | None = None) -> Tensor:
         noise = estimate_noise(image)
     variance = noise.square() if isinstance(noise, Tensor) else image.new_full((), noise**2)
     if image.shape[-3] == 1:
-        return _diffused(image, variance=variance, edges=_LUMA_EDGES)
+        return _smoothed_grey(image, variance=variance)
     # Colour has little fine detail, so it is smoothed at half size.
     half = _diffused(_half_size_colour(image), variance=variance, edges=_COLOUR_EDGES)
     return _smoothed(image, half, variance=variance)
@@ -190,12 +208,22 @@ def _half_size_colour(image: Tensor) -> Tensor:
     return down(_split(image)[1])
 
 
-@stage(halo=2 ** len(_LUMA_EDGES))
+@stage(halo=_LUMA_REACH)
 def _smoothed(image: Tensor, half: Tensor, *, variance: Tensor) -> Tensor:
     plane, colour = _split(image)
     change = up(half, colour.shape[-2:]) - colour
     colour = colour + change * _likeness(variance * _FINE_COLOUR_EDGE**2)(change)
-    return _join(_diffuse(plane, variance=variance, edges=_LUMA_EDGES), colour)
+    return _join(_smooth_luma(plane, variance=variance), colour)
+
+
+def _smooth_luma(plane: Tensor, *, variance: Tensor) -> Tensor:
+    smooth = _diffuse(plane, variance=variance, edges=_LUMA_EDGES)
+    removed = plane - smooth
+    excess = box_filter(removed.square(), _TEXTURE_RADIUS) / add_eps(variance, 1e-12)
+    return smooth + removed * gate(excess, _TEXTURE)
+
+
+_smoothed_grey = stage(halo=_LUMA_REACH)(_smooth_luma)
 
 
 def _split(image: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ from torch.autograd import gradcheck
 from torch.testing import assert_close
 
 import lowlight_torch as ll
-from tests.scenes import decibels, photo, scene
+from tests.scenes import decibels, photo, read, scene
 
 # The luma's share of noise that is independent in red, green and blue.
 LUMA_SHARE = (0.299**2 + 0.587**2 + 0.114**2) ** 0.5
@@ -42,6 +42,12 @@ def test_estimate_ignores_bars_and_clipped_regions(level):
     assert estimate(boxed) == pytest.approx(estimate(noisy), rel=0.1)
 
 
+@pytest.mark.parametrize("spread", [0.7, 1.0, 1.3])
+def test_estimate_reads_noise_that_neighbours_share(spread):
+    grain = torch.tensor(gaussian_filter(with_noise(torch.zeros(1, 256, 256), 0.05), spread))
+    assert 0.8 < estimate(0.5 + grain) / grain.std() < 1.7
+
+
 def test_estimate_ignores_crushed_blacks():
     image = torch.full((1, 128, 128), 0.1)
     image[:, 64:] = -0.01
@@ -69,6 +75,21 @@ def test_edges_stay_sharp(right):
     clean[..., 32:] = torch.tensor(right)[:, None, None]
     profile = (ll.ops.denoise(with_noise(clean, 0.005)) - clean).mean(-2)
     assert profile.abs().max() < 0.1 * 0.3  # A tenth of the step; a blur would leave a third.
+
+
+def test_texture_above_the_noise_stays():
+    weave = 0.03 * (torch.arange(64) * 2.0).sin() * (torch.arange(64) * 1.7).sin()[:, None]
+    kept = ll.ops.denoise(with_noise(0.5 + weave[None], 0.005), 0.005) - 0.5
+    assert (kept * weave).sum() / weave.square().sum() > 0.85
+
+
+@pytest.mark.parametrize(("cameras", "least"), [("cc", 3.0), ("polyu", 1.7)])
+def test_real_cameras(data, cameras, least):
+    gains = []
+    for path in sorted((data / "noise/noisy").glob(f"{cameras}-*")):
+        noisy, clean = read(path) / 255, read(data / "noise/clean" / path.name)
+        gains.append(decibels(ll.ops.denoise(noisy), clean) - decibels(noisy, clean))
+    assert sum(gains) / len(gains) > least
 
 
 def test_colour_noise_goes_most_and_the_mean_stays():
