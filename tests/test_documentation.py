@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 from pathlib import Path
@@ -12,10 +13,16 @@ import torch
 from nbclient import NotebookClient
 
 import lowlight_torch as ll
+from lowlight_torch._contract.docstrings import explanations
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 MODULES = [module.name for module in pkgutil.walk_packages(ll.__path__, "lowlight_torch.")]
+
+
+def public():
+    modules = [ll, *(getattr(ll, name) for name in ll._SUBMODULES)]
+    return [(name, getattr(module, name)) for module in modules for name in module.__all__]
 
 
 def examples(page):
@@ -51,9 +58,22 @@ def test_links_lead_somewhere(page):
 
 def test_the_api_page_names_everything_public():
     text = (ROOT / "docs/api.md").read_text()
-    public = (ll, ll.functional, ll.ops, ll.metrics, ll.io, ll.transforms, ll.augmentation)
-    names = [name for module in public for name in module.__all__]
-    assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
+    assert [name for name, _ in public() if not re.search(rf"`{name}\b", text)] == []
+
+
+def test_every_argument_is_explained():
+    def unexplained(thing):
+        is_error = inspect.isclass(thing) and issubclass(thing, Exception)
+        names = [] if is_error else inspect.signature(thing).parameters
+        return [name for name in names if name[0] != "_" and name not in explanations(thing)]
+
+    assert [(name, missing) for name, x in public() if (missing := unexplained(x))] == []
+
+
+def test_the_pictures_are_all_shown_and_stay_small():
+    pictures, text = list(ROOT.glob("docs/images/*")), "".join(map(Path.read_text, PAGES))
+    assert [path.name for path in pictures if f"images/{path.name}" not in text] == []
+    assert sum(path.stat().st_size for path in pictures) < 3e6
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)

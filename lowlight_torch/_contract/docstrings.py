@@ -3,6 +3,7 @@
 import inspect
 import re
 import textwrap
+from collections.abc import Container
 
 _ARGUMENTS = re.compile(r"^Args:\n((?: +.*\n?)+)", re.MULTILINE)
 _ENTRY = textwrap.TextWrapper(96, " " * 4, " " * 8, break_on_hyphens=False)
@@ -15,8 +16,9 @@ def explanations(documented: object) -> dict[str, str]:
     return {name: " ".join(text.split()) for name, text in entries}
 
 
-def with_arguments(docstring: str, arguments: dict[str, str]) -> str:
-    """The docstring with these entries under `Args:`, ahead of its examples."""
-    text, *examples = re.split(r"\n\n(?=>>>)", inspect.cleandoc(docstring), maxsplit=1)
-    entries = (_ENTRY.fill(f"{name}: {words}") for name, words in arguments.items())
-    return "\n\n".join([text, "\n".join(["Args:", *entries]), *examples])
+def of_layer(own: str, function: object, settings: Container[str]) -> str:
+    """A layer's `own` docstring, with its function's summary and the entries for its settings."""
+    summary = (inspect.getdoc(function) or "").partition("\n\n")[0]
+    text, *examples = re.split(r"\n\n(?=>>>)", inspect.cleandoc(own), maxsplit=1)
+    entries = [_ENTRY.fill(f"{k}: {x}") for k, x in explanations(function).items() if k in settings]
+    return "\n\n".join([summary, text, "\n".join(["Args:", *entries]), *examples])

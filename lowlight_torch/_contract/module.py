@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from lowlight_torch._contract.boundary import Contract
-from lowlight_torch._contract.docstrings import explanations, with_arguments
+from lowlight_torch._contract.docstrings import of_layer
 from lowlight_torch._runtime.modes import has_values
 from lowlight_torch._runtime.tracing import fx_tracer
 
@@ -33,9 +33,7 @@ class Method(nn.Module):
             cls._function, cls._contract = staticmethod(function), function.contract
             # A mask belongs to one call's images, so a module holds none.
             cls._defaults = {k: x for k, x in _keywords(function).items() if k != "mask"}
-            if cls.__doc__:
-                settings = {k: x for k, x in explanations(function).items() if k in cls._defaults}
-                cls.__doc__ = with_arguments(cls.__doc__, settings)
+            cls.__doc__ = cls.__doc__ and of_layer(cls.__doc__, function, cls._defaults)
 
     def __init__(self, arguments: dict[str, Any]) -> None:
         """`arguments` are the `locals()` of the subclass's `__init__`."""
