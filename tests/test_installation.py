@@ -3,9 +3,12 @@
 import os
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
+
+from tests.io.samples import load, save, scene
 
 ROOT = Path(__file__).parent.parent
 
@@ -30,3 +33,37 @@ def test_the_commands_run_from_an_installation(source, tmp_path):
     assert "lowlight-demo.png" in run(site / "bin/lowlight", "demo")
     run(site / "bin/lowlight", "enhance", "lowlight-demo.png", "-o", "enhanced.png")
     assert (tmp_path / "enhanced.png").exists()
+
+
+def test_the_tested_floors_are_the_declared_ones():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    declared = dict(
+        x.split(">=") for x in project["dependencies"] + extras["heic"] + extras["video"]
+    )
+    tested = dict(x.split("==") for x in (ROOT / "tests/floors.txt").read_text().splitlines()[1:])
+    assert declared.keys() == tested.keys()
+    assert [
+        name for name in tested if not f"{tested[name]}.".startswith(f"{declared[name]}.")
+    ] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("others", ["moviepy>=2.2", "numpy<2", "ultralytics albumentations"])
+def test_it_installs_beside_other_packages_and_moves_none_of_them(others, tmp_path):
+    """uv checks each package's requirements, so the others need not be imported."""
+
+    def run(*command):
+        environment = os.environ | {"VIRTUAL_ENV": str(tmp_path / "venv"), "PYTHONPATH": ""}
+        return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+
+    uv = pytest.importorskip("uv").find_uv_bin()
+    run(uv, "venv", "--python", sys.executable, "venv")
+    run(uv, "pip", "install", *others.split())
+    before = run(uv, "pip", "freeze").split()
+    run(uv, "pip", "install", ROOT, *before)
+    run(uv, "pip", "check")
+
+    save(tmp_path / "dark.jpg", scene())
+    run(tmp_path / "venv/bin/lowlight", "enhance", "dark.jpg", "-o", "bright.tif")
+    assert load(tmp_path / "bright.tif").mean() > scene().mean() + 10

@@ -3,6 +3,7 @@
 import os
 import sys
 import unicodedata
+from importlib.util import find_spec
 from typing import NamedTuple
 
 from lowlight_torch.cli._errors import UsageError
@@ -29,7 +30,7 @@ class Plan(NamedTuple):
 
 def plan_results(inputs: list[str], output: str, format: Format | None, *, overwrite: bool) -> Plan:
     found = find_images(inputs, exclude=output, clips=True)
-    clips = found.clips if found.clips and containers.has_library() else []
+    clips = found.clips if found.clips and find_spec("av") else []
     if not (found.images or found.failures or clips):
         raise UsageError(containers.NEEDS_LIBRARY)
     if clips and _names_a_clip(inputs, output):

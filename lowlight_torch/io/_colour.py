@@ -16,7 +16,7 @@ _RELATIVE_COLORIMETRIC = 1
 Chromaticities = tuple[float, ...]
 _D65, _ILLUMINANT_C = (0.3127, 0.3290), (0.310, 0.316)
 _SRGB = (*_D65, 0.640, 0.330, 0.300, 0.600, 0.150, 0.060)
-_ADOBE_RGB = (*_D65, 0.640, 0.330, 0.210, 0.710, 0.150, 0.060)
+ADOBE_GAMMA, ADOBE_RGB = 563 / 256, (*_D65, 0.640, 0.330, 0.210, 0.710, 0.150, 0.060)
 _P3 = (0.680, 0.320, 0.265, 0.690, 0.150, 0.060)
 
 # Code points of ITU-T H.273, which AVIF, HEIC and PNG may use in place of a profile. Those of
@@ -62,10 +62,6 @@ def profile_of_code_points(primaries: int, curve: int, *, is_grey: bool) -> byte
         what = "a logarithmic curve" if curve in _LOG_CURVES else "XYZ colours"
         raise Refusal(f"it has {what}, which is not supported; export it as sRGB first")
     return profile_of_gamma(_GAMMAS.get(curve), _PRIMARIES.get(primaries), is_grey=is_grey)
-
-
-def adobe_rgb_profile() -> bytes | None:
-    return profile_of_gamma(563 / 256, _ADOBE_RGB, is_grey=False)
 
 
 @lru_cache(maxsize=16)

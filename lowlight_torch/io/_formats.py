@@ -6,8 +6,10 @@ from importlib import import_module
 from types import ModuleType
 from typing import NamedTuple
 
+import PIL
+
 from lowlight_torch.io import _raw
-from lowlight_torch.io._types import unsupported
+from lowlight_torch.io._types import check_version, unsupported
 
 HEAD_BYTES = 64
 _BYTES, _WORDS = ("uint8",), ("uint8", "uint16")
@@ -30,6 +32,8 @@ class Format(NamedTuple):
 
     def codec(self) -> ModuleType:
         """The module with this format's `decode` and `encode`."""
+        if self.name == "avif":
+            check_version("AVIF", PIL, "11.3.0")
         return import_module(f"lowlight_torch.io._codecs.{self.module or self.name}")
 
 

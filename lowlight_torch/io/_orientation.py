@@ -16,16 +16,13 @@ _TURNS = {
     7: (True, -1, -1),
     8: (True, -1, 1),
 }
+TRANSPOSING = {orientation for orientation, (transpose, _, _) in _TURNS.items() if transpose}
 _CORNERS = np.arange(4).reshape(2, 2)
 
 
 def stated_orientation(metadata: Metadata) -> int:
     """The orientation from EXIF, or else from XMP."""
     return _exif.orientation(metadata.exif) or _xmp.orientation(metadata.xmp) or 1
-
-
-def transposes(orientation: int) -> bool:
-    return _TURNS[orientation][0]
 
 
 def turned(stored: np.ndarray, orientation: int) -> np.ndarray:

@@ -8,10 +8,10 @@ from typing import BinaryIO, NamedTuple
 from numpy import ndarray
 
 from lowlight_torch.io import _exif, _ifd, _xmp
-from lowlight_torch.io._colour import adobe_rgb_profile, fitting_profile
+from lowlight_torch.io._colour import ADOBE_GAMMA, ADOBE_RGB, fitting_profile, profile_of_gamma
 from lowlight_torch.io._formats import FORMATS, HEAD_BYTES, Format, format_of_content
 from lowlight_torch.io._levels import to_full_range
-from lowlight_torch.io._orientation import stated_orientation, transposes, turned
+from lowlight_torch.io._orientation import TRANSPOSING, stated_orientation, turned
 from lowlight_torch.io._types import Decoded, ImageFileError, Metadata, Refusal
 
 _PLAIN_WORDS = re.compile(r"[ -~]{1,200}")
@@ -89,12 +89,12 @@ def _picture(
         _exif.resolution(_ifd.parse(exif), _ifd.byte_order(exif)) if exif else None
     )
     if not profile and format.name == "jpeg" and exif and _exif.says_adobe_rgb(exif):
-        profile = adobe_rgb_profile()
+        profile = profile_of_gamma(ADOBE_GAMMA, ADOBE_RGB, is_grey=False)
 
     orientation = decoded.orientation or stated_orientation(metadata)
     turn = 1 if keep_orientation else orientation
     if not keep_orientation:
-        dpi = dpi[::-1] if dpi and transposes(orientation) else dpi
+        dpi = dpi[::-1] if dpi and orientation in TRANSPOSING else dpi
         samples, orientation = turned(samples, orientation), 1
     height, width, channels = samples.shape
     exif = exif and _exif.for_result(exif, width, height)

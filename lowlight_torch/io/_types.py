@@ -1,6 +1,7 @@
 """What passes between the codecs, the reader, the writer and their callers."""
 
 from dataclasses import dataclass, field
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -91,6 +92,13 @@ class Decoded(NamedTuple):
 
 def unsupported(kind: str) -> Refusal:
     return Refusal(f"{kind} files are not supported; export it as TIFF or PNG first")
+
+
+def check_version(kind: str, library: ModuleType, needed: str) -> None:
+    """Refuse the one kind of file that an old library cannot handle, or would misread."""
+    if np.lib.NumpyVersion(found := library.__version__) < needed:
+        name = library.__name__.replace("PIL", "Pillow").replace("_", "-")
+        raise Refusal(f"{kind} needs {name} {needed} or newer, and {found} is installed")
 
 
 def check_size(width: int, height: int, max_pixels: int) -> None:

@@ -38,14 +38,14 @@ def test_the_way_back_from_srgb_is_exact(lowlight):
 
 
 def test_a_suspected_depth_is_mentioned_and_never_assumed(lowlight):
-    pixels = scene() * np.uint16(7)
+    pixels = scene().astype(np.uint16) * 7
     tifffile.imwrite("a.tif", pixels)
     status, _, (note,) = lowlight("enhance a.tif -o b.tif --strength 0")
     assert (status, "--white-level 1023" in note) == (0, True)
     np.testing.assert_array_equal(tifffile.imread("b.tif"), pixels)
     assert lowlight("enhance a.tif -o c.tif --strength 0 --white-level 1023").errors == []
     assert largest_difference(tifffile.imread("c.tif"), pixels / 1023 * 65535) < 0.51
-    tifffile.imwrite("a.tif", scene() * np.uint16(100))
+    tifffile.imwrite("a.tif", scene().astype(np.uint16) * 100)
     assert lowlight("enhance a.tif -o d.tif").errors == []
 
 

@@ -14,11 +14,13 @@ from PIL import ExifTags, Image
 from lowlight_torch._catalog import SINGLE_IMAGE_METHODS
 from tests.cli.folders import contents, enhanced, listing, numbered, photos
 from tests.io.samples import (
+    AVIF,
     SRGB,
     SUFFIXES,
     camera_exif,
     largest_difference,
     load,
+    needs,
     noise,
     png_header,
     save,
@@ -50,7 +52,7 @@ def test_tree_names_and_formats_are_kept(lowlight):
     save(Path("in/no suffix"), scene(), format="PNG")
     status, out, errors = lowlight("enhance in b.png ./b.png -o out")
     assert (status, errors) == (0, [])
-    assert "Enhanced 11 images" in out
+    assert f"Enhanced {len(SUFFIXES) + 4} images" in out
     assert listing("out") == sorted([*listing("in"), "b.png"])
     for name in listing("in"):
         with Image.open(Path("in", name)) as source, Image.open(Path("out", name)) as result:
@@ -106,9 +108,10 @@ def test_a_dark_sixteen_bit_ramp_keeps_its_levels(lowlight):
         assert result.mean() > 2 * ramp.mean()
 
 
+@needs(**AVIF)
 def test_depth_that_a_format_cannot_keep_is_mentioned(lowlight):
     Path("a.avif").write_bytes(
-        imagecodecs.avif_encode(scene() * np.uint16(4), 90, bitspersample=10)
+        imagecodecs.avif_encode(scene().astype(np.uint16) * 4, 90, bitspersample=10)
     )
     status, _, (note,) = lowlight("enhance a.avif -o out")
     assert status == 0

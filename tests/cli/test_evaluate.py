@@ -56,7 +56,7 @@ def test_without_references_all_methods_get_the_other_scores(lowlight):
 def test_missing_and_mismatched_references_fail_alone(lowlight):
     photos("low/a.png", "low/lonely.png", "low/small.png")
     save(Path("high/small.png"), scene(20, 30))
-    cv2.imwrite("high/a.png", scene()[..., ::-1] * np.uint16(2 * 257))
+    cv2.imwrite("high/a.png", scene()[..., ::-1].astype(np.uint16) * 2 * 257)
     status, out, errors = lowlight("evaluate low --reference high --method oagc --json -")
     assert (status, list(json.loads(out)["images"])) == (1, ["a.png"])
     expected = peak_signal_noise_ratio(scene() * 2, scene())

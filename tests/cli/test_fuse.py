@@ -48,7 +48,7 @@ def test_the_default_follows_the_number_of_exposures(lowlight):
 
 
 def test_mixed_depths_give_the_deeper(lowlight):
-    cv2.imwrite("deep.png", EXPOSURES[1][..., ::-1] * np.uint16(257))
+    cv2.imwrite("deep.png", EXPOSURES[1][..., ::-1].astype(np.uint16) * 257)
     assert lowlight("fuse a.png deep.png c.png -o out.png --method mertens_fusion").status == 0
     result = cv2.imread("out.png", cv2.IMREAD_UNCHANGED)[..., ::-1]
     assert largest_difference(result / 257, fused("mertens_fusion", EXPOSURES)) <= 1

@@ -21,7 +21,7 @@ from tests.io.blocks import (
     jpeg_segment,
     raw_profile,
 )
-from tests.io.samples import SRGB, camera_exif, png16, png_chunk, scene
+from tests.io.samples import AVIF, BMP_ALPHA, FAX, SRGB, camera_exif, has, png16, png_chunk, scene
 
 PICTURE = scene(8, 12)
 
@@ -63,13 +63,15 @@ def tiff():
         writer.write(PICTURE[::2, ::2, 0], subfiletype=1)
     yield buffer.getvalue()
     yield from (saved("TIFF", mode=mode) for mode in ("P", "CMYK", "RGBA"))
-    yield from (saved("TIFF", mode="1", compression=name) for name in ("group3", "group4"))
+    if has(**FAX):
+        yield from (saved("TIFF", mode="1", compression=name) for name in ("group3", "group4"))
     yield saved("TIFF", compression="jpeg")
 
 
 def bmp():
     yield from (saved("BMP", mode=mode) for mode in ("1", "L", "P", "RGB"))
-    yield bytes(imagecodecs.bmp_encode(np.dstack([PICTURE, PICTURE[..., 0]])))
+    if has(**BMP_ALPHA):
+        yield bytes(imagecodecs.bmp_encode(np.dstack([PICTURE, PICTURE[..., 0]])))
     runs = bytearray(saved("BMP", mode="P"))
     struct.pack_into("<I", runs, 30, 1)  # run-length coded
     yield bytes(runs[: int.from_bytes(runs[10:14], "little")]) + b"\x0c\1\0\0" * 8 + b"\0\1"
@@ -114,11 +116,12 @@ def boxes():
     pillow_heif.encode(
         "RGB", (64, 64), scene(64, 64).tobytes(), heic, exif=camera_exif(), quality=1
     )
-    avif = saved("AVIF", exif=camera_exif(6), xmp=MOTION_XMP)
-    for data in (saved("AVIF", mode="RGBA"), heic.getvalue()):
-        yield heif_with(data, clap(4, 4, 1, -1), (b"irot", b"\1"), (b"imir", b"\1"))
-    yield avif
-    yield imagecodecs.avif_encode(PICTURE.astype(np.uint16), bitspersample=10, transfer=8)
+    turns = clap(4, 4, 1, -1), (b"irot", b"\1"), (b"imir", b"\1")
+    yield heif_with(heic.getvalue(), *turns)
+    if has(**AVIF):
+        yield heif_with(saved("AVIF", mode="RGBA"), *turns)
+        yield saved("AVIF", exif=camera_exif(6), xmp=MOTION_XMP)
+        yield imagecodecs.avif_encode(PICTURE.astype(np.uint16), bitspersample=10, transfer=8)
     yield saved("WEBP", exif=camera_exif(6), xmp=MOTION_XMP, icc_profile=SRGB)
 
 

@@ -2,12 +2,28 @@
 
 import struct
 import zlib
+from importlib.metadata import version
 
 import numpy as np
 import pillow_heif
+import pytest
 from PIL import ExifTags, Image, ImageCms
 
-SUFFIXES = [".jpg", ".png", ".tif", ".webp", ".bmp", ".avif", ".heic"]
+
+def has(**oldest):
+    """Whether these libraries are installed in these versions, or in newer ones."""
+    return all(np.lib.NumpyVersion(version(name)) >= oldest[name] for name in oldest)
+
+
+def needs(**oldest):
+    return pytest.mark.skipif(not has(**oldest), reason=f"needs at least {oldest}")
+
+
+# test_old_libraries.py has what happens without these.
+AVIF = {"pillow": "11.3.0", "imagecodecs": "2025.11.11"}
+FAX = {"imagecodecs": "2026.3.6", "tifffile": "2026.3.3"}
+BMP_ALPHA = {"imagecodecs": "2026.3.6"}
+SUFFIXES = [".jpg", ".png", ".tif", ".webp", ".bmp", *[".avif"] * has(**AVIF), ".heic"]
 WITH_METADATA = [suffix for suffix in SUFFIXES if suffix != ".bmp"]
 SRGB = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 GREY_PROFILE = SRGB[:16] + b"GRAY" + SRGB[20:]

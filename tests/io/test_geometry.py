@@ -12,10 +12,12 @@ from PIL import ExifTags, Image
 from lowlight_torch.io import read_image, write_image
 from tests.io.blocks import clap, exif_block, heif_with
 from tests.io.samples import (
+    AVIF,
     WITH_METADATA,
     camera_exif,
     channels_last,
     largest_difference,
+    needs,
     save,
     scene,
 )
@@ -23,11 +25,17 @@ from tests.io.test_metadata import STORED, as_a_viewer_shows
 from tests.io.test_pixels import copy, read
 
 
-@pytest.mark.parametrize("kind", ["avif", "deep avif", "avif with alpha", "heic"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "heic",
+        *(pytest.param(x, marks=needs(**AVIF)) for x in ("avif", "deep avif", "avif with alpha")),
+    ],
+)
 def test_crop_then_rotation_then_mirror(tmp_path, kind):
     path, pixels = tmp_path / f"a.{'heic' if kind == 'heic' else 'avif'}", scene(64, 80)
     if kind == "deep avif":
-        deep = pixels * np.uint16(4)
+        deep = pixels.astype(np.uint16) * 4
         path.write_bytes(imagecodecs.avif_encode(deep, 90, bitspersample=10, pixelformat="yuv420"))
     else:
         save(path, np.dstack([pixels, pixels[..., 0]]) if "alpha" in kind else pixels)

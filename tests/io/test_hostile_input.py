@@ -15,7 +15,7 @@ from lowlight_torch.io import ImageFileError, read_image, write_image
 from tests.fuzz import seeds
 from tests.fuzz.targets import MOST_BYTES, TARGETS, within_memory
 from tests.io.blocks import exif_block, heif_with, xmp_packet
-from tests.io.samples import noise, png16, png_chunk, png_header
+from tests.io.samples import AVIF, needs, noise, png16, png_chunk, png_header
 
 EXTREMES = [b"\0\0\0\0", b"\xff\xff\xff\xff", b"\x7f\xff", b"\0\0\0\x08", b"\x08\0\0\0", b"\1"]
 
@@ -146,6 +146,10 @@ def test_limits_are_named(tmp_path):
     )
     with pytest.raises(ImageFileError, match="510 scans"):
         read_image(tmp_path / "a.jpg")
+
+
+@needs(**AVIF)
+def test_a_count_of_boxes_is_not_trusted(tmp_path):
     avif = bytearray(heif_with(seeds.saved("AVIF")))
     struct.pack_into(">I", avif, avif.rindex(b"ipma") + 8, 2**32 - 1)
     (tmp_path / "a.avif").write_bytes(avif)

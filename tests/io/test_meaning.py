@@ -12,11 +12,13 @@ from PIL import ExifTags, Image, ImageCms
 
 from lowlight_torch.io import ImageFileError, read_image
 from tests.io.samples import (
+    AVIF,
     SRGB,
     SUFFIXES,
     channels_last,
     largest_difference,
     load,
+    needs,
     noise,
     png16,
     png_chunk,
@@ -143,11 +145,12 @@ def test_bmp_palette_of_plain_greys(tmp_path, bits, levels, row, expected):
 
 
 def test_twelve_bit_jpeg(tmp_path):
-    pixels = scene()[..., 0] * np.uint16(16)
+    pixels = scene()[..., 0].astype(np.uint16) * 16
     (tmp_path / "a.jpg").write_bytes(imagecodecs.jpeg8_encode(pixels, 100, bitspersample=12))
     assert largest_difference(read(tmp_path / "a.jpg") / 65535 * 4095, pixels) < 3
 
 
+@needs(**AVIF)
 def test_logarithmic_curves_are_named(tmp_path):
     (tmp_path / "a.avif").write_bytes(imagecodecs.avif_encode(scene(), 90, transfer=9))
     with pytest.raises(ImageFileError, match="logarithmic"):

@@ -13,11 +13,13 @@ from PIL import ExifTags, Image, ImageCms, ImageOps, PngImagePlugin
 from lowlight_torch.io import Metadata, read_image, write_image
 from tests.io.samples import (
     ARTIST,
+    AVIF,
     GREY_PROFILE,
     SRGB,
     WITH_METADATA,
     camera_exif,
     largest_difference,
+    needs,
     noise,
     png16,
     png_chunk,
@@ -66,6 +68,7 @@ def test_alpha_and_sixteen_bits_turn_too(tmp_path):
 
 @pytest.mark.parametrize("suffix", WITH_METADATA)
 @pytest.mark.parametrize("endian", "<>")
+@needs(pillow="11.0.0")  # to write and show XMP
 def test_exif_profile_and_xmp_survive_there_and_back(tmp_path, suffix, endian):
     exif = camera_exif(6, endian)
     source = save(tmp_path / "a.jpg", np.rot90(scene()), exif=exif, icc_profile=SRGB, xmp=XMP)
@@ -134,6 +137,7 @@ def test_profile_is_never_left_on_another_colour_space(tmp_path):
         assert "icc_profile" not in result.info
 
 
+@needs(**AVIF)
 def test_display_p3_code_points_become_a_profile(tmp_path):
     (tmp_path / "a.avif").write_bytes(
         imagecodecs.avif_encode(scene(), 90, primaries=12, transfer=13)

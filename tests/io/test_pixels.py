@@ -14,11 +14,15 @@ from PIL import Image, ImageCms
 
 from lowlight_torch.io import Metadata, read_image, write_image
 from tests.io.samples import (
+    AVIF,
+    BMP_ALPHA,
     SUFFIXES,
     channels_last,
     cmyk_profile,
+    has,
     largest_difference,
     load,
+    needs,
     noise,
     png16,
     save,
@@ -133,7 +137,9 @@ def test_png_with_a_transparent_colour(tmp_path, mode):
     np.testing.assert_array_equal(load(copy(tmp_path / "a.png", tmp_path / "b.png")), expected)
 
 
-@pytest.mark.parametrize("suffix", [s for s in SUFFIXES if s != ".jpg"])
+@pytest.mark.parametrize(
+    "suffix", [s for s in SUFFIXES if s != ".jpg" and (s != ".bmp" or has(**BMP_ALPHA))]
+)
 @pytest.mark.parametrize("colours", [1, 3])
 def test_alpha_is_untouched(tmp_path, suffix, colours):
     alpha = noise(40, 56)
@@ -186,7 +192,11 @@ def test_tiff_conventions(tmp_path):
     path, grey = tmp_path / "a.tif", noise(9, 8, dtype=np.uint16)
     tifffile.imwrite(path, 65535 - grey, photometric="miniswhite")
     np.testing.assert_array_equal(read(path), grey)
-    tifffile.imwrite(path, grey >> 4, bitspersample=12)
+    packed = np.unpackbits(grey.astype(">u2").view(np.uint8)).reshape(-1, 16)[:, :12]
+    tifffile.imwrite(path, np.packbits(packed).reshape(9, 12), metadata=None)
+    with tifffile.TiffFile(path, mode="r+") as tiff:  # old writers cannot pack 12 bits
+        tiff.pages.first.tags["ImageWidth"].overwrite(8)
+        tiff.pages.first.tags["BitsPerSample"].overwrite(12)
     assert largest_difference(read(path), (grey >> 4) / 4095 * 65535) < 0.51
     tifffile.imwrite(path, scene(), compression="jpeg", compressionargs={"level": 100})
     assert largest_difference(read(path), scene()) <= 8
@@ -205,6 +215,7 @@ def test_float_tiff_stays_float(tmp_path, dtype):
 
 
 @pytest.mark.parametrize("bits", [10, 12])
+@needs(**AVIF)
 def test_deep_avif_keeps_its_levels(tmp_path, bits):
     ramp = np.tile(np.arange(64, dtype=np.uint16)[None, :, None], (16, 1, 3))
     (tmp_path / "a.avif").write_bytes(imagecodecs.avif_encode(ramp, 100, bitspersample=bits))
@@ -230,7 +241,9 @@ def test_lossless_webp_stays_lossless_unless_a_quality_is_given(tmp_path):
     assert b"VP8L" not in (tmp_path / "c.webp").read_bytes()[:40]
 
 
-@pytest.mark.parametrize("suffix", [".jpg", ".webp", ".avif", ".heic"])
+@pytest.mark.parametrize(
+    "suffix", [".jpg", ".webp", pytest.param(".avif", marks=needs(**AVIF)), ".heic"]
+)
 def test_quality_sets_the_size(tmp_path, suffix):
     for quality in (20, 80):
         write_image(

@@ -93,7 +93,9 @@ def test_a_tiffs_photoshop_resources_are_kept_until_they_are_dropped(tmp_path):
 
 
 def test_only_the_index_of_attachments_leaves_the_xmp(tmp_path):
-    source = save(tmp_path / "a.jpg", scene(), xmp=MOTION_XMP)
+    source = with_block(
+        tmp_path, ".jpg", jpeg_segment(0xE1, b"http://ns.adobe.com/xap/1.0/\0" + MOTION_XMP)
+    )
     with Image.open(copy(source, tmp_path / "b.jpg")) as result:
         [[description]] = ElementTree.fromstring(result.info["xmp"])
     names = [name.split("}")[1] for name in (*description.attrib, *(e.tag for e in description))]

@@ -15,7 +15,7 @@ import torch
 from PIL import Image
 
 from lowlight_torch.io import ImageFileError, Metadata, read_image, write_image
-from tests.io.samples import SUFFIXES, load, noise, png_header, save, scene
+from tests.io.samples import AVIF, FAX, SUFFIXES, load, needs, noise, png_header, save, scene
 
 BLACK = torch.zeros(3, 4, 4, dtype=torch.uint8)
 
@@ -47,7 +47,18 @@ def test_tiff_with_a_missing_strip(tmp_path):
         read_image(tmp_path / "a.tif")
 
 
-@pytest.mark.parametrize("suffix", [".png", ".tif", ".webp", ".avif", ".heic"])
+@pytest.mark.parametrize("layout", [0, 59])
+def test_tiff_with_an_unknown_layout_of_channels(tmp_path, layout):
+    tifffile.imwrite(tmp_path / "a.tif", scene())
+    with tifffile.TiffFile(tmp_path / "a.tif", mode="r+") as tiff:
+        tiff.pages.first.tags["PlanarConfiguration"].overwrite(layout)
+    with pytest.raises(ImageFileError, match="neither interleaved nor in planes"):
+        read_image(tmp_path / "a.tif")
+
+
+@pytest.mark.parametrize(
+    "suffix", [".png", ".tif", ".webp", pytest.param(".avif", marks=needs(**AVIF)), ".heic"]
+)
 def test_further_frames(tmp_path, suffix):
     more = [Image.fromarray(scene(seed=seed)) for seed in (1, 2)]
     path = save(tmp_path / f"a{suffix}", scene(), save_all=True, append_images=more)
@@ -84,6 +95,7 @@ def test_raw_file_is_not_mistaken_for_its_preview(tmp_path):
         read_image(tmp_path / "a.nef")
 
 
+@needs(**AVIF)
 def test_hdr_other_formats_and_text(tmp_path):
     (tmp_path / "hdr").write_bytes(imagecodecs.avif_encode(scene(), 90, primaries=9, transfer=16))
     (tmp_path / "text").write_text("BMW photos from the night of the launch")
@@ -194,6 +206,7 @@ def test_a_file_that_appears_meanwhile_is_not_replaced(tmp_path, monkeypatch, ha
         ("tiff_ccitt", {}),
     ],
 )
+@needs(**FAX)
 def test_a_fax_may_end_in_blank_paper_but_not_early(tmp_path, compression, tags, blank_rows):
     path, page = tmp_path / "a.tif", np.cumsum(noise(100, 400) < 8, 1) % 2 == 1
     page[100 - blank_rows :] = False
@@ -228,7 +241,7 @@ def test_nor_is_that_of_other_kinds_of_jpeg(tmp_path, kind, kept):
     elif kind == "lossless":
         path.write_bytes(imagecodecs.jpeg8_encode(pixels, lossless=True))
     else:
-        path.write_bytes(imagecodecs.jpeg8_encode(pixels * np.uint16(16), bitspersample=12))
+        path.write_bytes(imagecodecs.jpeg8_encode(pixels.astype(np.uint16) * 16, bitspersample=12))
     assert read_image(path).shape == (3, 64, 64)
     path.write_bytes(path.read_bytes()[: int(path.stat().st_size * kept)] + b"\xff\xd9")
     with pytest.raises(ImageFileError, match="stops early"):

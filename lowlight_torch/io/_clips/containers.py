@@ -2,7 +2,6 @@
 
 import os
 import re
-from importlib.util import find_spec
 from typing import NamedTuple
 
 HEAD_BYTES = 2048
@@ -30,10 +29,6 @@ TS = Container("MPEG-TS", (), rb".{,999}?((G.{187}){5}|(G.{191}){5})", "", "mpeg
 # The narrower signature of two comes first.
 CONTAINERS = (MOV, MP4, WEBM, MKV, AVI, TS)
 CLIP_SUFFIXES = ", ".join(sorted(c.suffixes[0] for c in CONTAINERS if c.muxer))
-
-
-def has_library() -> bool:
-    return find_spec("av") is not None
 
 
 def container_of_name(path: str) -> Container | None:

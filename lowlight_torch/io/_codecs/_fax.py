@@ -10,9 +10,8 @@ from contextlib import suppress
 
 import imagecodecs
 import numpy as np
-from tifffile import COMPRESSION
 
-COMPRESSIONS = (COMPRESSION.CCITTRLE, COMPRESSION.CCITTFAX3, COMPRESSION.CCITTFAX4)
+COMPRESSIONS = RLE, GROUP_3, GROUP_4 = 2, 3, 4
 _TWO_DIMENSIONAL, _FILLED = 1, 4
 # Codes of ITU-T T.4 and T.6.
 _END_OF_LINE = b"000000000001"
@@ -24,16 +23,16 @@ _SPARE_ROWS = 64  # some writers code more rows than they state
 
 def is_whole(strip: bytes, compression: int, options: int, rows: int, width: int) -> bool:
     def decoded(data: bytes, height: int) -> np.ndarray:
-        if compression == COMPRESSION.CCITTFAX4:
+        if compression == GROUP_4:
             return imagecodecs.ccittfax4_decode(data, height, width)
-        if compression == COMPRESSION.CCITTFAX3:
+        if compression == GROUP_3:
             return imagecodecs.ccittfax3_decode(data, height, width, t4options=options)
         return imagecodecs.ccittrle_decode(data, height, width)
 
     if decoded(strip, rows)[-1].any():
         return True
     bits = (np.unpackbits(np.frombuffer(strip, np.uint8)) + ord("0")).tobytes()
-    if compression == COMPRESSION.CCITTFAX3 and options & _TWO_DIMENSIONAL:
+    if compression == GROUP_3 and options & _TWO_DIMENSIONAL:
         # This decoder does report bad codes, so only rows that are absent can go unseen.
         lines = bits.split(_END_OF_LINE)[1:]
         return sum(b"1" in line[1:] for line in lines) >= rows
@@ -47,9 +46,9 @@ def is_whole(strip: bytes, compression: int, options: int, rows: int, width: int
 
 def _with_a_mark(bits: bytes, compression: int, options: int) -> Iterator[bytes]:
     """The rows and then ours, for each place where the last row may end. A bit is a digit here."""
-    if compression == COMPRESSION.CCITTFAX4:
+    if compression == GROUP_4:
         yield bits.partition(_END_OF_LINE)[0].rstrip(b"0") + _LAST_PIXEL_BLACK
-    elif compression == COMPRESSION.CCITTRLE:
+    elif compression == RLE:
         yield bits + _FIRST_PIXEL_BLACK
     else:
         empty_lines = re.match(rb"(?:0*+1(?=0{11}))*+0*+", bits[::-1])

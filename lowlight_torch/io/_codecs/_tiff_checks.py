@@ -16,6 +16,7 @@ from lowlight_torch.io._types import (
     check_padded_size,
     check_single,
     check_size,
+    check_version,
     unsupported,
 )
 
@@ -77,6 +78,11 @@ def check_decodable(page: TiffPage, data: bytes, max_pixels: int) -> None:
     check_size(page.imagewidth, page.imagelength, max_pixels)
     if page.is_tiled:  # each is decoded whole, however little of it lies within the picture
         check_padded_size(page.tilewidth, page.tilelength * page.tiledepth, max_pixels)
+    if page.samplesperpixel > 1 and page.planarconfig not in (1, 2):  # tifffile would scramble it
+        raise ValueError("its channels are neither interleaved nor in planes")
+    if page.compression in _fax.COMPRESSIONS:
+        check_version("a fax-coded TIFF", imagecodecs, "2026.3.6")
+        check_version("a fax-coded TIFF", tifffile, "2026.3.3")
     if page.compression not in tifffile.TIFF.DECOMPRESSORS:
         name = code_name(page.compression)
         raise Refusal(f"its compression is {name}, which is not supported; export it with Deflate")
@@ -110,7 +116,7 @@ def _rows(page: TiffPage, index: int) -> int:
 
 
 def _check_fax(page: TiffPage, strip: bytes, rows: int) -> None:
-    is_fax3 = page.compression == COMPRESSION.CCITTFAX3
+    is_fax3 = page.compression == _fax.GROUP_3
     options = page.tags.valueof(_FAX3_OPTIONS if is_fax3 else _FAX4_OPTIONS, 0)
     if page.fillorder == FILLORDER.LSB2MSB:
         strip = bytes(imagecodecs.bitorder_decode(strip))

@@ -14,7 +14,7 @@ from lowlight_torch.io._orientation import stated_orientation
 from lowlight_torch.io._samples import convert
 from lowlight_torch.io._types import Decoded, Metadata, Refusal, check_single, check_size
 
-_HIGH_DEPTH, _TWELVE_BITS = 0x40, 0x20
+_HIGH_DEPTH, _TWELVE_BITS, _MONOCHROME = 0x40, 0x20, 0x10
 _DERIVED = {b"iovl": "an overlay", b"iden": "an edit of another", b"sato": "a sample transform"}
 
 
@@ -33,7 +33,8 @@ def decode(file: BinaryIO, max_pixels: int) -> Decoded:
     flags = (main.first(b"av1C") or bytes(3))[2]
     white = 255 if not flags & _HIGH_DEPTH else 4095 if flags & _TWELVE_BITS else 1023
     if white == 255:
-        samples = np.asarray(image)
+        is_grey = flags & _MONOCHROME and image.mode == "RGB"  # as Pillow before 12.3 gives it
+        samples = np.asarray(image.getchannel(0) if is_grey else image)
     else:
         samples = convert(imagecodecs.avif_decode(plain), np.uint16, white=white)
     samples = main.cropped(np.atleast_3d(samples))

@@ -1,20 +1,22 @@
 """BMP. Pillow reads more variants; imagecodecs writes the header that declares alpha."""
 
 import io
+import re
 import struct
 from typing import BinaryIO
 
 import imagecodecs
 import numpy as np
-from PIL import BmpImagePlugin
+import PIL.BmpImagePlugin
 
 from lowlight_torch.io._samples import collapse_grey
-from lowlight_torch.io._types import Decoded, Metadata, check_size
+from lowlight_torch.io._types import Decoded, Metadata, check_size, check_version
 
-_FILE_HEADER_BYTES, _V5_HEADER_BYTES = 14, 124
+_FILE_HEADER_BYTES, _OS2_HEADER_BYTES, _V5_HEADER_BYTES = 14, 12, 124
+_SKIPPING = rb"(?:(?!\0\x02)..)*+\0\x02"  # among run-length codes, which are pairs of bytes
 
 
-class _Whole(BmpImagePlugin.BmpImageFile):
+class _Whole(PIL.BmpImagePlugin.BmpImageFile):
     def load_read(self, count: int) -> bytes:
         if self.fp and (data := self.fp.read(count)):
             return data
@@ -22,11 +24,18 @@ class _Whole(BmpImagePlugin.BmpImageFile):
 
 
 def decode(file: BinaryIO, max_pixels: int) -> Decoded:
-    image = _Whole(file)
+    data = file.read()
+    image = _Whole(io.BytesIO(data))
     check_size(*image.size, max_pixels)
-    profile = _profile(file)
+    start, header_bytes = struct.unpack_from("<II", data, 10)
+    palette, profile = _FILE_HEADER_BYTES + header_bytes, _profile(data[_FILE_HEADER_BYTES:])
+    if image.tile[0][0] == "bmp_rle" and re.match(_SKIPPING, data[start:], re.DOTALL):
+        check_version("a BMP whose runs skip pixels", PIL, "12.2.0")
+    if header_bytes == _OS2_HEADER_BYTES and start == palette and image.mode != "RGB":
+        check_version("an OS/2 BMP whose offset omits its palette", PIL, "12.2.0")
     if image.mode in ("1", "L"):
-        indices = _indices(file)
+        # Pillow drops a plain grey palette and then guesses the depth from its length, so tint it.
+        indices = np.asarray(_Whole(io.BytesIO(data[:palette] + b"\1" + data[palette + 1 :])))
         grey = indices if image.mode == "L" else (indices > 0) * np.uint8(255)
         samples = np.dstack([grey] * (3 if profile else 1))
     elif image.mode == "P":
@@ -38,24 +47,14 @@ def decode(file: BinaryIO, max_pixels: int) -> Decoded:
 
 
 def encode(samples: np.ndarray, metadata: Metadata, quality: int) -> bytes:
+    if samples.shape[2:] == (4,):
+        check_version("writing a BMP with alpha", imagecodecs, "2026.3.6")
     return bytes(imagecodecs.bmp_encode(samples))
 
 
-def _indices(file: BinaryIO) -> np.ndarray:
-    """Pillow drops a plain grey palette and then guesses the depth from its length, so tint it."""
-    file.seek(0)
-    data = bytearray(file.read())
-    (header_bytes,) = struct.unpack_from("<I", data, _FILE_HEADER_BYTES)
-    data[_FILE_HEADER_BYTES + header_bytes] = 1
-    return np.asarray(_Whole(io.BytesIO(data)))
-
-
-def _profile(file: BinaryIO) -> bytes | None:
-    """The profile that the newest header can embed."""
-    file.seek(_FILE_HEADER_BYTES)
-    header = file.read(_V5_HEADER_BYTES)
-    if header[0] != len(header) or header[56:60] != b"DEBM" or len(header) != _V5_HEADER_BYTES:
+def _profile(header: bytes) -> bytes | None:
+    """The profile that the newest header can embed. The rest of the file follows the header."""
+    if header[0] != _V5_HEADER_BYTES or header[56:60] != b"DEBM":
         return None
     offset, size = struct.unpack_from("<II", header, 112)
-    file.seek(_FILE_HEADER_BYTES + offset)
-    return file.read()[:size]
+    return header[offset : offset + size]

@@ -19,6 +19,7 @@ from lowlight_torch.io._types import (
     check_padded_size,
     check_single,
     check_size,
+    check_version,
     unsupported,
 )
 
@@ -47,7 +48,7 @@ def decode(file: BinaryIO, max_pixels: int) -> Decoded:
     check_size(width, height, max_pixels)
     check_single(len(heif), "images")
     info, white = heif.info, 2 ** heif.info["bit_depth"] - 1
-    samples = np.atleast_3d(heif)
+    samples = np.atleast_3d(np.array(heif))  # a copy: before 1.6, a view outlives its memory
     samples = convert(samples, samples.dtype, white=white)
     if heif.premultiplied_alpha:
         samples = unpremultiply(samples)
@@ -84,4 +85,5 @@ def _library() -> ModuleType:
         import pillow_heif
     except ImportError:
         raise Refusal("HEIC needs one more package: pip install pillow-heif") from None
+    check_version("HEIC", pillow_heif, "1.1.1")
     return pillow_heif

@@ -83,7 +83,7 @@ def _samples(frame: _segments.Frame, data: bytes) -> np.ndarray:
         return imagecodecs.jpeg8_decode(data)
     image = JpegImagePlugin.JpegImageFile(io.BytesIO(data))
     # Unlike `image.load()`, this does not heed the process's `LOAD_TRUNCATED_IMAGES`.
-    return np.asarray(Image.frombytes(image.mode, image.size, data, "jpeg", image.tile[0].args))
+    return np.asarray(Image.frombytes(image.mode, image.size, data, "jpeg", image.tile[0][3]))
 
 
 def _check_supported(frame: _segments.Frame) -> None:
