@@ -1,6 +1,7 @@
 """Running a generated kernel on CPU tensors in Triton's interpreter, with every address checked."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 
@@ -15,7 +16,7 @@ from triton.runtime import interpreter
 
 # The interpreter pays for each block, so blocks are as large as Inductor's masks allow.
 _LEAST_BLOCKS = {"XBLOCK": 64, "YBLOCK": 64}
-_POINTWISE_BLOCK = 4096
+_MOST_ELEMENTS = 2**16
 _ranges = []  # of the addresses in the running kernel's arguments
 
 
@@ -29,21 +30,29 @@ class Kernel:
     def __init__(self, name, source):
         self.name, self.tuner = name, getattr(PyCodeCache.load(source), name)
         self.path, self.has_run = self.tuner.filename, False
+        self.is_masked = "xindex < xnumel" in source
         Kernel.made.append(self)
 
     def run(self, *arguments, stream=None):
         if Kernel.on_launch:
             return Kernel.on_launch(self, arguments)
         blocks = dict(self.tuner.configs[0].kwargs)
-        if list(blocks) == ["XBLOCK"] and self.tuner.heuristic_type.name == "POINTWISE":
-            blocks["XBLOCK"] = _POINTWISE_BLOCK
         blocks = {key: max(size, _LEAST_BLOCKS.get(key, 0)) for key, size in blocks.items()}
+        if "XBLOCK" in blocks and "YBLOCK" not in blocks:
+            blocks["XBLOCK"] = self._widest_block(arguments)
         arguments, grid = self.tuner._interpret_args_grid(arguments, triton.Config(blocks))
         storages = [x.untyped_storage() for x in arguments if isinstance(x, torch.Tensor)]
         _ranges[:] = [(x.data_ptr(), x.data_ptr() + x.nbytes()) for x in storages]
         with np.errstate(all="ignore"), _disable_current_modes():
             self.tuner.fn[grid](*arguments, **blocks)
         self.has_run = True
+
+    def _widest_block(self, arguments):
+        """A kernel without a mask was promised that its blocks divide its length."""
+        length = dict(zip(self.tuner.triton_meta["signature"], arguments, strict=False))["xnumel"]
+        widest = triton.next_power_of_2(length) if self.is_masked else length & -length
+        depth = self.tuner.size_hints.get("r0_", 1)
+        return max(min(widest, _MOST_ELEMENTS // depth), 1)
 
     def most_bytes(self, arguments):
         """What its loads and stores could move if no two of them met."""
@@ -124,6 +133,9 @@ def _scan(operation, blocks):
 
 def install():
     interpreter.ReduceOps.generic_reduce, interpreter.ScanOps.generic_scan = _reduce, _scan
+    # Outside its debug mode, the interpreter computes a check for overflow and then drops it.
+    running = interpreter.interpreter_builder
+    running.options = replace(running.options, sanitize_overflow=False)
     builder = interpreter.InterpreterBuilder
     builder.create_masked_load = _in_bounds(builder.create_masked_load, 0, 1)
     builder.create_masked_store = _in_bounds(builder.create_masked_store, 0, 2)
