@@ -34,7 +34,7 @@ jobs:
       matrix:
         include:
           - libraries: oldest
-            options: --constraint tests/floors.txt
+            options: --constraint tests/floors.txt --override <(grep ^pillow= tests/floors.txt)
           - libraries: newest
             options: --upgrade
     steps:
@@ -42,5 +42,6 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
-      - run: pip install uv ${{ matrix.options }} --editable ".[test]"
+      - run: pip install uv
+      - run: uv pip install --system ${{ matrix.options }} --editable ".[test]"
       - run: pytest -n auto -m slow
