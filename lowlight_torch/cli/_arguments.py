@@ -1,29 +1,45 @@
-"""The command's arguments and help. Nothing here imports torch."""
+"""The command's arguments and help. Only the help on a chosen method imports torch."""
 
 import argparse
-from typing import NoReturn
+from itertools import pairwise
+from typing import Any, NoReturn
 
 from lowlight_torch import __version__
-from lowlight_torch._catalog import SINGLE_IMAGE_METHODS
+from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS
 from lowlight_torch.cli._errors import one_line
-from lowlight_torch.cli._fuse_arguments import add_fuse_arguments
+from lowlight_torch.cli._group_arguments import add_burst_arguments, add_fuse_arguments
 from lowlight_torch.cli._options import (
     add_batch_size,
     add_common,
+    add_format,
     add_metadata_options,
     add_method,
     add_quality,
     add_settings,
     add_temporal_denoise,
-    format_name,
     non_empty_path,
+    setting,
 )
-from lowlight_torch.io._formats import FORMATS
 
 DEMO_SHEET = "lowlight-demo.png"
 
 
 class _Parser(argparse.ArgumentParser):
+    _chosen: tuple[str, ...] = ()
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Look ahead for the methods, since `--help` answers before later words are read."""
+        words = [part for word in args or () for part in word.split("=")]
+        self._chosen = tuple(b for a, b in pairwise(words) if a == "--method" and b in METHODS)
+        return super().parse_known_args(args, namespace)
+
+    def format_help(self) -> str:
+        if not self._chosen:
+            return super().format_help()
+        from lowlight_torch.cli._settings import explain
+
+        return super().format_help() + "".join(map(explain, self._chosen))
+
     def error(self, message: str) -> NoReturn:
         super().error(one_line(message))  # it may quote a file name that a shell has filled in
 
@@ -38,15 +54,16 @@ def build_parser() -> argparse.ArgumentParser:
     for name, add_arguments, summary in (
         ("enhance", _enhance, "enhance photos, video clips and folders of them"),
         ("fuse", add_fuse_arguments, "fuse exposures of one scene into one picture"),
+        ("burst", add_burst_arguments, "merge a hand-held burst into one bright, clean picture"),
         ("evaluate", _evaluate, "score methods on a folder of photos"),
-        ("demo", _demo, "show one photo under every method"),
+        ("demo", _demo, "show one photo under every method, or at several values of a setting"),
     ):
         description = f"{summary.capitalize()}."
         command = commands.add_parser(
             name, help=summary, description=description, allow_abbrev=False
         )
         add_arguments(command)
-        if name in ("enhance", "fuse"):
+        if name in ("enhance", "fuse", "burst"):
             add_metadata_options(command)
         add_common(command)
     return parser
@@ -68,13 +85,7 @@ def _enhance(command: argparse.ArgumentParser) -> None:
         command, SINGLE_IMAGE_METHODS, SINGLE_IMAGE_METHODS[0], default=SINGLE_IMAGE_METHODS[0]
     )
     add_settings(command, strength=True)
-    command.add_argument(
-        "--format",
-        type=format_name,
-        choices=FORMATS,
-        metavar="FORMAT",
-        help=f"one of {', '.join(FORMATS)}, for photos (default: that of each input)",
-    )
+    add_format(command, ", for photos (default: that of each input)")
     add_quality(command)
     add_temporal_denoise(command)
     command.add_argument(
@@ -122,3 +133,11 @@ def _demo(command: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help=f"default: {DEMO_SHEET}, which each run replaces",
     )
+    command.add_argument(
+        "--sweep",
+        type=setting,
+        metavar="NAME",
+        help="show one setting at several values; NAME=1,2,4 chooses the values",
+    )
+    add_method(command, METHODS, f"all, or {SINGLE_IMAGE_METHODS[0]} with --sweep or --set")
+    add_settings(command, strength=True)

@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from PIL import Image, ImageDraw, ImageFont
 
-from lowlight_torch._catalog import METHODS
+from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS
 from lowlight_torch.cli import _files
 from lowlight_torch.cli._arguments import DEMO_SHEET
 from lowlight_torch.cli._errors import UsageError, one_line
 from lowlight_torch.cli._find import is_same, require
-from lowlight_torch.cli._fuser import on_exposures
-from lowlight_torch.cli._model import build_method, choose_device
+from lowlight_torch.cli._model import build_method, choose_device, on_exposures
 from lowlight_torch.cli._plan import format_of_output, require_free
+from lowlight_torch.cli._settings import telling_values
 from lowlight_torch.cli._team import require_alone
 from lowlight_torch.io._samples import convert
 from lowlight_torch.io._tone import tone_curve
@@ -36,18 +36,22 @@ def run(arguments: Namespace) -> int:
     overwrite = arguments.overwrite or (arguments.output is None and not is_same(photo, output))
     require_free(output, overwrite=overwrite)
     device = choose_device(arguments.device)
+    subject, variants = _variants(arguments)
+    methods = {
+        label: (name, build_method(name, settings, device)) for label, name, settings in variants
+    }
 
     picture = _files.load(photo, arguments)
     image = torch.from_numpy(_panel_sized(picture.pixels)).to(device)
     with torch.inference_mode():
-        panels = {"input": image} | dict(_panel(name, image) for name in METHODS)
+        panels = {"input": image} | {label: _panel(image, *x) for label, x in methods.items()}
     sheet = _sheet({label: panel.numpy(force=True) for label, panel in panels.items()})
     profile = picture.metadata.icc_profile
     if curve := tone_curve(profile):
         sheet = curve.from_srgb(sheet, np.uint16)
     metadata = Metadata(icc_profile=profile)
     _files.write(output, sheet, metadata, format, quality=None, overwrite=overwrite)
-    print(f"Wrote the photo under {len(METHODS)} methods to {one_line(os.path.abspath(output))}")
+    print(f"Wrote the photo {subject} to {one_line(os.path.abspath(output))}")
     return 0
 
 
@@ -59,12 +63,23 @@ def _sample_photo() -> str:
     return os.path.join(os.path.dirname(package.origin), "data", "rocket.jpg")
 
 
-def _panel(name: str, image: torch.Tensor) -> tuple[str, torch.Tensor]:
-    ratios = _RATIOS[METHODS[name].takes]
-    brighter = [camera_response(image, ratio).clamp(0, 1) for ratio in ratios]
-    method = on_exposures(name, build_method(name, (), image.device))
-    label = f"{name} (simulated exposures)" if ratios else name
-    return label, method(image, *brighter)
+def _variants(arguments: Namespace) -> tuple[str, list[tuple[str, str, list[tuple[str, str]]]]]:
+    """What the sheet shows, in words, and each panel's label, method and settings."""
+    name, settings = arguments.method or SINGLE_IMAGE_METHODS[0], arguments.settings
+    if arguments.sweep:
+        setting, typed = arguments.sweep
+        values = [x.strip() for x in typed.split(",")] if typed else telling_values(name, setting)
+        variants = [(f"{setting}={x}", name, [*settings, (setting, x)]) for x in values]
+        return f"under {name} at {setting}={','.join(values)}", variants
+    names = [name] if arguments.method or settings else list(METHODS)
+    labels = [f"{x} (simulated exposures)" if _RATIOS[METHODS[x].takes] else x for x in names]
+    variants = [(label, x, settings) for label, x in zip(labels, names, strict=True)]
+    return f"under {name if len(names) == 1 else f'{len(names)} methods'}", variants
+
+
+def _panel(image: torch.Tensor, name: str, method: torch.nn.Module) -> torch.Tensor:
+    brighter = [camera_response(image, ratio).clamp(0, 1) for ratio in _RATIOS[METHODS[name].takes]]
+    return on_exposures(name, method)(image, *brighter)
 
 
 def _panel_sized(pixels: np.ndarray) -> np.ndarray:

@@ -1,58 +1,84 @@
 """`lowlight fuse`."""
 
-import re
-import sys
 from argparse import Namespace
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
-from lowlight_torch.cli import _files
-from lowlight_torch.cli._errors import FAILED, UsageError, describe, one_line
-from lowlight_torch.cli._find import require
-from lowlight_torch.cli._fuser import Fuser
-from lowlight_torch.cli._plan import format_of_output, require_free
-from lowlight_torch.cli._shoot import describe_group, is_shoot, run_shoot
-from lowlight_torch.cli._team import Team, require_alone
-from lowlight_torch.io._atomic import remove_partials
+import numpy as np
+import torch
+from torch import Tensor
+
+from lowlight_torch._catalog import METHODS
+from lowlight_torch._cli_maths.preparation import AnotherScene, prepare_bracket
+from lowlight_torch._cli_maths.shadows import keep_shadows
+from lowlight_torch.cli._combine import run_combiner
+from lowlight_torch.cli._combiner import Combiner
+from lowlight_torch.cli._errors import UsageError
+from lowlight_torch.cli._files import Photo
+from lowlight_torch.cli._group_arguments import default_fusion
+from lowlight_torch.cli._grouping import Shot, brackets_in
+from lowlight_torch.cli._model import on_exposures
+from lowlight_torch.cli._report import note
+from lowlight_torch.io._samples import convert, is_opaque
 
 
 def run(arguments: Namespace) -> int:
-    if not is_shoot(arguments):
-        return _fuse_one(arguments)
-    if arguments.reference is not None and not re.fullmatch(r"-?[0-9]+", arguments.reference):
-        raise UsageError(
-            f"expected a place in each bracket for --reference, from 0, got {arguments.reference!r}"
-        )
-    with Team() as team:
-        return run_shoot(arguments, Fuser(arguments), team)
+    return run_combiner(arguments, _Fuser(arguments))
 
 
-def _fuse_one(arguments: Namespace) -> int:
-    require_alone()
-    paths, output = arguments.inputs, arguments.output
-    for path in paths:
-        require(path)
-    if len(paths) < 2:
-        raise UsageError("expected two or more exposures; for one photo use 'lowlight enhance'")
-    fuser = Fuser(arguments)
-    fuser.check(paths)
-    format = format_of_output(output)
-    if arguments.format not in (None, format.name):
-        raise UsageError(f"--format disagrees with the suffix of {output}")
-    require_free(output, overwrite=arguments.overwrite)
-    fuser.prepare([len(paths)])
-    if arguments.dry_run:
-        print(describe_group(paths, output))
-        return 0
+class _Fuser(Combiner):
+    verb, noun, part = "Fused", "bracket", "exposure"
+    why_alone = "its exposure repeats a neighbour's"
 
-    photos = [_files.load(path, arguments) for path in paths]
-    try:
-        result, sources = fuser.combine(paths, photos)
-    except UsageError:
-        raise
-    except Exception as error:  # a device fails with errors of many classes
-        print(f"lowlight: {describe(error, output)}", file=sys.stderr)
-        return FAILED
-    remove_partials([output])
-    _files.save(output, result, sources, format, arguments)
-    name = fuser.method_for(len(paths))
-    print(f"Fused {len(paths)} exposures with {name} into {one_line(output)}")
-    return 0
+    def divide(self, series: Sequence[Shot]) -> Iterable[Sequence[Shot]]:
+        return brackets_in(series)
+
+    def method_for(self, size: int) -> str:
+        return self._arguments.method or default_fusion(size)
+
+    def check(self, paths: Sequence[str]) -> None:
+        name = self.method_for(len(paths))
+        if METHODS[name].takes == "pair" and len(paths) != 2:
+            raise UsageError(f"{name} takes two exposures, got {len(paths)}")
+        super().check(paths)
+
+    def _compute(self, paths: Sequence[str], sources: list[Photo], *images: Tensor) -> Tensor:
+        arguments, name = self._arguments, self.method_for(len(paths))
+        try:
+            images, alpha, unmatched = prepare_bracket(
+                images,
+                _alphas(sources),
+                reference=self._reference(paths),
+                align=arguments.align,
+                deghost=arguments.deghost,
+            )
+        except AnotherScene as error:
+            raise UsageError(
+                f"{paths[error.index]} and {paths[error.reference]} show different scenes, or "
+                "lie too far apart to align; --no-align fuses them as they are"
+            ) from None
+        for index in unmatched:
+            note(paths[index], "alignment failed, as too little matches; it is fused as it is")
+        if alpha is not None:
+            sources[0] = _with_alpha(sources[0], alpha)
+        fused = on_exposures(name, self._methods[name])(*images)
+        return fused if arguments.method else keep_shadows(fused, images)
+
+
+def _alphas(photos: Sequence[Photo]) -> Tensor | None:
+    """Every exposure's opacity as `(1, N, 1, H, W)`, or None if all are opaque."""
+    alphas = [photo.metadata.alpha for photo in photos]
+    known = [alpha for alpha in alphas if alpha is not None]
+    if all(map(is_opaque, known)):
+        return None
+    opaque = np.ones(known[0].shape, np.float32)
+    planes = [opaque if alpha is None else convert(alpha, np.float32) for alpha in alphas]
+    return torch.from_numpy(np.stack(planes))[None, :, None]
+
+
+def _with_alpha(photo: Photo, alpha: Tensor) -> Photo:
+    """The photo with this alpha channel in place of its own, if it has one."""
+    if photo.metadata.alpha is None:
+        return photo
+    plane = convert(alpha[0, 0].numpy(force=True), photo.metadata.alpha.dtype)
+    return photo._replace(metadata=replace(photo.metadata, alpha=plane))

@@ -17,6 +17,8 @@ _PAUSE = 3
 _CLOCK_STEP = 1
 # Half of the least step that cameras bracket by, in stops.
 _SAME_EXPOSURE = 1 / 6
+# Automatic exposure may wander by a third of a stop within a burst.
+_BURST_DRIFT = 1 / 2
 
 
 class Shot(NamedTuple):
@@ -47,7 +49,7 @@ def by_count(paths: Iterable[str], count: int) -> Grouping:
     return grouping
 
 
-def by_time(paths: Iterable[str], divide: Divide, max_pixels: int) -> Grouping:
+def by_time(paths: Iterable[str], divide: Divide, why_alone: str, max_pixels: int) -> Grouping:
     """The groups that `divide` finds in each series that one camera took without a pause."""
     grouping = Grouping()
     for roll in _rolls(paths):
@@ -65,9 +67,9 @@ def by_time(paths: Iterable[str], divide: Divide, max_pixels: int) -> Grouping:
         for series in (series for shots in cameras.values() for series in _series(shots)):
             for group in divide(series):
                 if len(group) > 1:
-                    grouping.groups.append(sorted((shot.path for shot in group), key=_name_order))
+                    grouping.groups.append(sorted((shot.path for shot in group), key=name_order))
                 elif len(series) > 1:
-                    grouping.left_over[group[0].path] = "its exposure repeats a neighbour's"
+                    grouping.left_over[group[0].path] = why_alone
                 else:
                     grouping.left_over[group[0].path] = "no other photo was taken with it"
     return grouping
@@ -88,6 +90,17 @@ def brackets_in(series: Sequence[Shot]) -> Iterator[Sequence[Shot]]:
             cut = cut if pauses[cut] > pauses[index] + _CLOCK_STEP else index
             yield series[start:cut]
             start = cut
+    yield series[start:]
+
+
+def bursts_in(series: Sequence[Shot]) -> Iterator[Sequence[Shot]]:
+    """A burst ends where the exposure changes, if the photos state theirs."""
+    start = 0
+    for index, shot in enumerate(series):
+        first, own = series[start].capture.stops, shot.capture.stops
+        if first is not None and own is not None and abs(own - first) > _BURST_DRIFT:
+            yield series[start:index]
+            start = index
     yield series[start:]
 
 
@@ -114,13 +127,13 @@ def _pause(earlier: Shot, later: Shot) -> float:
 def _rolls(paths: Iterable[str]) -> Iterable[list[str]]:
     """Each folder's files by name. Further formats of one photo make rolls of their own."""
     rolls, copies = defaultdict(list), Counter[str]()
-    for path in sorted(paths, key=_name_order):
+    for path in sorted(paths, key=name_order):
         stem = os.path.splitext(path)[0]
         rolls[os.path.dirname(path), copies[stem]].append(path)
         copies[stem] += 1
     return rolls.values()
 
 
-def _name_order(path: str) -> list[str | int]:
+def name_order(path: str) -> list[str | int]:
     """Numbers count by their value, so that 9 comes before 10."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", path))]

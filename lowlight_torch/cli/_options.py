@@ -31,11 +31,12 @@ def add_settings(command: argparse.ArgumentParser, *, strength: bool) -> None:
     command.add_argument(
         "--set",
         dest="settings",
-        type=_setting,
+        type=setting,
         action="append",
         default=[],
         metavar="NAME=VALUE",
-        help="a setting of the method; may be repeated; an unknown name lists them",
+        help="a setting of the method, such as 0.5, 16/255 or auto; may be repeated; "
+        "--method NAME --help explains them",
     )
     if strength:
         command.add_argument(
@@ -46,6 +47,16 @@ def add_settings(command: argparse.ArgumentParser, *, strength: bool) -> None:
             metavar="S",
             help="0 leaves a photo as it is, 1 is the full effect",
         )
+
+
+def add_format(command: argparse.ArgumentParser, remark: str) -> None:
+    command.add_argument(
+        "--format",
+        type=_format_name,
+        choices=FORMATS,
+        metavar="FORMAT",
+        help=f"one of {', '.join(FORMATS)}{remark}",
+    )
 
 
 def add_quality(command: argparse.ArgumentParser) -> None:
@@ -117,12 +128,12 @@ def non_empty_path(text: str) -> str:
     return text
 
 
-def _setting(text: str) -> tuple[str, str]:
+def setting(text: str) -> tuple[str, str]:
     name, _, value = text.partition("=")
     return name.strip().replace("-", "_"), value.strip()
 
 
-def format_name(text: str) -> str:
+def _format_name(text: str) -> str:
     return next((f.name for f in FORMATS.values() if f".{text.lower()}" in f.suffixes), text)
 
 

@@ -1,20 +1,19 @@
 """Making one picture of each group of photos in a shoot, whatever combines them."""
 
 import os
+import re
 from argparse import Namespace
 from collections import Counter, deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import islice
-from typing import Protocol
-
-import numpy as np
 
 from lowlight_torch.cli import _files
+from lowlight_torch.cli._combiner import Combiner
 from lowlight_torch.cli._errors import FAILED, UsageError, one_line
 from lowlight_torch.cli._find import is_same
-from lowlight_torch.cli._grouping import Grouping, Shot, by_count, by_time
+from lowlight_torch.cli._grouping import Grouping, by_count, by_time
 from lowlight_torch.cli._plan import Job, Plan, plan_results
 from lowlight_torch.cli._report import Report
 from lowlight_torch.cli._run import fail, summary, work_through
@@ -22,36 +21,18 @@ from lowlight_torch.cli._team import Team
 from lowlight_torch.io._formats import FORMATS, Format
 
 
-class Combiner(Protocol):
-    """What a command does with groups. Its summary reads "`verb` 2 `noun`s"."""
-
-    verb: str
-    noun: str
-
-    def divide(self, series: Sequence[Shot]) -> Iterable[Sequence[Shot]]:
-        """The groups among photos that were taken without a pause."""
-
-    def prepare(self, sizes: Iterable[int]) -> str:
-        """Check the options for groups of these sizes, and say how they will be combined."""
-
-    def combine(
-        self, paths: Sequence[str], photos: Sequence[_files.Photo]
-    ) -> tuple[np.ndarray, list[_files.Photo]]:
-        """The picture, and its sources as `_files.save` takes them."""
-
-
-def is_shoot(arguments: Namespace) -> bool:
-    """Whether the inputs have yet to be grouped."""
-    return arguments.group is not None or any(map(os.path.isdir, arguments.inputs))
-
-
 def run_shoot(arguments: Namespace, combiner: Combiner, team: Team) -> int:
+    if arguments.reference is not None and not re.fullmatch(r"-?[0-9]+", arguments.reference):
+        raise UsageError(
+            f"expected a place in each {combiner.noun} for --reference, from 0, "
+            f"got {arguments.reference!r}"
+        )
     plan = _plan(arguments)
     targets = {job.source: job.target for job in plan.jobs if not job.is_clip}
     if arguments.group:
         grouping = by_count(targets, arguments.group)
     else:
-        grouping = by_time(targets, combiner.divide, arguments.max_pixels)
+        grouping = by_time(targets, combiner.divide, combiner.why_alone, arguments.max_pixels)
     groups = {group[0]: group for group in grouping.groups}
     how = combiner.prepare(map(len, grouping.groups))
 

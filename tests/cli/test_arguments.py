@@ -1,5 +1,7 @@
 """Help, versions, settings, devices and usage errors."""
 
+import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -7,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from lowlight_torch import __version__
+from lowlight_torch import __version__, functional
 from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS, Entry
 from lowlight_torch.cli._errors import UsageError
 from lowlight_torch.cli._model import build_method, choose_device
@@ -18,13 +20,38 @@ def test_help_and_version_need_no_torch():
     script = """
 import sys
 from lowlight_torch.cli import main
-for words in ("--version", "--help", "enhance -h", "fuse -h", "evaluate -h", "demo -h"):
+for words in ("--version", "--help", "enhance -h", "fuse -h", "burst -h", "demo -h"):
     assert main(words.split()) == 0
 assert "torch" not in sys.modules
 """
     out = subprocess.check_output([sys.executable, "-c", script], text=True)
     assert out.startswith(f"lowlight {__version__}\n")
     assert all(name in out for name in METHODS)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_help_explains_each_setting_of_the_chosen_method(lowlight, name):
+    command = "enhance" if name in SINGLE_IMAGE_METHODS else "fuse"
+    status, out, _ = lowlight(f"{command} --method {name} --help")
+    assert (status, out) == lowlight(f"{command} -h --method={name}")[:2]
+    entries = re.findall(r"^  (\w+)=\S+\n {6}\S", out.partition(f"settings of {name}")[2], re.M)
+    keywords = set(inspect.signature(getattr(functional, name)).parameters)
+    inputs = {"image", "bracket", "first", "second", "under", "over", "mask"}
+    assert set(entries) == keywords - inputs - {"denoiser", "validate_args"}
+    assert "be a map" not in " ".join(out.split())
+
+
+def test_help_quotes_the_docstring(lowlight):
+    out = " ".join(lowlight("evaluate --method oagc --method bimef -h").out.split())
+    assert "mu=0.5 How far the enhancement reaches into well-lit regions" in out
+    assert "settings of oagc" in out
+
+
+@pytest.mark.parametrize(
+    ("text", "value"), [("16/255", 16 / 255), ("0.5 / 2", 0.25), ("1e-2", 0.01)]
+)
+def test_a_number_may_be_a_fraction(text, value):
+    assert build_method("auto_enhance", [("black", text)], torch.device("cpu")).black == value
 
 
 def test_a_mistyped_method_lists_the_valid_ones(lowlight):
@@ -75,6 +102,10 @@ def test_settings_arrive_with_their_types(monkeypatch):
         ("enhance in -o out --strength -1", "strength"),
         ("enhance in -o out --strength nan", "expected a number"),
         ("enhance in -o out --set strength", "expected a number"),
+        ("enhance in -o out --set black=1/0", "expected a number"),
+        ("enhance in -o out --set black=1/", "expected a number"),
+        ("enhance in -o out --set black=1/2/3", "expected a number"),
+        ("enhance in -o out --set mask=1", "no setting 'mask'"),
         ("enhance in -o out --device gpu", "choose from cpu"),
         ("enhance in -o out --device cuda:99", "choose from cpu"),
         ("enhance in -o out --method mertens_fusion", "invalid choice"),
@@ -88,6 +119,12 @@ def test_settings_arrive_with_their_types(monkeypatch):
         ("fuse in/a.png in/b.png -o in/a.png", "--overwrite"),
         ("fuse in/a.png in/b.png -o out", ".jpg, .png"),
         ("fuse in/a.png in/b.png in/a.png -o c.png --method two_exposure_fusion", "takes two"),
+        ("burst in/a.png -o out.png", "two or more frames"),
+        ("burst in -o in/a.png --overwrite", "also an input"),
+        ("burst in/a.png in/b.png -o c.png --reference 2", "0 to 1"),
+        ("burst in/a.png in/b.png -o c.png --method mertens_fusion", "invalid choice"),
+        ("demo in/a.png --sweep gian", "no setting 'gian'"),
+        ("demo in/a.png --sweep gain=2,999", "must lie in"),
         ("evaluate in --json notes", "--overwrite"),
         ("evaluate in --reference in/a.png", "must be one too"),
         ("demo in/a.png -o in/b.png", "--overwrite"),

@@ -5,8 +5,12 @@ from pathlib import Path
 
 import cv2
 import numpy as np
+import pytest
+import torch
 
 from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS
+from lowlight_torch.cli._model import build_method
+from lowlight_torch.cli._settings import defaults_of, telling_values
 from tests.cli.folders import enhanced, photos
 from tests.io.samples import largest_difference, load, save, scene
 
@@ -26,6 +30,36 @@ def test_the_sheet_shows_each_result_under_its_own_label(lowlight):
     labels = [sheet[top - 30 : top, left : left + 200] for left, top in corners]
     assert all(label.max() > 200 for label in labels)
     assert len({label.tobytes() for label in labels}) == len(panels)
+
+
+@pytest.mark.parametrize(
+    ("options", "name", "panels"),
+    [
+        ("--sweep gain", "auto_enhance", [{"gain": x} for x in (None, 2, 4, 8, 16)]),
+        (
+            "--method bimef --set ratio=5 --sweep mu=1/4,2",
+            "bimef",
+            [{"ratio": 5, "mu": x} for x in (0.25, 2)],
+        ),
+        ("--method oagc --strength 0.5", "oagc", [{"strength": 0.5}]),
+    ],
+)
+def test_a_sweep_shows_each_value_in_turn(lowlight, options, name, panels):
+    photos("a.png")
+    assert lowlight(f"demo a.png -o sheet.png {options}").status == 0
+    sheet = load("sheet.png")
+    places = [locate(enhanced(scene(), name, **settings), sheet)[::-1] for settings in panels]
+    assert places == sorted(set(places))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_setting_can_be_swept(method):
+    for name, default in defaults_of(method).items():
+        texts = telling_values(method, name)
+        modules = [build_method(method, [(name, text)], torch.device("cpu")) for text in texts]
+        values = {getattr(module, name) for module in modules}
+        assert default in values
+        assert len(values) == len(texts) >= (2 if isinstance(default, bool) else 4), name
 
 
 def test_runs_without_a_photo_and_runs_again(lowlight):

@@ -1,0 +1,46 @@
+"""`lowlight burst`."""
+
+from argparse import Namespace
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from lowlight_torch._cli_maths.likeness import is_another_scene, thumbnail
+from lowlight_torch._contract.images import to_floats
+from lowlight_torch.cli._combine import run_combiner
+from lowlight_torch.cli._combiner import Combiner
+from lowlight_torch.cli._files import Photo
+from lowlight_torch.cli._grouping import Shot, bursts_in
+from lowlight_torch.cli._report import note
+from lowlight_torch.methods.burst_merge import BurstMerge
+
+
+def run(arguments: Namespace) -> int:
+    return run_combiner(arguments, _Merger(arguments))
+
+
+class _Merger(Combiner):
+    verb, noun, part = "Merged", "burst", "frame"
+    why_alone = "its exposure differs from its neighbours'"
+
+    def divide(self, series: Sequence[Shot]) -> Iterable[Sequence[Shot]]:
+        return bursts_in(series)
+
+    def method_for(self, size: int) -> str:
+        return self._arguments.method
+
+    def _compute(self, paths: Sequence[str], sources: list[Photo], *images: Tensor) -> Tensor:
+        # The merge gives no weight to what disagrees, so a stray frame is no reason to refuse.
+        seen = [thumbnail(image) for image in images]
+        for index, path in enumerate(paths):
+            if is_another_scene(seen[index], seen[:index] + seen[index + 1 :], is_aligned=True):
+                note(path, "it resembles no other frame; check that it belongs to this burst")
+        # In floats, since the mean of dark frames lies between the levels of any one of them.
+        (burst,) = to_floats([torch.stack(images, 1)], validate=False)
+        merge = BurstMerge(self._reference(paths), validate_args=False)
+        reference = int(merge.estimate(burst)["reference"])
+        metadata = replace(sources[0].metadata, alpha=sources[reference].metadata.alpha)
+        sources[0] = sources[0]._replace(metadata=metadata)
+        return self._methods[self._arguments.method](merge(burst, reference=reference))
