@@ -8,6 +8,8 @@ import torch
 from lowlight_torch._catalog import METHODS
 from tests.contract.subject import Subject
 
+os.environ["NO_ALBUMENTATIONS_UPDATE"] = "1"  # It would ask the internet when imported.
+
 if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers already fill the cores, and threads that wait for each other would crawl.
     os.environ.setdefault("OMP_NUM_THREADS", "1")

@@ -17,7 +17,7 @@ LAYERS = [
     {"methods"},
     {"_catalog"},
     {"_augment", "_cli_maths", "io", "metrics", "video"},
-    {"augmentation", "functional", "transforms", "_darken", "_random"},
+    {"albumentations", "augmentation", "functional", "transforms", "_darken", "_random"},
     {"cli"},
     {"__main__"},
 ]

@@ -88,6 +88,8 @@ def from_float(image: Tensor, dtype: torch.dtype) -> Tensor:
     """Convert floats in [0, 1] to `dtype`, rounding to the nearest level."""
     if dtype in _WHITE:
         image = (image.detach() * _WHITE[dtype]).round_()
+        if dtype == torch.uint8 and image.is_cpu:  # The direct conversion takes four times as long.
+            image = image.short()
     return image.to(dtype)
 
 

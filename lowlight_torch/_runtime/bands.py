@@ -23,10 +23,10 @@ _PLANES, _LEAST_ROWS = 6, 32
 CPU_BAND_PIXELS, DEVICE_BAND_PIXELS = 240_000, 32_000_000
 
 
-def cut(planes: Sequence[Tensor], halo: int, is_fused: bool) -> list[Band]:
+def cut(planes: Sequence[Tensor], halo: int, is_fused: bool, parts: int = 1) -> list[Band]:
     """The bands for work in which no result depends on rows more than `halo` away."""
     (height, width), halo = planes[0].shape[-2:], halo + halo % 2
-    pixels = DEVICE_BAND_PIXELS if is_accelerator(planes[0]) else CPU_BAND_PIXELS
+    pixels = DEVICE_BAND_PIXELS if is_accelerator(planes[0]) else CPU_BAND_PIXELS // parts
     pixels *= 2 if is_fused else 1  # It has fewer temporaries.
     pixels = pixels * _PLANES // max(_PLANES, *(math.prod(x.shape[1:-2]) for x in planes))
     count = max(height // max(pixels // max(width, 1), 8 * halo, _LEAST_ROWS), 1)

@@ -28,10 +28,12 @@ def stage(
     halo: int | Callable[..., int] | None = 0,
     *,
     compiled_on: tuple[str, ...] = ("cpu", "accelerator"),
+    parts: int = 1,
 ) -> Callable[[Callable[..., R]], Callable[..., R]]:
     """Mark a function as a stage that looks `halo` rows up and down, or anywhere if None.
 
-    The halo may be a function of the keywords. Some work is not worth compiling everywhere.
+    The halo may be a function of the keywords. Some work is not worth compiling everywhere. A stage
+    with many temporaries may divide a CPU's bands into `parts`.
 
     Arguments by position are planes, and are cut into bands. The first sets the height. The others
     and the results have that height or, given a halo, half of it, as the next pyramid level has.
@@ -52,7 +54,8 @@ def stage(
                 return call_compiled(function, planes, settings)
             if is_whole:
                 return function(*planes, **settings)
-            bands = cut(planes, halo(**settings) if callable(halo) else halo or 0, is_compiled)
+            rows = halo(**settings) if callable(halo) else halo or 0
+            bands = cut(planes, rows, is_compiled, parts)
             if is_compiled:
                 return in_compiled_bands(function, planes, settings, bands)
             return by_bands(partial(function, **settings), planes, bands)
