@@ -10,7 +10,7 @@ import pillow_heif
 import pytest
 import tifffile
 import torch
-from PIL import Image, ImageCms
+from PIL import Image, ImageCms, features
 
 from lowlight_torch.io import Metadata, read_image, write_image
 from tests.io.samples import (
@@ -30,6 +30,7 @@ from tests.io.samples import (
 )
 
 LOSSLESS = [".png", ".tif", ".bmp"]
+LITTLE_CMS = imagecodecs.cms_version().split()[1]
 
 
 def read(path):
@@ -92,6 +93,8 @@ def test_mpo_gives_its_main_picture_and_tells_of_a_second_view(tmp_path):
 @pytest.mark.parametrize("suffix", [".jpg", ".tif"])
 @pytest.mark.parametrize("profile", [None, cmyk_profile()], ids=["plain", "profiled"])
 def test_cmyk_becomes_rgb_and_loses_its_profile(tmp_path, suffix, profile):
+    if profile and (features.version("littlecms2") < "2.18") != (LITTLE_CMS < "2.18"):
+        pytest.skip("Little CMS 2.18 changed this table's colours, and only one library has it")
     path = tmp_path / f"a{suffix}"
     inks = np.dstack([scene(), scene(seed=1)[..., 0]])
     Image.frombytes("CMYK", (56, 40), inks.tobytes()).save(path, icc_profile=profile)
@@ -114,6 +117,8 @@ def test_grey_stays_grey(tmp_path, suffix):
     grey = scene()[..., 0]
     source = save(tmp_path / f"a{suffix}", grey)
     assert read_image(source).shape == (1, 40, 56)
+    if suffix == ".avif" and not has(pillow="12.3.0"):
+        pytest.skip("this Pillow cannot show that an AVIF was written as grey")
     assert largest_difference(load(copy(source, tmp_path / f"b{suffix}")), grey) <= 4
 
 
