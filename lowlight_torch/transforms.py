@@ -12,13 +12,15 @@ from typing import Any
 import numpy as np
 import PIL.Image
 import torch
-from torch import Tensor, nn
+from torch import Generator, Tensor, nn
+from torch.utils.data import get_worker_info
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from lowlight_torch._augment import defaults, samplers
 from lowlight_torch._augment.arguments import Range, check_single_image_module, checked_probability
 from lowlight_torch._augment.clips import enhance_clips
+from lowlight_torch._augment.randomness import check_generator, uniform
 from lowlight_torch._augment.stray_arrays import find_array_image
 from lowlight_torch._contract.images import check_image
 
@@ -56,19 +58,31 @@ class _ImageTransform(v2.Transform):
 
 
 class _RandomTransform(_ImageTransform):
-    def __init__(self, sampler: samplers.Sampler, p: float) -> None:
+    generator: Generator | None = None  # Pickles of earlier releases have none.
+
+    def __init__(self, sampler: samplers.Sampler, p: float, generator: Generator | None) -> None:
         super().__init__()
+        check_generator(generator)
         self._sampler = sampler
         self.p = checked_probability(p)
+        self.generator = generator
+        self._given_seed = None if generator is None else generator.initial_seed()
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
+        generator, worker = self.generator, get_worker_info()
+        # Each worker of each epoch gets the same copy of the generator, and would repeat its draws.
+        if worker and generator and generator.initial_seed() == self._given_seed:
+            generator.manual_seed(hash((self._given_seed, worker.seed)))
         count = max(_clip_count(image) for image in flat_inputs)
-        return {**self._sampler.draw(count), "chosen": torch.rand(count, device="cpu") < self.p}
+        draws = self._sampler.draw(count, generator)
+        return {**draws, "chosen": uniform(0, 1, [count], generator) < self.p}
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         count = _clip_count(inpt)
         draws = {name: values[:count] for name, values in params.items()}
-        return _map_clips(inpt, lambda clips: self._sampler(clips, draws, draws["chosen"]))
+        return _map_clips(
+            inpt, lambda clips: self._sampler(clips, draws, draws["chosen"], self.generator)
+        )
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._sampler.extra_repr()}, p={self.p})"
@@ -77,6 +91,7 @@ class _RandomTransform(_ImageTransform):
 @defaults.described_by(defaults.LowLight)
 class RandomLowLight(_RandomTransform):
     """{shared}
+        generator: A `torch.Generator` for all that is drawn. By default, torch's own are used.
 
     >>> bool(ll.transforms.RandomLowLight(p=1)(torch.ones(3, 32, 32)).mean() < 0.5)
     True
@@ -92,17 +107,19 @@ class RandomLowLight(_RandomTransform):
         read_noise: Range = defaults.LowLight.read_noise,
         bits: int | None = None,
         p: float = defaults.LowLight.p,
+        generator: Generator | None = None,
         validate_args: bool = True,
     ) -> None:
         sampler = samplers.LowLightSampler(
             stops, unevenness, cast, electrons, read_noise, bits, validate_args
         )
-        super().__init__(sampler, p)
+        super().__init__(sampler, p, generator)
 
 
 @defaults.described_by(defaults.Night)
 class RandomNight(_RandomTransform):
     """{shared}
+        generator: A `torch.Generator` for all that is drawn. By default, torch's own are used.
 
     >>> bool(ll.transforms.RandomNight(stops=4, p=1)(torch.full((3, 32, 32), 0.5)).mean() < 0.3)
     True
@@ -124,14 +141,16 @@ class RandomNight(_RandomTransform):
         crush: Range = defaults.Night.crush,
         quality: Range | None = defaults.Night.quality,
         p: float = defaults.Night.p,
+        generator: Generator | None = None,
         validate_args: bool = True,
     ) -> None:
-        super().__init__(samplers.NightSampler(locals()), p)
+        super().__init__(samplers.NightSampler(locals()), p, generator)
 
 
 @defaults.described_by(defaults.Enhancement)
 class RandomEnhance(_RandomTransform):
     """{shared}
+        generator: A `torch.Generator` for all that is drawn. By default, torch's own are used.
 
     >>> enhance = ll.transforms.RandomEnhance(["oagc", ll.BIMEF(mu=0.8)], p=1)
     >>> enhance(torch.rand(4, 3, 32, 32) / 4).shape
@@ -144,9 +163,10 @@ class RandomEnhance(_RandomTransform):
         *,
         strength: Range = defaults.Enhancement.strength,
         p: float = defaults.Enhancement.p,
+        generator: Generator | None = None,
         validate_args: bool = True,
     ) -> None:
-        super().__init__(samplers.EnhanceSampler(methods, strength, validate_args), p)
+        super().__init__(samplers.EnhanceSampler(methods, strength, validate_args), p, generator)
 
 
 class Enhance(_ImageTransform):

@@ -2,15 +2,18 @@
 
 import math
 from functools import partial
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from lowlight_torch import ops
+from lowlight_torch._augment.randomness import check_generator, normal_like
 from lowlight_torch._contract.boundary import Contract, per_image
 from lowlight_torch._contract.images import check_image, from_float, to_floats
 from lowlight_torch._contract.settings import Count, Real, broadcasts_to
-from lowlight_torch._runtime import Setting
+from lowlight_torch._runtime import Setting, clamp
+from lowlight_torch.ops.tone import TOE
 
 CONTRACT = Contract(
     stops=Real(0, 16),
@@ -33,6 +36,7 @@ def darken(
     read_noise: Setting = 2.0,
     noise_sample: Tensor | None = None,
     bits: int | None = None,
+    generator: Generator | None = None,
     validate_args: bool = True,
 ) -> Tensor:
     """Underexpose an sRGB photo in linear light, and add a sensor's noise.
@@ -50,9 +54,10 @@ def darken(
         electrons: What a pixel collects at white, 1 to 1e9; fewer mean more noise. None turns
             all noise off.
         read_noise: Its standard deviation in electrons, 0 to 1000.
-        noise_sample: Standard normal values that broadcast to the image, for noise that repeats.
-            By default they are drawn from torch's generator for the image's device.
+        noise_sample: Standard normal values that broadcast to the image, to use as the noise.
+            By default they are drawn.
         bits: Round to this many bits, 1 to 16, with a straight-through gradient.
+        generator: Draws the noise. By default, torch's own generator for the image's device does.
         validate_args: Whether to check the pixel values, which waits for the device.
 
     >>> white = torch.ones(2, 3, 8, 8)
@@ -60,13 +65,8 @@ def darken(
     >>> dark[:, 0, 0, 0]
     tensor([0.7354, 0.1939])
     """
-    check_image(image)
     check_bits(bits)
-    if shading is not None:
-        shading = _per_image_maps("shading", shading, image.shape[:-3], None)
-    if noise_sample is not None:
-        noise_sample = _per_image_maps("noise_sample", noise_sample, image.shape[:-3], image)
-    maths = partial(_darken, channels=image.shape[-3], shading=shading, noise_sample=noise_sample)
+    maths = partial(_darken, **prepared_extras(image, shading, noise_sample, generator))
     dark = CONTRACT.run(
         maths,
         [image],
@@ -87,6 +87,24 @@ def check_bits(bits: int | None) -> None:
         raise ValueError(f"bits must be at most {_MOST_BITS}, got {bits}")
 
 
+def prepared_extras(
+    image: Tensor, shading: Tensor | None, noise_sample: Tensor | None, generator: Generator | None
+) -> dict[str, Any]:
+    """Check what a camera model takes beside the contract's settings, and shape it as a batch."""
+    check_image(image)
+    check_generator(generator)
+    if shading is not None:
+        shading = _per_image_maps("shading", shading, image.shape[:-3], None)
+    if noise_sample is not None:
+        noise_sample = _per_image_maps("noise_sample", noise_sample, image.shape[:-3], image)
+    return {
+        "given": image.reshape(math.prod(image.shape[:-3]), *image.shape[-3:]),
+        "shading": shading,
+        "noise_sample": noise_sample,
+        "generator": generator,
+    }
+
+
 def _per_image_maps(name: str, maps: Tensor, leading: torch.Size, like: Tensor | None) -> Tensor:
     """Broadcast and flatten to `(B, C, H, W)` as `like` has them, or else to `(B, 1, h, w)`."""
     if not isinstance(maps, Tensor) or not maps.is_floating_point():
@@ -105,7 +123,7 @@ def _per_image_maps(name: str, maps: Tensor, leading: torch.Size, like: Tensor |
 def _darken(
     image: Tensor,
     *,
-    channels: int,
+    given: Tensor,
     stops: Setting,
     shading: Tensor | None,
     red_cast: Setting,
@@ -113,38 +131,57 @@ def _darken(
     electrons: Setting | None,
     read_noise: Setting,
     noise_sample: Tensor | None,
+    generator: Generator | None,
 ) -> Tensor:
     # Grey arrives as three equal channels; averaging three draws would weaken its noise.
-    light = exposed(image[:, :channels], stops, shading, red_cast, blue_cast)
+    image = image[:, : given.shape[1]]
+    light = decoded(image, given) * channel_gains(image, stops, red_cast, blue_cast)
+    if shading is not None:
+        light = light * (-enlarged(shading, image)).exp2()
     if electrons is not None:
-        light = with_noise(light, electrons, read_noise, noise_sample)
+        noise = noise_for(image, noise_sample, generator)
+        light = with_noise(light * electrons, read_noise, noise) / electrons
     return ops.linear_to_srgb(light)
 
 
-def exposed(
-    image: Tensor, stops: Setting, shading: Tensor | None, red_cast: Setting, blue_cast: Setting
-) -> Tensor:
-    """The linear light that reaches the sensor."""
+def decoded(image: Tensor, given: Tensor) -> Tensor:
+    """Linear light. If the image was `given` in 8 bits, a table is three times as quick."""
+    if given.dtype != torch.uint8:
+        return ops.srgb_to_linear(image)
+    table = ops.srgb_to_linear(torch.arange(256, dtype=image.dtype, device=image.device) / 255)
+    return table.index_select(0, given.int().flatten()).view(image.shape)
+
+
+def channel_gains(image: Tensor, stops: Setting, red_cast: Setting, blue_cast: Setting) -> Tensor:
+    """The factor on each channel's linear light, `(B, C, 1, 1)`."""
     exposure = -per_image(stops, image)
     if image.shape[1] == 3:
         casts = [per_image(cast, image) for cast in (red_cast, 0.0, blue_cast)]
         exposure = exposure + torch.cat(casts, 1)
-    light = ops.srgb_to_linear(image) * exposure.exp2()
-    if shading is None:
-        return light
-    return light * ops.resize(-shading.to(image), image.shape[-2:]).exp2()
+    return exposure.exp2()
 
 
-def with_noise(
-    light: Tensor, electrons: Setting, read_noise: Setting, sample: Tensor | None
-) -> Tensor:
-    sample = torch.randn_like(light) if sample is None else sample.to(light)
-    # In electrons. The toe of `power` bounds the root's slope at black without read noise.
-    deviation = ops.power(light * electrons + read_noise**2, 0.5)
-    return light + sample * deviation / electrons
+def enlarged(shading: Tensor, image: Tensor) -> Tensor:
+    return ops.resize(shading.to(image), image.shape[-2:])
+
+
+def noise_for(image: Tensor, sample: Tensor | None, generator: Generator | None) -> Tensor:
+    return normal_like(image, generator) if sample is None else sample.to(image)
+
+
+def with_noise(count: Tensor, read_noise: Setting, sample: Tensor) -> Tensor:
+    """A count of electrons, with shot noise and read noise."""
+    variance = count + read_noise**2
+    if isinstance(read_noise, Tensor) or read_noise < 1:
+        deviation = variance * clamp(variance, low=TOE).rsqrt()  # as `ops.power`, for black's sake
+    else:
+        deviation = variance.sqrt_()
+    return torch.addcmul(count, deviation, sample)
 
 
 def quantize(image: Tensor, bits: int) -> Tensor:
+    if image.dtype == torch.uint8 and bits == 8:
+        return image
     (smooth,), white = to_floats([image], validate=False), 2**bits - 1
     rounded = (smooth.detach() * white).round() / white
     return from_float(rounded + (smooth - smooth.detach()), image.dtype)

@@ -10,11 +10,13 @@ from torch import Tensor
 
 from lowlight_torch import ops
 from lowlight_torch._runtime import exact_product, mirror_index
+from lowlight_torch._runtime.modes import needs_gradient
+from lowlight_torch._runtime.stencils.convolution import constant
 from lowlight_torch.ops.color import mix_channels
 from lowlight_torch.ops.statistics import block_means
 
 _BLOCK = 8
-# ITU-T T.81, annex K. The table for colour is 99 outside this corner.
+# ITU-T T.81, annex K.
 _LUMA_STEPS = (
     (16, 11, 10, 16, 24, 40, 51, 61),
     (12, 12, 14, 19, 26, 58, 60, 55),
@@ -25,52 +27,85 @@ _LUMA_STEPS = (
     (49, 64, 78, 87, 103, 121, 120, 101),
     (72, 92, 95, 98, 112, 100, 103, 99),
 )
-_COLOUR_STEPS = ((17, 18, 24, 47), (18, 21, 26, 66), (24, 26, 56, 99), (47, 66, 99, 99))
+_COLOUR_STEPS = (
+    (17, 18, 24, 47, 99, 99, 99, 99),
+    (18, 21, 26, 66, 99, 99, 99, 99),
+    (24, 26, 56, 99, 99, 99, 99, 99),
+    (47, 66, 99, 99, 99, 99, 99, 99),
+    *[(99,) * _BLOCK] * 4,
+)
 _TO_COLOUR = ((-0.168736, -0.331264, 0.5), (0.5, -0.418688, -0.081312))
-_TO_RGB = ((1.0, 0.0, 1.402), (1.0, -0.344136, -0.714136), (1.0, 1.772, 0.0))
+_FROM_COLOUR = ((0.0, 1.402), (-0.344136, -0.714136), (1.772, 0.0))
 
 
-def quantizer_steps(quality: Tensor) -> Tensor:
-    """libjpeg's tables for luma and colour, `(N, 2, 8, 8)`, from `(N,)` qualities of 1 to 100."""
-    tables = quality.new_full((2, _BLOCK, _BLOCK), 99)
-    tables[0], tables[1, :4, :4] = map(quality.new_tensor, (_LUMA_STEPS, _COLOUR_STEPS))
-    scale = torch.where(quality < 50, 50 / quality, 2 - quality / 50)
-    return (tables * scale.view(-1, 1, 1, 1) + 0.5).floor().clamp(1, 255)
-
-
-def compressed(image: Tensor, steps: Tensor) -> Tensor:
-    """`(B, C, H, W)` as a decoder would give it, with colour at half size."""
+def compressed(image: Tensor, quality: Tensor) -> Tensor:
+    """`(B, C, H, W)` as a decoder would give it, with colour at half size. It may overshoot."""
     height, width = image.shape[-2:]
     for dim in (-2, -1):
         size = image.shape[dim]
         if size % (2 * _BLOCK):
             places = torch.arange(size + -size % (2 * _BLOCK), device=image.device)
             image = image.index_select(dim, mirror_index(places, size))
-    middle = 128 / 255
-    result = _rounded(ops.luma(image) - middle, steps[:, :1]) + middle
+    steps, luma = _quantizer_steps(quality).to(image), ops.luma(image)
+    result = luma + _rounding_errors(luma - 128 / 255, steps[:, :1])
     if image.shape[-3] == 3:
-        colour = _rounded(block_means(mix_channels(image, _TO_COLOUR), 2), steps[:, 1:])
-        planes = torch.cat([result, ops.resize(colour, image.shape[-2:])], -3)
-        result = mix_channels(planes, _TO_RGB)
-    # A dark block may round to just under black, and must not lose its gradient for that.
+        colour = mix_channels(block_means(image, 2), _TO_COLOUR)
+        colour = colour + _rounding_errors(colour, steps[:, 1:])
+        result = result + ops.resize(mix_channels(colour, _FROM_COLOUR), image.shape[-2:])
     result = result[..., :height, :width]
-    return result + (result.clamp(0, 1) - result).detach()
+    # A dark block may round to just under black, and must not lose its gradient for that.
+    if needs_gradient(result):
+        return _straight_through(result.clamp(0, 1), result)
+    return result
 
 
-def _rounded(planes: Tensor, steps: Tensor) -> Tensor:
-    """With the cosine transform of each block rounded. The gradient passes straight through."""
+def _quantizer_steps(quality: Tensor) -> Tensor:
+    """libjpeg's tables for luma and colour, `(B, 2, 8, 8)`, from qualities of 1 to 100."""
+    quality = quality.float()  # A tie rounds the same way for every type of image.
+    tables = constant(_LUMA_STEPS + _COLOUR_STEPS, quality).view(2, _BLOCK, _BLOCK)
+    steps = tables * torch.where(quality < 50, 50 / quality, 2 - quality / 50)
+    return _straight_through((steps + 0.5).floor(), steps).clamp(1, 255)
+
+
+def quality_for(steps: Tensor) -> Tensor:
+    """A quality that gives each pair of tables, `(B, 2, 8, 8)`."""
+    steps, tables = steps.flatten(1), constant(_LUMA_STEPS + _COLOUR_STEPS, steps).flatten()
+    least = ((steps - 0.5) / tables).where(steps > 1, 0).amax(1)
+    most = ((steps + 0.5) / tables).where(steps < 255, 50).amin(1)
+    scale = (least + most) / 2
+    return torch.where(scale > 1, 50 / scale, 100 - 50 * scale)
+
+
+def _straight_through(value: Tensor, smooth: Tensor) -> Tensor:
+    """`value`, with the gradient of `smooth`."""
+    return value.detach() + (smooth - smooth.detach()) if needs_gradient(smooth) else value
+
+
+def _rounding_errors(planes: Tensor, steps: Tensor) -> Tensor:
+    """What rounding each block's cosine transform adds to the planes.
+
+    The planes get no gradient from it. The steps get that of the errors' size, as in Esser et al.,
+    "Learned step size quantization" (2020).
+    """
     index = torch.arange(_BLOCK, dtype=planes.dtype, device=planes.device)
     basis = (index[:, None] * (index + 0.5) * (math.pi / _BLOCK)).cos()
     basis = basis / basis.norm(dim=1, keepdim=True)
-    steps = steps[:, :, None, :, None] / 255
-    counts = _in_blocks(basis, planes.detach()).unflatten(-1, (-1, _BLOCK))
-    counts = counts.unflatten(-3, (-1, _BLOCK)) / steps
-    errors = ((counts.round() - counts) * steps).flatten(-2).flatten(-3, -2)
-    return planes + _in_blocks(basis.t(), errors)
+    # All planes as one matrix, since that has the quickest transpose. Its rows become columns.
+    transform = _transposed_blocks(basis, planes.detach().flatten(0, -2))
+    steps = steps.expand(*planes.shape[:2], -1, -1).tile(planes.shape[-2] // _BLOCK, 1)
+    steps = steps.flatten(0, -2).t().contiguous() / 255
+    counts = transform.unflatten(0, (-1, _BLOCK)) / steps.detach()
+    errors = (counts.round() - counts) * steps
+    return _transposed_blocks(basis.t(), errors.flatten(0, 1)).view(planes.shape)
 
 
-def _in_blocks(matrix: Tensor, planes: Tensor) -> Tensor:
-    """`matrix @ block @ matrix.T` for each block. TF32 would round some to another step."""
-    for _ in range(2):
-        planes = exact_product(matrix, planes.unflatten(-2, (-1, _BLOCK))).flatten(-3, -2).mT
-    return planes.contiguous()
+def _transposed_blocks(matrix: Tensor, x: Tensor) -> Tensor:
+    """`matrix @ block @ matrix.T` for each block of `x`, and all transposed.
+
+    TF32 would round some coefficients to another step.
+    """
+
+    def down_columns(x: Tensor) -> Tensor:
+        return exact_product(matrix, x.unflatten(0, (len(x) // _BLOCK, _BLOCK))).flatten(0, 1)
+
+    return down_columns(down_columns(x).t().contiguous())

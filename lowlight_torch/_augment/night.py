@@ -1,124 +1,215 @@
 """A photo taken at night: a dim scene, through a lens, a sensor and a camera's processing."""
 
-import math
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from lowlight_torch import ops
 from lowlight_torch._augment import camera, jpeg
-from lowlight_torch._contract.boundary import Contract
+from lowlight_torch._augment.arguments import checked_number
+from lowlight_torch._augment.blur import blurred, gaussian_taps
+from lowlight_torch._augment.randomness import uniform
+from lowlight_torch._augment.tone import tabulated, toned
+from lowlight_torch._contract.boundary import Contract, per_image
 from lowlight_torch._contract.settings import Real
-from lowlight_torch._runtime import clamp_keeping_gradient, mirrored
+from lowlight_torch._runtime import Setting, clamp_keeping_gradient, stage
+from lowlight_torch._runtime.modes import has_values, is_accelerator
+from lowlight_torch._runtime.stencils.convolution import constant
 from lowlight_torch.ops.curves import ramp
 
+_BLUR = Real(0, 8)
 CONTRACT = Contract(
     **{
         name: camera.CONTRACT.kinds[name]
         for name in ("stops", "red_cast", "blue_cast", "electrons")
     },
+    unevenness=Real(0, 8),
+    cast=Real(0, 2),
+    warmth=Real(-2, 2),
     lamps=Real(0, 1),
-    blur=Real(0, 8),
+    blur=_BLUR,
     denoising=Real(-4, 1),
     saturation=Real(0, 4),
     contrast=Real(0.25, 4),
     crush=Real(0, 0.5),
+    quality=Real(1, 100, optional=True),
 )
+SHADING_GRID = (3, 3)
 _READ_NOISE = 2.0  # electrons
 _LAMP_LEVELS = (0.6, 1.0)
-_PIVOT = 0.25  # the tone that the contrast curve keeps
+_BINOMIAL = ((1 / 16, 4 / 16, 6 / 16, 4 / 16, 1 / 16),)
 
 
-def photograph(
-    clips: Tensor,
-    *,
-    widest_blur: float,
-    shading: Tensor,
-    steps: Tensor | None,
-    noise_sample: Tensor | None,
-    **settings: Any,
-) -> Tensor:
-    """Clips, `(N, T, C, H, W)`, as at night. The settings are those of `CONTRACT`, each `(N, 1)`.
-
-    Each clip also has a map of `shading` as for `darken`, and JPEG's `steps`, or None.
-    """
-
-    def per_frame(x: Tensor) -> Tensor:
-        return x.expand(*clips.shape[:2], *x.shape[2:]).flatten(0, 1)
-
-    maths = partial(
-        _photograph,
-        channels=clips.shape[-3],
-        radius=math.ceil(2.5 * widest_blur),
-        shading=per_frame(shading.unsqueeze(2)),
-        steps=None if steps is None else per_frame(steps),
-        noise_sample=None if noise_sample is None else noise_sample.expand_as(clips).flatten(0, 1),
-    )
-    night = CONTRACT.run(maths, [clips], **settings)
-    return night if steps is None else camera.quantize(night, 8)
-
-
-def _photograph(
+def night(
     image: Tensor,
     *,
-    channels: int,
-    radius: int,
-    shading: Tensor,
-    steps: Tensor | None,
-    noise_sample: Tensor | None,
-    stops: Tensor,
-    red_cast: Tensor,
-    blue_cast: Tensor,
-    electrons: Tensor | None,
-    lamps: Tensor,
-    blur: Tensor,
-    denoising: Tensor,
-    saturation: Tensor,
-    contrast: Tensor,
-    crush: Tensor,
+    stops: Setting = 3.0,
+    unevenness: Setting = 0.0,
+    shading: Tensor | None = None,
+    cast: Setting = 0.0,
+    red_cast: Setting = 0.0,
+    blue_cast: Setting = 0.0,
+    warmth: Setting = 0.0,
+    lamps: Setting = 0.3,
+    blur: Setting = 0.75,
+    max_blur: float | None = None,
+    electrons: Setting | None = 10_000.0,
+    noise_sample: Tensor | None = None,
+    denoising: Setting = 0.5,
+    saturation: Setting = 0.9,
+    contrast: Setting = 1.2,
+    crush: Setting = 0.025,
+    quality: Setting | None = 75.0,
+    generator: Generator | None = None,
+    validate_args: bool = True,
 ) -> Tensor:
-    image = image[:, :channels]
-    light = camera.exposed(image, stops, shading, red_cast, blue_cast)
-    light = light * (stops * lamps * ramp(ops.luma(image), *_LAMP_LEVELS)).exp2()
-    light = _blurred(light, blur, radius)
-    if electrons is not None:
-        light = camera.with_noise(light, electrons, _READ_NOISE, noise_sample)
-    image = ops.linear_to_srgb(light)
+    """Make a daylight photo look as if taken at night: `RandomNight` with given settings.
 
-    image = image.lerp(ops.binomial_blur(image), denoising)
-    image = ops.luma(image).lerp(image, saturation)
-    image = _steepened(_crushed(clamp_keeping_gradient(image), crush), contrast)
-    return image if steps is None else jpeg.compressed(image, steps.to(image))
+    A setting is a number, a tensor with one value or one per image, or a parameter, and gets a
+    gradient. Only the noise is random, and the patterns that `unevenness` and `cast` scale.
+
+    Args:
+        image: `(..., C, H, W)`, C = 3 or 1; floats in [0, 1], uint8 or uint16.
+        stops: How many times the light is halved, 0 to 16.
+        unevenness: The size in stops, 0 to 8, of a random pattern of light and shade.
+        shading: A pattern of your own: further stops down, as an `(..., h, w)` map of any size,
+            which is smoothly resized to the image. One map, or one per image.
+        cast: The size in stops, 0 to 2, of a random colour cast. Grey images take no cast.
+        red_cast: A cast of your own: stops of red above green, -4 to 4.
+        blue_cast: The same for blue.
+        warmth: Stops by which red rises and blue falls, -2 to 2.
+        lamps: The share of `stops` that highlights are spared, 0 to 1.
+        blur: The standard deviation of the lens's blur in pixels, 0 to 8.
+        max_blur: A ceiling on `blur`, which fixes the size of its kernel. Give one if `blur` is
+            a tensor, whose values are never read: without it, the work is that for a blur of 8.
+        electrons: What a pixel collects at white, 1 to 1e9; fewer mean more noise. None turns
+            noise off.
+        noise_sample: Standard normal values that broadcast to the image, to use as the noise.
+            By default they are drawn.
+        denoising: The share of the finest detail and noise that is lost, -4 to 1. Below 0, it
+            sharpens.
+        saturation: The factor on colour, 0 to 4.
+        contrast: The slope of the tone curve in the dark middle tones, 0.25 to 4.
+        crush: The level below which tones sink towards black, 0 to 0.5.
+        quality: The JPEG quality, 1 to 100. Gradients pass straight through its rounding. None
+            leaves out compression and all rounding.
+        generator: Draws what is random. By default, torch's own for the image's device does.
+        validate_args: Whether to check the pixel values, which waits for the device.
+
+    >>> stops = torch.tensor([2.0, 5.0], requires_grad=True)
+    >>> ll.functional.night(torch.full((2, 3, 16, 16), 0.5), stops=stops).mean().backward()
+    >>> stops.grad < 0
+    tensor([True, True])
+    """
+    extras = camera.prepared_extras(image, shading, noise_sample, generator)
+    if max_blur is not None:
+        max_blur = checked_number("max_blur", max_blur, _BLUR)
+    result = CONTRACT.run(
+        partial(_night, max_blur=max_blur, **extras),
+        [image],
+        stops=stops,
+        unevenness=unevenness,
+        cast=cast,
+        red_cast=red_cast,
+        blue_cast=blue_cast,
+        warmth=warmth,
+        lamps=lamps,
+        blur=blur,
+        electrons=electrons,
+        denoising=denoising,
+        saturation=saturation,
+        contrast=contrast,
+        crush=crush,
+        quality=quality,
+        validate_args=validate_args,
+    )
+    return result if quality is None else camera.quantize(result, 8)
 
 
-def _blurred(light: Tensor, sigma: Tensor, radius: int) -> Tensor:
-    """Each image under a Gaussian of its own width."""
-    if radius == 0:
-        return light
-    offsets = torch.arange(-radius, radius + 1, dtype=light.dtype, device=light.device)
-    taps = (-0.5 * (offsets / sigma.clamp_min(0.05)).square()).softmax(-1).split(1, -1)
-    light = mirrored(light, radius)
-    for dim in (-2, -1):
-        size = light.shape[dim] - 2 * radius
-        total = light.narrow(dim, 0, size) * taps[0]
-        for start, tap in enumerate(taps[1:], 1):
-            total = torch.addcmul(total, light.narrow(dim, start, size), tap)
-        light = total
-    return light
+def _night(
+    image: Tensor,
+    *,
+    given: Tensor,
+    stops: Setting,
+    unevenness: Setting,
+    shading: Tensor | None,
+    cast: Setting,
+    red_cast: Setting,
+    blue_cast: Setting,
+    warmth: Setting,
+    lamps: Setting,
+    blur: Setting,
+    max_blur: float | None,
+    electrons: Setting | None,
+    noise_sample: Tensor | None,
+    denoising: Setting,
+    saturation: Setting,
+    contrast: Setting,
+    crush: Setting,
+    quality: Setting | None,
+    generator: Generator | None,
+) -> Tensor:
+    image = image[:, : given.shape[1]]
+
+    def pattern(*shape: int) -> Tensor:
+        return uniform(-1, 1, (image.shape[0], 1, *shape), generator, image.device).to(image)
+
+    shade = per_image(0.0, image) if shading is None else camera.enlarged(shading, image)
+    if isinstance(unevenness, Tensor) or unevenness:
+        shade = shade + camera.enlarged(unevenness * pattern(*SHADING_GRID), image)
+    if isinstance(cast, Tensor) or cast:
+        red_cast, blue_cast = red_cast + cast * pattern(1, 1), blue_cast + cast * pattern(1, 1)
+    limit = _BLUR.high if isinstance(blur, Tensor) else blur
+    taps = gaussian_taps(
+        per_image(blur, image),
+        limit if max_blur is None else max_blur,
+        same_radius=max_blur is not None,
+    )
+    tone_curve: Callable[[Tensor], Tensor] = partial(toned, crush=crush, contrast=contrast)
+    if given.dtype == torch.uint8 and not is_accelerator(image) and has_values(image):
+        tone_curve = tabulated(tone_curve, image)
+    image = _photographed(
+        image,
+        given,
+        shade,
+        *([] if electrons is None else [camera.noise_for(image, noise_sample, generator)]),
+        gains=camera.channel_gains(image, stops, red_cast + warmth, blue_cast - warmth),
+        spared_stops=stops * lamps,
+        taps=taps,
+        electrons=electrons,
+        denoising=denoising,
+        saturation=saturation,
+        tone_curve=tone_curve,
+    )
+    return image if quality is None else jpeg.compressed(image, per_image(quality, image))
 
 
-def _crushed(image: Tensor, level: Tensor) -> Tensor:
-    """`level` taken off, with a toe in place of a corner, so that no dark picture is wiped out."""
+@stage(halo=lambda taps, **_: len(taps) // 2 + 2, parts=3)
+def _photographed(
+    image: Tensor,
+    given: Tensor,
+    shade: Tensor,
+    noise: Tensor | None = None,
+    *,
+    gains: Tensor,
+    spared_stops: Setting,
+    taps: Tensor,
+    electrons: Setting | None,
+    denoising: Setting,
+    saturation: Setting,
+    tone_curve: Callable[[Tensor], Tensor],
+) -> Tensor:
+    x = camera.decoded(image, given)
+    x *= (spared_stops * ramp(ops.luma(image), *_LAMP_LEVELS) - shade).exp2()
+    if electrons is None or noise is None:
+        x = blurred(x, taps, gains)
+    else:
+        x = camera.with_noise(blurred(x, taps, gains * electrons), _READ_NOISE, noise)
+        x /= electrons
+    x = ops.linear_to_srgb(x)
 
-    def lowered(x: Tensor) -> Tensor:
-        return x * (1 - level * (x.square() + level.square() + 1e-12).rsqrt())
-
-    return lowered(image) / lowered(torch.ones_like(level))
-
-
-def _steepened(image: Tensor, slope: Tensor) -> Tensor:
-    """An S-curve through black, the pivot and white, with that slope at the pivot."""
-    dark = _PIVOT * ops.power(image / _PIVOT, slope)
-    return dark / (dark + (1 - _PIVOT) * ops.power((1 - image) / (1 - _PIVOT), slope))
+    # On a CPU, `ops.binomial_blur` takes twice as long.
+    x = x.lerp(blurred(x, constant(_BINOMIAL, x).view(-1, 1, 1, 1, 1)), denoising)
+    return tone_curve(clamp_keeping_gradient(ops.luma(x).lerp(x, saturation)))

@@ -4,17 +4,17 @@ They work on clips, `(N, T, C, H, W)`, with one draw a clip; a still image is a 
 Draws are made on the CPU, so that sorting clips by them never waits for a GPU.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Generator, Tensor, nn
 
 from lowlight_torch._augment import jpeg, night
 from lowlight_torch._augment.arguments import Range, checked_number, checked_range, method_module
 from lowlight_torch._augment.camera import CONTRACT, check_bits, darken
 from lowlight_torch._augment.clips import SKIPPED, by_group, draws_for, enhance_clips
+from lowlight_torch._augment.randomness import log_uniform, on_device, uniform
 from lowlight_torch._contract.settings import STRENGTH, Flag, Real
 
 Draws = dict[str, Tensor]
@@ -28,7 +28,6 @@ DEFAULT_METHODS = (
     "brightening",
     "oagc",
 )
-_SHADING_GRID = (3, 3)
 _NIGHT_RANGES = ("stops", "lamps", "blur", "denoising", "saturation", "contrast", "crush")
 
 
@@ -59,17 +58,17 @@ class LowLightSampler(nn.Module):
         self.bits = bits
         self.validate_args = validate_args
 
-    def draw(self, count: int) -> Draws:
+    def draw(self, count: int, generator: Generator | None = None) -> Draws:
         draws = {
-            "stops": _uniform(*self.stops, count),
-            "red_cast": _uniform(-self.cast, self.cast, count),
-            "blue_cast": _uniform(-self.cast, self.cast, count),
-            "read_noise": _uniform(*self.read_noise, count),
+            "stops": uniform(*self.stops, [count], generator),
+            "red_cast": uniform(-self.cast, self.cast, [count], generator),
+            "blue_cast": uniform(-self.cast, self.cast, [count], generator),
+            "read_noise": uniform(*self.read_noise, [count], generator),
         }
         if self.unevenness:
-            draws["shading"] = _uniform(-self.unevenness, self.unevenness, count, *_SHADING_GRID)
+            draws["shading"] = _shading(self.unevenness, count, generator)
         if self.electrons is not None:
-            draws["electrons"] = _log_uniform(*self.electrons, count)
+            draws["electrons"] = log_uniform(*self.electrons, [count], generator)
         return draws
 
     def forward(
@@ -77,12 +76,19 @@ class LowLightSampler(nn.Module):
         clips: Tensor,
         draws: Draws,
         chosen: Tensor,
+        generator: Generator | None = None,
         sample_noise: Callable[[Tensor], Tensor] | None = None,
     ) -> Tensor:
         def darken_group(_: int, group: Tensor, rows: Tensor) -> Tensor:
             names = ("stops", "shading", "red_cast", "blue_cast", "electrons", "read_noise")
             settings = _settings(names, group, draws, rows, sample_noise)
-            return darken(group, bits=self.bits, validate_args=self.validate_args, **settings)
+            return darken(
+                group,
+                bits=self.bits,
+                generator=generator,
+                validate_args=self.validate_args,
+                **settings,
+            )
 
         return by_group(clips, torch.where(chosen.cpu(), 0, SKIPPED), darken_group)
 
@@ -102,26 +108,28 @@ class NightSampler(nn.Module):
         self.ranges = {
             name: checked_range(name, arguments[name], kinds[name]) for name in _NIGHT_RANGES
         }
-        self.unevenness = checked_number("unevenness", arguments["unevenness"], Real(0, 8))
-        self.cast = checked_number("cast", arguments["cast"], Real(0, 2))
-        self.warmth = checked_range("warmth", arguments["warmth"], Real(-2, 2))
+        self.unevenness = checked_number("unevenness", arguments["unevenness"], kinds["unevenness"])
+        self.cast = checked_number("cast", arguments["cast"], kinds["cast"])
+        self.warmth = checked_range("warmth", arguments["warmth"], kinds["warmth"])
         self.electrons = (
             None if electrons is None else checked_range("electrons", electrons, kinds["electrons"])
         )
-        self.quality = None if quality is None else checked_range("quality", quality, Real(1, 100))
+        self.quality = (
+            None if quality is None else checked_range("quality", quality, kinds["quality"])
+        )
         self.validate_args = arguments["validate_args"]
         Flag().check("validate_args", self.validate_args)
 
-    def draw(self, count: int) -> Draws:
-        draws = {name: _uniform(*ends, count) for name, ends in self.ranges.items()}
-        warmth = _uniform(*self.warmth, count)
-        draws["red_cast"] = _uniform(-self.cast, self.cast, count) + warmth
-        draws["blue_cast"] = _uniform(-self.cast, self.cast, count) - warmth
-        draws["shading"] = _uniform(-self.unevenness, self.unevenness, count, *_SHADING_GRID)
+    def draw(self, count: int, generator: Generator | None = None) -> Draws:
+        draws = {name: uniform(*ends, [count], generator) for name, ends in self.ranges.items()}
+        warmth = uniform(*self.warmth, [count], generator)
+        draws["red_cast"] = uniform(-self.cast, self.cast, [count], generator) + warmth
+        draws["blue_cast"] = uniform(-self.cast, self.cast, [count], generator) - warmth
+        draws["shading"] = _shading(self.unevenness, count, generator)
         if self.electrons is not None:
-            draws["electrons"] = _log_uniform(*self.electrons, count)
+            draws["electrons"] = log_uniform(*self.electrons, [count], generator)
         if self.quality is not None:
-            draws["steps"] = jpeg.quantizer_steps(_uniform(*self.quality, count))
+            draws["quality"] = uniform(*self.quality, [count], generator)
         return draws
 
     def forward(
@@ -129,13 +137,18 @@ class NightSampler(nn.Module):
         clips: Tensor,
         draws: Draws,
         chosen: Tensor,
+        generator: Generator | None = None,
         sample_noise: Callable[[Tensor], Tensor] | None = None,
     ) -> Tensor:
+        if "steps" in draws:  # Release 0.2.0 recorded JPEG's tables in kornia's parameters.
+            draws = draws | {"quality": jpeg.quality_for(draws["steps"])}
+
         def photograph_group(_: int, group: Tensor, rows: Tensor) -> Tensor:
-            names = (*self.ranges, "red_cast", "blue_cast", "shading", "electrons", "steps")
-            return night.photograph(
+            names = (*self.ranges, "red_cast", "blue_cast", "shading", "electrons", "quality")
+            return night.night(
                 group,
-                widest_blur=self.ranges["blur"][1],
+                max_blur=self.ranges["blur"][1],
+                generator=generator,
                 validate_args=self.validate_args,
                 **_settings(names, group, draws, rows, sample_noise),
             )
@@ -165,13 +178,16 @@ class EnhanceSampler(nn.Module):
         self.methods = nn.ModuleList(method_module(method, validate_args) for method in methods)
         self.strength = checked_range("strength", strength, STRENGTH)
 
-    def draw(self, count: int) -> Draws:
+    def draw(self, count: int, generator: Generator | None = None) -> Draws:
+        generator = on_device(generator, "cpu")
         return {
-            "method": torch.randint(len(self.methods), (count,), device="cpu"),
-            "strength": _uniform(*self.strength, count),
+            "method": torch.randint(len(self.methods), [count], generator=generator, device="cpu"),
+            "strength": uniform(*self.strength, [count], generator),
         }
 
-    def forward(self, clips: Tensor, draws: Draws, chosen: Tensor) -> Tensor:
+    def forward(
+        self, clips: Tensor, draws: Draws, chosen: Tensor, generator: Generator | None = None
+    ) -> Tensor:
         def enhance_group(method: int, group: Tensor, rows: Tensor) -> Tensor:
             strength = draws_for(group, draws["strength"], rows)
             return enhance_clips(self.methods[method], group, strength=strength)
@@ -203,9 +219,5 @@ def _settings(
     return settings
 
 
-def _log_uniform(low: float, high: float, count: int) -> Tensor:
-    return _uniform(math.log(low), math.log(high), count).exp()
-
-
-def _uniform(low: float, high: float, *shape: int) -> Tensor:
-    return low + (high - low) * torch.rand(shape, dtype=torch.float32, device="cpu")
+def _shading(unevenness: float, count: int, generator: Generator | None) -> Tensor:
+    return uniform(-unevenness, unevenness, [count, *night.SHADING_GRID], generator)

@@ -1,0 +1,46 @@
+"""Random numbers from torch's own generators, or from one that the caller gives."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Generator, Tensor
+
+
+def check_generator(generator: object) -> None:
+    if generator is not None and not isinstance(generator, Generator):
+        raise TypeError(
+            f"generator must be a torch.Generator or None, got {generator!r}; "
+            "make one with torch.Generator().manual_seed(seed)"
+        )
+
+
+def uniform(
+    low: float,
+    high: float,
+    shape: Sequence[int],
+    generator: Generator | None,
+    device: torch.device | str = "cpu",
+) -> Tensor:
+    generator = on_device(generator, device)
+    shares = torch.rand(shape, generator=generator, dtype=torch.float32, device=device)
+    return low + (high - low) * shares
+
+
+def log_uniform(
+    low: float, high: float, shape: Sequence[int], generator: Generator | None
+) -> Tensor:
+    return uniform(math.log(low), math.log(high), shape, generator).exp()
+
+
+def normal_like(x: Tensor, generator: Generator | None) -> Tensor:
+    generator = on_device(generator, x.device)
+    return torch.randn(x.shape, generator=generator, dtype=x.dtype, device=x.device)
+
+
+def on_device(generator: Generator | None, device: torch.device | str) -> Generator | None:
+    """`generator`, or if it belongs to another kind of device, a new one that it seeds."""
+    if generator is None or generator.device.type == torch.device(device).type:
+        return generator
+    seed = torch.randint(2**62, (), generator=generator, device=generator.device)
+    return Generator(device).manual_seed(int(seed))
