@@ -51,12 +51,16 @@ class Paint(nn.Module):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_the_frameworks_take_the_same_arguments(name):
-    torchvision, kornia = (
+    torchvision, kornia, albumentations = (
         dict(inspect.signature(getattr(module, name)).parameters)
-        for module in (ll.transforms, ll.augmentation)
+        for module in (ll.transforms, ll.augmentation, ll.albumentations)
     )
+    del torchvision["generator"], albumentations["channel_order"]
     del kornia["same_on_batch"], kornia["keepdim"]
     assert torchvision == kornia
+    assert [(p.name, p.kind, p.default) for p in albumentations.values()] == [
+        (p.name, p.kind, p.default) for p in kornia.values()
+    ]
 
 
 def test_draws_repeat_under_a_seed_and_differ_otherwise(build):

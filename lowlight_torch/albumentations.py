@@ -1,0 +1,212 @@
+"""Transforms for albumentations, and for what is trained through it, such as Ultralytics' YOLO.
+
+They take NumPy images, `(H, W, 3)`, `(H, W, 1)` or `(H, W)`, as uint8, uint16 or floats in [0, 1],
+and leave masks, boxes and keypoints alone. The frames of `images=` share a draw, as in a video.
+"""
+
+import inspect
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from lowlight_torch._augment import defaults, samplers
+from lowlight_torch._augment.arguments import Range, checked_probability, method_module
+from lowlight_torch._augment.clips import enhance_clips
+from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS
+from lowlight_torch._contract.images import check_image
+
+try:
+    from albumentations import ImageOnlyTransform
+except ModuleNotFoundError as error:
+    error.add_note('ll.albumentations needs: pip install "lowlight-torch[albumentations]"')
+    raise
+
+__all__ = ["Enhance", "RandomEnhance", "RandomLowLight", "RandomNight"]
+
+_ChannelOrder = Literal["rgb", "bgr"]
+# A name, a module, or what `to_dict` wrote for a module.
+_Method = str | nn.Module | dict[str, Any]
+
+
+class _ArrayTransform(ImageOnlyTransform):
+    def __init__(self, arguments: dict[str, Any]) -> None:
+        """`arguments` are the `locals()` of the subclass's `__init__`."""
+        super().__init__(p=checked_probability(arguments["p"]))
+        if (order := arguments["channel_order"]) not in ("rgb", "bgr"):
+            raise ValueError(f"channel_order must be 'rgb' or 'bgr', got {order!r}")
+        # `to_dict` and replays read the arguments back from attributes of the same names.
+        for name in arguments.keys() - {"self", "sampler", "__class__"}:
+            setattr(self, name, arguments[name])
+
+    def get_transform_init_args(self) -> dict[str, Any]:
+        return {name: _plain(x) for name, x in super().get_transform_init_args().items()}
+
+    def apply(self, img: np.ndarray, **params: Any) -> np.ndarray:
+        return self.apply_to_images(img[None], **params)[0]
+
+    def apply_to_images(self, images: np.ndarray, **params: Any) -> np.ndarray:
+        if images.ndim != 3 and (images.ndim != 4 or images.shape[-1] not in (1, 3)):
+            raise ValueError(
+                f"expected an image shaped (H, W, 3), (H, W, 1) or (H, W), got {images.shape[1:]}; "
+                "put the channels last, and leave out alpha"
+            )
+        planes = np.moveaxis(images, -1, 1) if images.ndim == 4 else images[:, None]
+        rgb = slice(None, None, -1 if self.channel_order == "bgr" else 1)
+        clips = torch.from_numpy(planes[None, :, rgb].copy())
+        check_image(clips)
+        with torch.no_grad():
+            result = self._transformed(clips, params)[0].numpy()[:, rgb]
+        return np.stack(list(result.swapaxes(0, 1)), -1).reshape(images.shape)
+
+    def _transformed(self, clips: Tensor, params: dict[str, Any]) -> Tensor:
+        raise NotImplementedError
+
+
+class _RandomTransform(_ArrayTransform):
+    def __init__(self, sampler: samplers.Sampler, arguments: dict[str, Any]) -> None:
+        super().__init__(arguments)
+        self._sampler = sampler
+
+    def get_params(self) -> dict[str, Any]:
+        # One number stands for the settings and the noise, so a replay is small and fits any size.
+        return {"seed": int(self.random_generator.integers(2**32))}
+
+    def _transformed(self, clips: Tensor, params: dict[str, Any]) -> Tensor:
+        generator = torch.Generator().manual_seed(params["seed"])
+        chosen = torch.ones(1, dtype=torch.bool, device="cpu")
+        return self._sampler(clips, self._sampler.draw(1, generator), chosen, generator)
+
+
+@defaults.described_by(defaults.LowLight)
+class RandomLowLight(_RandomTransform):
+    """{shared}
+        channel_order: `"rgb"`, or `"bgr"` for images from OpenCV and in Ultralytics.
+
+    >>> darken = ll.albumentations.RandomLowLight(p=1)
+    >>> bool(darken(image=np.full((32, 32, 3), 255, np.uint8))["image"].mean() < 128)
+    True
+    """
+
+    def __init__(
+        self,
+        *,
+        stops: Range = defaults.LowLight.stops,
+        unevenness: float = defaults.LowLight.unevenness,
+        cast: float = defaults.LowLight.cast,
+        electrons: Range | None = defaults.LowLight.electrons,
+        read_noise: Range = defaults.LowLight.read_noise,
+        bits: int | None = None,
+        p: float = defaults.LowLight.p,
+        channel_order: _ChannelOrder = "rgb",
+        validate_args: bool = True,
+    ) -> None:
+        sampler = samplers.LowLightSampler(
+            stops, unevenness, cast, electrons, read_noise, bits, validate_args
+        )
+        super().__init__(sampler, locals())
+
+
+@defaults.described_by(defaults.Night)
+class RandomNight(_RandomTransform):
+    """{shared}
+        channel_order: `"rgb"`, or `"bgr"` for images from OpenCV and in Ultralytics.
+
+    >>> night = ll.albumentations.RandomNight(stops=4, p=1)
+    >>> bool(night(image=np.full((32, 32, 3), 128, np.uint8))["image"].mean() < 80)
+    True
+    """
+
+    def __init__(
+        self,
+        *,
+        stops: Range = defaults.Night.stops,
+        unevenness: float = defaults.Night.unevenness,
+        cast: float = defaults.Night.cast,
+        warmth: Range = defaults.Night.warmth,
+        lamps: Range = defaults.Night.lamps,
+        blur: Range = defaults.Night.blur,
+        electrons: Range | None = defaults.Night.electrons,
+        denoising: Range = defaults.Night.denoising,
+        saturation: Range = defaults.Night.saturation,
+        contrast: Range = defaults.Night.contrast,
+        crush: Range = defaults.Night.crush,
+        quality: Range | None = defaults.Night.quality,
+        p: float = defaults.Night.p,
+        channel_order: _ChannelOrder = "rgb",
+        validate_args: bool = True,
+    ) -> None:
+        super().__init__(samplers.NightSampler(locals()), locals())
+
+
+@defaults.described_by(defaults.Enhancement)
+class RandomEnhance(_RandomTransform):
+    """{shared}
+        channel_order: `"rgb"`, or `"bgr"` for images from OpenCV and in Ultralytics.
+
+    >>> enhance = ll.albumentations.RandomEnhance(["oagc", ll.BIMEF(mu=0.8)], p=1)
+    >>> enhance(image=np.full((32, 48, 3), 30, np.uint8))["image"].shape
+    (32, 48, 3)
+    """
+
+    def __init__(
+        self,
+        methods: Sequence[_Method] | None = None,
+        *,
+        strength: Range = defaults.Enhancement.strength,
+        p: float = defaults.Enhancement.p,
+        channel_order: _ChannelOrder = "rgb",
+        validate_args: bool = True,
+    ) -> None:
+        sampler = samplers.EnhanceSampler(_restored(methods), strength, validate_args)
+        super().__init__(sampler, locals())
+
+
+class Enhance(_ArrayTransform):
+    """Apply one single-image method.
+
+    Args:
+        module: A method on the CPU, such as `ll.BIMEF()`, or its name in `ll.functional`. Any other
+            module from `(B, C, H, W)` images to the same will do; it gets the array's dtype.
+        p: The probability that an image is enhanced.
+        channel_order: `"rgb"`, or `"bgr"` for images from OpenCV and in Ultralytics.
+
+    >>> enhance = ll.albumentations.Enhance(ll.BIMEF())
+    >>> bool(enhance(image=np.full((32, 32), 30, np.uint8))["image"].mean() > 30)
+    True
+    """
+
+    def __init__(
+        self, module: _Method, *, p: float = 1.0, channel_order: _ChannelOrder = "rgb"
+    ) -> None:
+        module = method_module(_restored(module), validate_args=True)
+        super().__init__(locals())
+
+    def _transformed(self, clips: Tensor, params: dict[str, Any]) -> Tensor:
+        return enhance_clips(self.module, clips)
+
+
+def _plain(value: Any) -> Any:
+    """An argument as JSON can hold it. A module stays one if numbers cannot describe it."""
+    if isinstance(value, list | tuple | nn.ModuleList):
+        return [_plain(item) for item in value]
+    for name in SINGLE_IMAGE_METHODS if isinstance(value, nn.Module) else ():
+        if type(value) is METHODS[name].load():
+            settings = {
+                key: getattr(value, key) for key in inspect.signature(type(value)).parameters
+            }
+            if all(isinstance(x, int | float | None) for x in settings.values()):
+                return {"method": name, **settings}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _restored(value: Any) -> Any:
+    """The inverse of `_plain`."""
+    if isinstance(value, list | tuple):
+        return [_restored(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    settings = dict(value)
+    return METHODS[settings.pop("method")].load()(**settings)
