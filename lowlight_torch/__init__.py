@@ -9,12 +9,22 @@ from lowlight_torch._catalog import METHODS as _METHODS
 
 __version__ = "0.2.0"
 
-_SUBMODULES = ("augmentation", "functional", "io", "metrics", "ops", "transforms", "video")
+_SUBMODULES = (
+    "albumentations",
+    "augmentation",
+    "functional",
+    "io",
+    "metrics",
+    "ops",
+    "transforms",
+    "video",
+)
 _CLASSES = {
     entry.class_name: entry for entry in (*_METHODS.values(), *_BRACKET_LAYERS, _BURST_MERGE)
 }
 
 if TYPE_CHECKING:
+    from lowlight_torch import albumentations as albumentations
     from lowlight_torch import augmentation as augmentation
     from lowlight_torch import functional as functional
     from lowlight_torch import io as io
@@ -48,4 +58,5 @@ else:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return sorted([*_CLASSES, *_SUBMODULES, "__version__"])
+        # `help` fetches every name listed here, and albumentations may not be installed.
+        return sorted({*_CLASSES, *_SUBMODULES, "__version__"} - {"albumentations"})

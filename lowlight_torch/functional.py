@@ -1,6 +1,7 @@
 """Every method as a function. The modules of the same names hold settings and call these."""
 
 from lowlight_torch._augment.camera import darken
+from lowlight_torch._augment.night import night
 from lowlight_torch.methods.align import align
 from lowlight_torch.methods.auto_enhance import auto_enhance
 from lowlight_torch.methods.bimef import bimef
@@ -27,6 +28,7 @@ __all__ = [
     "illumination_fusion",
     "lab_fusion",
     "mertens_fusion",
+    "night",
     "oagc",
     "two_exposure_fusion",
     "virtual_exposure",

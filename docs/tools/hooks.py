@@ -2,6 +2,7 @@
 
 import html
 import inspect
+import os
 import re
 from collections.abc import Iterator
 from importlib import import_module
@@ -12,6 +13,8 @@ from latex2mathml.converter import convert
 from mkdocs.structure.files import File, Files
 
 import lowlight_torch as ll
+
+os.environ["NO_ALBUMENTATIONS_UPDATE"] = "1"  # It would ask the internet when imported.
 
 ROOT = Path(__file__).parents[2]
 _MATHS = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
