@@ -64,7 +64,7 @@ def telling_values(method: str, name: str) -> list[str]:
     if isinstance(kind, Real):
         values = [float(f"{x:.3g}") for x in _spread(kind, default or kind.usual or kind.low)]
     elif isinstance(kind, Count):
-        values = [kind.low * factor for factor in (1, 2, 4, 8)]
+        values = [kind.low + step for step in (0, 1, 3, 7)]
     else:
         values = [False, True]
     ordered = [None, *values] if default is None else sorted([default, *values])
