@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._runtime import clamp_keeping_gradient
-from lowlight_torch._runtime.modes import has_values, is_free_to_read, read
+from lowlight_torch._runtime.modes import has_values, is_accelerator, is_free_to_read, read
 
 _WHITE = {torch.uint8: 255, torch.uint16: 65535}
 _FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
@@ -88,8 +88,8 @@ def from_float(image: Tensor, dtype: torch.dtype) -> Tensor:
     """Convert floats in [0, 1] to `dtype`, rounding to the nearest level."""
     if dtype in _WHITE:
         image = (image.detach() * _WHITE[dtype]).round_()
-        if dtype == torch.uint8 and image.is_cpu:  # The direct conversion takes four times as long.
-            image = image.short()
+        if dtype == torch.uint8 and not is_accelerator(image):
+            image = image.short()  # The direct conversion takes four times as long.
     return image.to(dtype)
 
 

@@ -96,13 +96,14 @@ class Method(nn.Module):
         return self._contract.estimate(maths, names, images, wanted)
 
     def _settings(self, overrides: dict[str, Any]) -> dict[str, Any]:
+        kind = type(self)  # Strict export in torch 2.9 cannot reach these through the instance.
         for name in overrides:
-            if name not in self._defaults and (name != "mask" or name not in self._contract.kinds):
+            if name not in kind._defaults and (name != "mask" or name not in kind._contract.kinds):
                 raise TypeError(
-                    f"{type(self).__name__} has no setting {name!r}; "
-                    f"its settings are {', '.join(self._defaults)}"
+                    f"{kind.__name__} has no setting {name!r}; "
+                    f"its settings are {', '.join(kind._defaults)}"
                 )
-        return {name: getattr(self, name) for name in self._defaults} | overrides
+        return {name: getattr(self, name) for name in kind._defaults} | overrides
 
     def extra_repr(self) -> str:
         def shown(value: Any) -> str:
