@@ -22,9 +22,9 @@ def uniform(
     generator: Generator | None,
     device: torch.device | str = "cpu",
 ) -> Tensor:
-    generator = on_device(generator, device)
-    shares = torch.rand(shape, generator=generator, dtype=torch.float32, device=device)
-    return low + (high - low) * shares
+    # Given the `generator` keyword, `torch.rand` and `torch.randn` compile at fixed sizes only.
+    shares = torch.empty(shape, dtype=torch.float32, device=device)
+    return low + (high - low) * shares.uniform_(generator=on_device(generator, device))
 
 
 def log_uniform(
@@ -34,8 +34,7 @@ def log_uniform(
 
 
 def normal_like(x: Tensor, generator: Generator | None) -> Tensor:
-    generator = on_device(generator, x.device)
-    return torch.randn(x.shape, generator=generator, dtype=x.dtype, device=x.device)
+    return x.new_empty(x.shape).normal_(generator=on_device(generator, x.device))
 
 
 def on_device(generator: Generator | None, device: torch.device | str) -> Generator | None:

@@ -141,6 +141,19 @@ def test_it_compiles_whole(backend):
     assert_close(gradients, eager_gradients, atol=1e-5, rtol=0.01)
 
 
+@pytest.mark.usefixtures("quiet_tracers")
+@pytest.mark.parametrize(
+    "function", [darken, pytest.param(partial(night, cast=0.5), marks=pytest.mark.slow)]
+)
+def test_it_draws_when_compiled_for_any_size(function):
+    torch.compiler.reset()
+    compiled, results = torch.compile(function, fullgraph=True, dynamic=True, backend="eager"), []
+    for run in (function, compiled):
+        torch.manual_seed(0)
+        results.append(run(torch.full((2, 3, 20, 33), 0.5)))
+    assert (results[0] - results[1]).abs().mean() < 1e-4
+
+
 @pytest.mark.parametrize(
     ("settings", "error", "message"),
     [
