@@ -1,1 +1,1 @@
-"""The camera model and the samplers behind `transforms` and `augmentation`."""
+"""The camera and night models, and the samplers behind every framework's transforms."""

@@ -53,7 +53,8 @@ def darken(
         blue_cast: The same for blue.
         electrons: What a pixel collects at white, 1 to 1e9; fewer mean more noise. None turns
             all noise off.
-        read_noise: Its standard deviation in electrons, 0 to 1000.
+        read_noise: The standard deviation in electrons, 0 to 1000, of the noise that even black
+            has.
         noise_sample: Standard normal values that broadcast to the image, to use as the noise.
             By default they are drawn.
         bits: Round to this many bits, 1 to 16, with a straight-through gradient.

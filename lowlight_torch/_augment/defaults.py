@@ -18,17 +18,19 @@ def described_by(shared: type) -> Callable[[T], T]:
 
 
 class LowLight:
-    """Darken images as `ll.functional.darken` does, with random settings and noise.
+    """Make photos look like short raw exposures: very dark, and with a sensor's noise.
 
-    A `(low, high)` pair is drawn from uniformly, and a number is fixed.
+    Where the default is a pair, give a `(low, high)` range to draw from, or a number to fix it.
+    `ll.functional.darken` is the same model with given settings.
 
     Args:
-        stops: How many times the light is halved.
-        unevenness: The lighting varies smoothly over the image by about this many stops each way.
-        cast: Red and blue each move by up to this many stops.
-        electrons: What a pixel collects at white, drawn on a log scale. None turns noise off.
-        read_noise: Its standard deviation in electrons.
-        bits: Round to this many bits, with a straight-through gradient.
+        stops: How many times the light is halved, 0 to 16.
+        unevenness: Parts of the image get up to about this many stops more or less light.
+        cast: Red and blue each move at random by up to this many stops.
+        electrons: How many electrons a white pixel collects, drawn on a log scale. Fewer mean more
+            noise, and None means none.
+        read_noise: The standard deviation, in electrons, of the noise that even black has.
+        bits: Round to this many bits, or not at all if None. Gradients pass straight through.
         p: The probability that an image is darkened.
         validate_args: Whether to check the pixel values, which waits for the device.
     """
@@ -44,22 +46,25 @@ class LowLight:
 class Night:
     """Make daylight photos look as if taken at night, with a camera's processing.
 
-    A `(low, high)` pair is drawn from uniformly, and a number is fixed. The steps come in this
-    order.
+    Where the default is a pair, give a `(low, high)` range to draw from, or a number to fix it.
+    `ll.functional.night` is the same model with given settings.
 
     Args:
-        stops: How many times the light is halved.
-        unevenness: The lighting varies smoothly over the image by about this many stops each way.
-        cast: Red and blue each move by up to this many stops.
-        warmth: Red rises and blue falls by this many stops, as under street lamps.
-        lamps: The share of `stops` that highlights are spared, 0 to 1.
+        stops: How many times the light is halved, 0 to 16.
+        unevenness: Parts of the image get up to about this many stops more or less light.
+        cast: Red and blue each move at random by up to this many stops.
+        warmth: Red rises and blue falls by this many stops, as under street lamps. It may be a
+            range.
+        lamps: The share of the darkening that highlights escape. At 1 they stay as bright as lamps.
         blur: The standard deviation of the lens's blur, in pixels.
-        electrons: What a pixel collects at white, drawn on a log scale. None turns noise off.
-        denoising: The share of the finest detail and noise that is lost. Below 0, it sharpens.
-        saturation: The factor on colour.
-        contrast: The slope of an S-curve in the dark middle tones.
-        crush: The level below which tones sink towards black.
-        quality: JPEG's, 1 to 100. None leaves out compression and all rounding.
+        electrons: How many electrons a white pixel collects, drawn on a log scale. Fewer mean more
+            noise, and None means none.
+        denoising: The share of the finest detail and noise that is smoothed away. Below 0, it
+            sharpens.
+        saturation: The factor on colour: 0 gives grey, and 1 changes nothing.
+        contrast: The slope of an S-shaped tone curve in the dark tones. At 1 it changes nothing.
+        crush: Tones below this level, where white is 1, sink towards black.
+        quality: The JPEG quality, 1 to 100. None leaves out compression and all rounding.
         p: The probability that an image is changed.
         validate_args: Whether to check the pixel values, which waits for the device.
     """
@@ -86,9 +91,10 @@ class Enhancement:
         methods: Names from `ll.functional`, or modules that take `strength` in a call. By
             default, `auto_enhance`, `bimef`, `illumination_fusion`, `virtual_exposure`,
             `brightening` and `oagc`.
-        strength: A `(low, high)` pair to draw from uniformly, or a number; 0 to 2.
+        strength: A `(low, high)` range to draw from, or a number. 0 gives the input, 1 the method's
+            result, and 2 is the most.
         p: The probability that an image is enhanced.
-        validate_args: Passed to the methods that are given by name.
+        validate_args: Whether the methods that are given by name check the pixel values.
     """
 
     strength = (0.25, 1.0)
