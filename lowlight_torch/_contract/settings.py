@@ -15,8 +15,11 @@ from lowlight_torch._runtime.pointwise import clamp_setting
 
 
 def broadcasts_to(shape: Sequence[int], target: Sequence[int]) -> bool:
-    pairs = zip(reversed(shape), reversed(target), strict=False)
-    return len(shape) <= len(target) and all(have == 1 or have == need for have, need in pairs)
+    if len(shape) > len(target):
+        return False
+    # Of one length, since the compiler of torch 2.9 cannot follow a `zip` that ends early.
+    pairs = zip(shape, target[len(target) - len(shape) :], strict=True)
+    return all(have == 1 or have == need for have, need in pairs)
 
 
 def is_map(value: Setting) -> bool:
