@@ -4,6 +4,7 @@ Z. Ying, G. Li and W. Gao, "A Bio-Inspired Multi-Exposure Fusion Framework for L
 Enhancement", 2017.
 """
 
+import math
 from typing import Annotated, Any
 
 import torch
@@ -15,14 +16,11 @@ from lowlight_torch._contract.masks import Mask
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Count, Real, Strength
 from lowlight_torch._runtime import Setting, clamp, positive_power, stage
-from lowlight_torch.ops.histogram import (
-    LEVELS,
-    count_shares,
-    split_level,
-)
+from lowlight_torch.ops.conjugate_gradients import plus_product
 from lowlight_torch.ops.tone import CAMERA_A, CAMERA_B, camera_curve, toed_power
 
 _SEARCHED_RATIOS = (1.0, 7.0)
+_WHITE = 255
 # A half, less enough that rounding does not decide whether a flat mid-grey is dark.
 _DARK = 0.5 - 1e-4
 
@@ -45,19 +43,18 @@ def _best_ratio(image: Tensor, illumination: Tensor) -> Tensor:
     share = dark / count.clamp_min(1)
     # In logarithms, the geometric mean of the channels is a mean and the camera response a line.
     brightness = clamp(_thumbnail(image.detach()), 1e-30, 1).flatten(-2).log().mean(-2)
-    below_limit, limit = brightness - CAMERA_B, torch.full_like(count, CAMERA_B)
-
-    def log_response(ratio: Tensor) -> Tensor:
-        """log g(B, k) = b + (log B - b) k^a."""
-        return torch.addcmul(limit, below_limit, ratio**CAMERA_A)
+    below_limit = brightness.nan_to_num() - CAMERA_B  # A NaN would index out of bounds.
+    limit = torch.full_like(count, CAMERA_B + math.log(_WHITE))
+    nearly_empty = share.new_full((*share.shape[:-1], _WHITE + 2), 1e-20)
 
     def negative_entropy(ratio: Tensor) -> Tensor:
-        exposed = clamp(log_response(ratio).exp(), high=1)
+        # In levels, log g(B, k) = log 255 + b + (log B - b) k^a.
+        exposed = clamp(plus_product(limit, below_limit, ratio**CAMERA_A).exp(), high=_WHITE)
         # Each value is shared between its two nearest bins: hard bins make the entropy jagged.
-        level, fraction = split_level(exposed)
-        upper = fraction * share
-        histogram = count_shares(level, share - upper, upper, LEVELS).clamp_min(1e-20)
-        return (histogram * histogram.log()).sum(-1, keepdim=True)
+        level = exposed.long()
+        upper = (exposed - level) * share
+        p = nearly_empty.scatter_add(-1, level, share - upper).scatter_add(-1, level + 1, upper)
+        return (p * p.log()).sum(-1, keepdim=True)
 
     low, high = _SEARCHED_RATIOS
     ratio = ops.golden_section_search(negative_entropy, torch.full_like(count, low), high)
@@ -98,7 +95,7 @@ def bimef(
             that gives the dark pixels the most entropy. It may be a map.
         mu: How far the enhancement reaches into well-lit regions, 0 (nowhere) to 4.
         smoothness: Of the illumination map, 0 to 10; the paper's lambda.
-        iterations: Of the solver; 11 by default, 32 in float64.
+        iterations: Of the solver; 5 by default, 32 in float64.
         strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it. It may
             be a map.
         mask: `(..., 1, H, W)` booleans, true where the picture is. Padding comes back unchanged.

@@ -1,5 +1,7 @@
 """The scene's illumination, as an edge-preserving smoothing of its brightest channel."""
 
+import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,7 +18,15 @@ from lowlight_torch._runtime import (
     stage,
     with_gradient_rule,
 )
-from lowlight_torch.ops.multigrid import solve
+from lowlight_torch.ops.conjugate_gradients import conjugate_gradients
+from lowlight_torch.ops.multigrid import (
+    AROUND,
+    around,
+    hierarchy,
+    linked_sum,
+    neighbours,
+    precondition,
+)
 from lowlight_torch.ops.resampling import resize
 
 
@@ -29,7 +39,7 @@ def estimate_illumination(
     Args:
         image: `(..., C, H, W)` in [0, 1].
         smoothness: The paper's lambda. A tensor broadcasts against the image.
-        iterations: As in `solve_illumination`.
+        iterations: Of the solver, as in `solve_illumination`. The default is 5, or 32 in float64.
 
     Returns:
         `(..., 1, H, W)` in [0, 1].
@@ -38,7 +48,10 @@ def estimate_illumination(
     height, width = image.shape[-2:]
     lightness = resize(image.amax(-3, keepdim=True), ((height + 1) // 2, (width + 1) // 2))
     horizontal, vertical = (smoothness * links for links in illumination_links(lightness))
-    solved = solve_illumination(lightness, horizontal, vertical, iterations)
+    if iterations is None:
+        iterations = 32 if image.dtype == torch.float64 else 5
+    # These links smooth over tens of pixels, so still coarser grids would gain nothing.
+    solved = _checked_solve(lightness, horizontal, vertical, iterations, most_halvings=5)
     return clamp_keeping_gradient(resize(solved, (height, width)))
 
 
@@ -59,7 +72,7 @@ def _links(lightness: Tensor) -> tuple[Tensor, Tensor]:
         count = lightness.shape[dim] - 1
         padded = extended(lightness, dim, before=[0, 0], after=[-1, -1])
         wide = padded.narrow(dim, 5, count) - padded.narrow(dim, 0, count)
-        return torch.reciprocal((wide * _difference(lightness, dim)).abs() + 1e-3)
+        return torch.reciprocal((wide * difference(lightness, dim)).abs() + 1e-3)
 
     return links(-1), links(-2)
 
@@ -77,9 +90,18 @@ def solve_illumination(
         target: `(..., H, W)`.
         horizontal: `(..., H, W - 1)` links, not negative.
         vertical: `(..., H - 1, W)` links, not negative.
-        iterations: A fixed count, so nothing is read back from the device. By default 11, which is
-            exact to 8 bits, or 32 in float64. `illumination_residual` tells how far it got.
+        iterations: A fixed count, so nothing is read back from the device. The default is 11, or
+            32 in float64, and suits the links of `illumination_links`. LIME's, which span six
+            orders of magnitude, need about 25. `illumination_residual` tells how far it got.
     """
+    if iterations is None:
+        iterations = 32 if target.dtype == torch.float64 else 11
+    return _checked_solve(target, horizontal, vertical, iterations)
+
+
+def _checked_solve(
+    target: Tensor, horizontal: Tensor, vertical: Tensor, iterations: int, most_halvings: int = 64
+) -> Tensor:
     require_fixed_size(target, "the solver's grids are built for one size")
     height, width = target.shape[-2:]
     if (*horizontal.shape[-2:], *vertical.shape[-2:]) != (height, width - 1, height - 1, width):
@@ -88,13 +110,12 @@ def solve_illumination(
             f"{height - 1}x{width} vertical links, got {tuple(horizontal.shape[-2:])} and "
             f"{tuple(vertical.shape[-2:])}"
         )
-    if iterations is None:
-        iterations = 32 if target.dtype == torch.float64 else 11
     if iterations < 1:
         raise ValueError(f"iterations must be at least 1, got {iterations}")
     planes = torch.broadcast_shapes(*(x.shape[:-2] for x in (target, horizontal, vertical)))
     b, across, down = (x.expand(*planes, -1, -1) for x in (target, horizontal, vertical))
-    return _solve(b, across, down, iterations)
+    to_one_pixel = (max(int(height), int(width)) - 1).bit_length()
+    return _solve(b, across, down, iterations, min(to_one_pixel, most_halvings))
 
 
 @op
@@ -102,20 +123,45 @@ def illumination_residual(
     solution: Tensor, target: Tensor, horizontal: Tensor, vertical: Tensor
 ) -> Tensor:
     """|A solution - target| / |target| for each plane, A being `solve_illumination`'s matrix."""
-    across = F.pad(horizontal * _difference(solution, -1), (1, 1))
-    down = F.pad(vertical * _difference(solution, -2), (0, 0, 1, 1))
-    error = solution - _difference(across, -1) - _difference(down, -2) - target
+    across = F.pad(horizontal * difference(solution, -1), (1, 1))
+    down = F.pad(vertical * difference(solution, -2), (0, 0, 1, 1))
+    error = solution - difference(across, -1) - difference(down, -2) - target
     size = torch.linalg.matrix_norm(target).clamp_min(torch.finfo(target.dtype).tiny)
     return torch.linalg.matrix_norm(error) / size
 
 
-def _difference(x: Tensor, dim: int) -> Tensor:
+def difference(x: Tensor, dim: int) -> Tensor:
+    """D x: the forward difference, which is one shorter."""
     count = x.shape[dim] - 1
     return x.narrow(dim, 1, count) - x.narrow(dim, 0, count)
 
 
+@stage(halo=1, compiled_on=("accelerator",))
+def _times(x: Tensor, links: Tensor) -> Tensor:
+    """A x, for A = I + the sum over axes of D^T diag(links) D, which is never formed.
+
+    The differences come first: beside links of 100,000, float32 would lose the identity.
+    """
+    return x + linked_sum(links, x - neighbours(x, AROUND))
+
+
+def _solution(
+    b: Tensor, horizontal: Tensor, vertical: Tensor, iterations: int, halvings: int
+) -> Tensor:
+    """The x of A x = b, for each plane."""
+    shape, planes = b.shape, (math.prod(b.shape[:-2]), *b.shape[-2:])
+    right, down = F.pad(horizontal, (0, 1)), F.pad(vertical, (0, 0, 0, 1))
+    b, links = b.reshape(planes)[:, None, None], around(right.reshape(planes), down.reshape(planes))
+    grids, mass = hierarchy(links, halvings, is_brief=iterations < 8)
+    nearly_inverse = partial(precondition, grids=grids, coarsest_mass=mass)
+    # Scaled to size one, a faint gradient is solved as exactly as a bright image.
+    scale = b.abs().amax((-2, -1), keepdim=True).clamp_min(torch.finfo(b.dtype).tiny)
+    x = conjugate_gradients(lambda x: _times(x, links), nearly_inverse, b / scale, iterations)
+    return (x * scale).reshape(shape)
+
+
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    _, horizontal, vertical, ctx.iterations, _ = inputs
+    _, horizontal, vertical, *ctx.counts = inputs
     ctx.save_for_backward(output, horizontal, vertical)
 
 
@@ -124,14 +170,15 @@ def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     and each link gets -(D u)(D t). Every step is differentiable, so higher derivatives hold too.
     """
     solution, horizontal, vertical = ctx.saved_tensors
-    # An image is close to its own solution, but a gradient is not: start from zero.
-    u = _solve_with_rule(grad, horizontal, vertical, ctx.iterations, False)
-    return u, *(-_difference(u, dim) * _difference(solution, dim) for dim in (-1, -2)), None, None
+    u = _solution_with_rule(grad, horizontal, vertical, *ctx.counts)
+    return u, *(-difference(u, dim) * difference(solution, dim) for dim in (-1, -2)), None, None
 
 
-_solve_with_rule = with_gradient_rule(solve, _save, _backward)
+_solution_with_rule = with_gradient_rule(_solution, _save, _backward)
 
 
 @opaque(like=lambda b, *_: b)
-def _solve(b: Tensor, horizontal: Tensor, vertical: Tensor, iterations: int) -> Tensor:
-    return _solve_with_rule(b, horizontal, vertical, iterations, True)
+def _solve(
+    b: Tensor, horizontal: Tensor, vertical: Tensor, iterations: int, halvings: int
+) -> Tensor:
+    return _solution_with_rule(b, horizontal, vertical, iterations, halvings)

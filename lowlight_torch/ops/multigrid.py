@@ -1,116 +1,193 @@
-"""The matrix A = I + sum over axes of D^T diag(links) D, never formed, and its preconditioner.
+"""The preconditioner of the illumination's solver: an elimination that keeps to coarser grids.
 
-Links run from 0.5 to 500, which leaves Jacobi preconditioning needing over a hundred iterations.
-A multigrid V-cycle needs about a dozen, whatever the size of the image.
+Picture the matrix as a network, in which links tie pixels to each other and a mass ties each to
+zero. Eliminating a pixel, as Gauss would, hands its mass to its neighbours and links them to each
+other. A grid is halved in two such steps. With the pixels of each 2x2 cell named
+
+    corner  side
+    side    centre
+
+the sides go first, and then the centres. New links that fit no grid take a detour by a neighbour,
+which is the only approximation. So the links decide how a coarse result is interpolated, and they
+may differ by many orders of magnitude. This follows R. Szeliski, "Locally adapted hierarchical
+basis preconditioning", 2006.
+
+Planes are `(N, 1, 1, H, W)`, and the four links of each pixel are `(N, 2, 2, H, W)`.
 """
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch._runtime import on_planes, stage, stencil
-from lowlight_torch.ops.conjugate_gradients import conjugate_gradients
-from lowlight_torch.ops.statistics import block_means
+from lowlight_torch._runtime import stage, stencil
+from lowlight_torch.ops.conjugate_gradients import plus_product
 
-# Chosen for the most accuracy per kernel launched, on photos.
-_GRIDS = 5
-_SMOOTHED_GRIDS = 3
-_DAMPING = 0.9
-_COARSE_LINK_SHARE = 0.7
+# Where a pixel's four links lead, in rows down and columns right.
+Window = tuple[tuple[int, int], ...]
+AROUND = ((-1, 0), (0, -1), (0, 1), (1, 0))
+_TO_CORNERS = ((0, 0), (0, 1), (1, 0), (1, 1))
+_TO_CENTRES = ((-1, -1), (-1, 0), (0, -1), (0, 0))
 
-_CELL = 2 ** (_GRIDS - 1)
-_KEPT = 1 - _DAMPING
-
-
-def solve(
-    b: Tensor, horizontal: Tensor, vertical: Tensor, iterations: int, start_at_b: bool
-) -> Tensor:
-    """The x of A x = b for each plane, starting from `b` itself or from zero."""
-    # Pixels with no mass and no links fill the last cells, so that every grid halves exactly.
-    height, width = b.shape[-2:]
-    rows, columns = -height % _CELL, -width % _CELL
-    mass = F.pad(b.new_ones(height, width), (0, columns, 0, rows))
-    across = F.pad(horizontal, (1, columns + 1, 0, rows))
-    down = F.pad(vertical, (0, columns, 1, rows + 1))
-    diagonal = _diagonal(mass, across, down)
-    grids = _hierarchy(mass, across, down, diagonal)
-
-    # Scaled to size one, a faint gradient is solved as exactly as a bright image.
-    scale = b.abs().amax((-2, -1), keepdim=True).clamp_min(torch.finfo(b.dtype).tiny)
-    b = F.pad(b / scale, (0, columns, 0, rows))
-    A, start = (across, down, diagonal), b if start_at_b else None
-    x = conjugate_gradients(_times, A, lambda r: _precondition(r, *grids), b, start, iterations)
-    return x[..., :height, :width] * scale
+_EVEN, _ODD = slice(0, None, 2), slice(1, None, 2)
+_CORNERS, _CENTRES = (..., _EVEN, _EVEN), (..., _ODD, _ODD)
+_SIDES_IN_ROWS, _SIDES_IN_COLUMNS = (..., _EVEN, _ODD), (..., _ODD, _EVEN)
 
 
-# The operator. Links lie between pixels, and are zero on the border.
+class Grid(NamedTuple):
+    """What it takes to halve one grid. A pixel's pivot is its mass plus its links."""
+
+    links: Tensor
+    over_side_pivots: Tensor  # zero at the corners and the centres
+    over_centre_pivots: Tensor
+    to_corners: Tensor  # each centre's links, over its pivot
+    to_centres: Tensor  # the same, as the corners see them
 
 
-def _times(x: Tensor, across: Tensor, down: Tensor, diagonal: Tensor) -> Tensor:
-    """A x."""
-    return _linked_sum(x, diagonal * x, across, down, -1)
+def precondition(r: Tensor, grids: Sequence[Grid], coarsest_mass: Tensor) -> Tensor:
+    """Nearly A^-1 r: eliminate, solve on the coarser grids, and substitute back."""
+    if not grids:
+        return r / coarsest_mass
+    grid, even = grids[0], _of_even_size(r)
+    sides, centres, corners = _eliminated(even, *grid)
+    corners = precondition(corners, grids[1:], coarsest_mass)
+    z = _substituted(sides, centres, corners, *grid)
+    return z if even is r else z[..., : r.shape[-2], : r.shape[-1]]
 
 
-def _diagonal(mass: Tensor, across: Tensor, down: Tensor) -> Tensor:
-    return mass + across[..., :-1] + across[..., 1:] + down[..., :-1, :] + down[..., 1:, :]
+@stage(halo=None, compiled_on=("accelerator",))
+def _eliminated(r: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
+    """The sides hand their residuals on, and then the centres. Gives what each kind then holds."""
+    grid = Grid(*tensors)
+    sides = grid.over_side_pivots * r
+    r = r + linked_sum(grid.links, neighbours(sides, AROUND))
+    centres = r[_CENTRES]
+    return (
+        sides,
+        centres,
+        r[_CORNERS] + linked_sum(grid.to_centres, neighbours(centres, _TO_CENTRES)),
+    )
+
+
+@stage(halo=None, compiled_on=("accelerator",))
+def _substituted(z: Tensor, centres: Tensor, corners: Tensor, *tensors: Tensor) -> Tensor:
+    """The solved corners give the centres, and both give the sides. It overwrites `z`."""
+    grid = Grid(*tensors)
+    from_corners = linked_sum(grid.to_corners, neighbours(corners, _TO_CORNERS))
+    z[_CORNERS], z[_CENTRES] = corners, plus_product(from_corners, grid.over_centre_pivots, centres)
+    return plus_product(z, grid.over_side_pivots, linked_sum(grid.links, neighbours(z, AROUND)))
+
+
+def hierarchy(links: Tensor, halvings: int, *, is_brief: bool = False) -> tuple[list[Grid], Tensor]:
+    """The grids of a network of unit masses, and the masses that are left after the last.
+
+    A detour ties a thin line to the regions that it parts, which takes a few iterations to undo. A
+    solve that `is_brief` does better with bounded detours, though a long one does worse.
+    """
+    grids: list[Grid] = []
+    mass = torch.ones_like(links[:, :1, :1])
+    for remaining in reversed(range(halvings)):
+        mass, links = _of_even_size(mass, 1), _of_even_size(links)
+        over_side_pivots = _over_pivots(mass, links)
+        for kept in (_CORNERS, _CENTRES):
+            over_side_pivots[kept].zero_()
+        mass = mass + linked_sum(links, neighbours(over_side_pivots * mass, AROUND))
+        diagonals, straight = _without_sides(links, over_side_pivots, is_brief)
+
+        over_centre_pivots = _over_pivots(mass[_CENTRES], diagonals)
+        to_corners = diagonals * over_centre_pivots
+        opposite = reversed(to_corners.flatten(1, 2).unbind(1))
+        to_centres = _as_links(*map(_shifted, opposite, _TO_CENTRES))
+        mass = mass[_CORNERS] + linked_sum(to_centres, neighbours(mass[_CENTRES], _TO_CENTRES))
+
+        grids.append(Grid(links, over_side_pivots, over_centre_pivots, to_corners, to_centres))
+        if remaining:
+            links = _without_centres(diagonals, over_centre_pivots, straight)
+    return grids, mass
+
+
+def _without_sides(links: Tensor, over_pivots: Tensor, is_brief: bool) -> tuple[Tensor, Tensor]:
+    """The links that eliminating the sides leaves: from centre to corner, and between corners."""
+    vertical, horizontal = _opposite_pairs(links)
+    # The two kinds of side go together. Each has links a to two corners, and b to two centres.
+    a = torch.cat([horizontal[_SIDES_IN_ROWS], vertical[_SIDES_IN_COLUMNS]], 2)
+    b = torch.cat([vertical[_SIDES_IN_ROWS], horizontal[_SIDES_IN_COLUMNS]], 2)
+    over_pivots = torch.cat([over_pivots[_SIDES_IN_ROWS], over_pivots[_SIDES_IN_COLUMNS]], 2)
+    detours = _detours(a, b)
+    if is_brief:
+        detours = torch.minimum(detours, a * (8 * b.sum(1, keepdim=True)))
+    before, after = (plus_product(detours, a, link) * over_pivots for link in b.split(1, 1))
+    upper, lower = after[:, :, 0], _shifted(before[:, :, 0], (1, 0))
+    left, right = after[:, :, 1], _shifted(before[:, :, 1], (0, 1))
+    diagonals = torch.stack([upper, lower], 1) + torch.stack([left, right], 2)
+    return diagonals, a[:, :1] * a[:, 1:] * over_pivots
+
+
+def _without_centres(diagonals: Tensor, over_pivots: Tensor, straight: Tensor) -> Tensor:
+    """The links of the corners, once the centres are eliminated too."""
+    a, b = _opposite_pairs(diagonals)
+    ring = plus_product(_detours(a, b), a, b.transpose(1, 2)) + _detours(b, a).transpose(1, 2)
+    top, left, right, bottom = (ring * over_pivots).flatten(1, 2).unbind(1)
+    across, down = straight.flatten(1, 2).unbind(1)
+    return around(across + top + _shifted(bottom, (-1, 0)), down + left + _shifted(right, (0, -1)))
+
+
+def _detours(a: Tensor, b: Tensor) -> Tensor:
+    """The link between the ends of the pair `b`, times the pivot, shared out to the ends of `a`.
+
+    The end that is tied more firmly takes most of it. The constants converged best on photos.
+    """
+    firmness = a**3
+    shares = firmness / firmness.sum(1, keepdim=True).clamp_min(torch.finfo(a.dtype).tiny)
+    return 0.8 * b[:, :1] * b[:, 1:] * shares
+
+
+def _opposite_pairs(links: Tensor) -> tuple[Tensor, Tensor]:
+    links = links.flatten(1, 2).unsqueeze(2)
+    return links[:, ::3], links[:, 1:3]
+
+
+def _over_pivots(mass: Tensor, links: Tensor) -> Tensor:
+    return torch.reciprocal(mass + links.sum((1, 2), keepdim=True))
+
+
+def around(right: Tensor, down: Tensor) -> Tensor:
+    """All four links of each pixel, from two `(N, H, W)` that are zero where they lead outside."""
+    return _as_links(_shifted(down, (-1, 0)), _shifted(right, (0, -1)), right, down)
+
+
+def _as_links(*four: Tensor) -> Tensor:
+    return torch.stack(four, 1).unflatten(1, (2, 2))
+
+
+def _of_even_size(x: Tensor, value: float = 0) -> Tensor:
+    rows, columns = (int(size) % 2 for size in x.shape[-2:])
+    return F.pad(x, (0, columns, 0, rows), value=value) if rows or columns else x
+
+
+def _shifted(x: Tensor, by: tuple[int, int]) -> Tensor:
+    """The pixels that are so many rows down and columns right; zero past the border."""
+    rows, columns = by
+    return F.pad(x, (-columns, columns, -rows, rows)) if rows or columns else x
 
 
 @stencil
-def _linked_sum(x: Tensor, total: Tensor, across: Tensor, down: Tensor, scale: float) -> Tensor:
-    """`total` plus `scale` times each pixel's four neighbours in `x`, weighted by their links."""
-    x = F.pad(x, (1, 1, 1, 1))
-    for links, neighbours in (
-        (across[..., :-1], x[..., 1:-1, :-2]),
-        (across[..., 1:], x[..., 1:-1, 2:]),
-        (down[..., :-1, :], x[..., :-2, 1:-1]),
-        (down[..., 1:, :], x[..., 2:, 1:-1]),
-    ):
-        total = torch.addcmul(total, links, neighbours, value=scale)
-    return total
-
-
-# The preconditioner.
-
-
-def _hierarchy(mass: Tensor, across: Tensor, down: Tensor, diagonal: Tensor) -> list[Tensor]:
-    """For each grid in turn, its links and the damping over its diagonal.
-
-    A coarser grid averages 2x2 cells, and its links are a share of the fine ones that cross them.
-    """
-    grids = []
-    for depth in range(_GRIDS):
-        if depth:
-            mass, across, down = block_means(mass, 2), across[..., ::2], down[..., ::2, :]
-            across = (across[..., ::2, :] + across[..., 1::2, :]) * (_COARSE_LINK_SHARE / 4)
-            down = (down[..., ::2] + down[..., 1::2]) * (_COARSE_LINK_SHARE / 4)
-            diagonal = _diagonal(mass, across, down)
-        grids += [across, down, _DAMPING / diagonal.clamp_min(_CELL**-2)]
-    return grids
-
-
-def _v_cycle(b: Tensor, across: Tensor, down: Tensor, jacobi: Tensor, *coarser: Tensor) -> Tensor:
-    """An approximate solve: a damped Jacobi sweep before and after a coarse correction.
-
-    The coarsest grids only add up their diagonal estimates, which takes a third of the kernels.
-    """
-    x = jacobi * b
-    if not coarser:
-        return x
-    if len(coarser) // 3 < _GRIDS - _SMOOTHED_GRIDS:
-        return x + _doubled(_v_cycle(block_means(b, 2), *coarser))
-    residual = _linked_sum(x, b, across, down, 1 / _KEPT)  # (b - A x) / (1 - damping)
-    x = _plus_kept(x, _doubled(_v_cycle(block_means(residual, 2), *coarser)))
-    return _plus_kept(jacobi * _linked_sum(x, b, across, down, 1), x)
-
-
-_precondition = stage(halo=None)(_v_cycle)
-
-
-def _plus_kept(x: Tensor, other: Tensor) -> Tensor:
-    """x + (1 - damping) * other."""
-    return torch.add(x, other, alpha=_KEPT)
+def linked_sum(links: Tensor, values: Tensor) -> Tensor:
+    """Each pixel's four values, weighted by its links."""
+    return (links * values).sum((1, 2), keepdim=True)
 
 
 @stencil
-def _doubled(x: Tensor) -> Tensor:
-    return on_planes(x, lambda planes: F.interpolate(planes, scale_factor=2.0))
+def neighbours(x: Tensor, window: Window) -> Tensor:
+    """The plane, shifted to each place of the window. That is a parallelogram, so a view serves."""
+    count, _, _, height, width = x.shape
+    (top, left), second, third, _ = window
+    row = width + 2
+    steps = [(i - top) * row + j - left for i, j in (third, second)]
+    return F.pad(x, (1, 1, 1, 1)).as_strided(
+        (count, 2, 2, height, width),
+        ((height + 2) * row, *steps, row, 1),
+        (top + 1) * row + left + 1,
+    )

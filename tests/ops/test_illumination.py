@@ -4,6 +4,7 @@ import torch
 from torch.autograd import gradcheck, gradgradcheck
 
 from lowlight_torch import ops
+from lowlight_torch.ops import multigrid
 from tests import reference
 from tests.scenes import photo, scene
 
@@ -13,11 +14,36 @@ def system(*shape, dtype=torch.float64):
     return target, *(links / 2 for links in ops.illumination_links(target))
 
 
-@pytest.mark.parametrize("size", [(2, 2), (2, 9), (37, 50)])
+@pytest.mark.parametrize("size", [(2, 2), (2, 9), (37, 50), (64, 33)])
 def test_the_solve_equals_a_direct_one(size):
     problem = system(2, *size)
     for solved, *planes in zip(ops.solve_illumination(*problem), *problem, strict=True):
         np.testing.assert_allclose(solved, reference.solve(*(p.numpy() for p in planes)), atol=1e-8)
+
+
+@pytest.mark.parametrize("size", [(1, 300), (257, 1), (3, 200), (50, 71)])
+@pytest.mark.parametrize("cut", [0, 0.02])
+def test_float32_converges_on_links_that_span_six_orders_or_are_cut(size, cut):
+    torch.manual_seed(0)
+    target = torch.rand(size)
+    orders = 6 * ops.resize(torch.rand(2, 9, 9), size).clamp(0, 1) - torch.rand(2, *size)
+    links = 10**orders * (torch.rand(2, *size) >= cut)
+    problem = target, links[0, :, 1:], links[1, 1:]
+    expected = reference.solve(*(x.double().numpy() for x in problem))
+    np.testing.assert_allclose(ops.solve_illumination(*problem, 200), expected, atol=1e-3)
+
+
+def test_the_preconditioner_is_symmetric_and_positive_and_keeps_flat_planes():
+    torch.manual_seed(0)
+    right, down = 10 ** (5 * torch.rand(2, 1, 7, 10, dtype=torch.float64))
+    right[..., -1] = down[..., -1, :] = 0
+    for halvings in (1, 4):
+        grids, mass = multigrid.hierarchy(multigrid.around(right, down), halvings)
+        units = torch.eye(70, dtype=torch.float64).view(70, 1, 1, 7, 10)
+        matrix = multigrid.precondition(units, grids, mass).reshape(70, 70)
+        torch.testing.assert_close(matrix, matrix.T)
+        torch.testing.assert_close(matrix.sum(1), torch.ones_like(matrix[0]))
+        assert torch.linalg.eigvalsh(matrix).min() > 0
 
 
 def test_the_map_equals_the_reference():

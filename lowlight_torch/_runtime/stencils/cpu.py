@@ -128,14 +128,11 @@ def block_spread(x: Tensor, size: Sequence[int], side: int) -> Tensor:
     return F.pad(x, (0, size[1] - x.shape[-1], 0, size[0] - x.shape[-2]))
 
 
-def linked_sum(x: Tensor, total: Tensor, across: Tensor, down: Tensor, scale: float) -> Tensor:
-    total = total.clone()
-    for dim, links in ((-1, across), (-2, down)):
-        count = x.shape[dim] - 1
-        links = links.narrow(dim, 1, count)
-        total.narrow(dim, 0, count).addcmul_(links, x.narrow(dim, 1, count), value=scale)
-        total.narrow(dim, 1, count).addcmul_(links, x.narrow(dim, 0, count), value=scale)
-    return total
+def linked_sum(links: Tensor, values: Tensor) -> Tensor:
+    if links.numel() < 100_000:  # Calls cost more here than passes over memory.
+        return (links * values).sum((1, 2), keepdim=True)
+    fours = ([*x[:, 0].unbind(1), *x[:, 1].unbind(1)] for x in (links, values))
+    return _sum_of_products(*fours)[:, None, None]
 
 
 def channel_squares(image: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from lowlight_torch._runtime.stencils import cpu
 from lowlight_torch._runtime.stencils.borders import at_rows, neighbour, padded, steps
 from lowlight_torch._runtime.stencils.taps import Taps, weighted_lines
 
-__all__ = ["block_means", "box_mean", "doubled", "joined", "laplacian", "linked_sum"]
+__all__ = ["block_means", "box_mean", "joined", "laplacian"]
 
 
 def _rows_around(x: Tensor, centres: Tensor, radius: int) -> list[Tensor]:
@@ -44,12 +44,6 @@ def laplacian(x: Tensor) -> Tensor:
         return above + below + left + right - 4 * centre
 
     return cpu.mirrored_symmetric(x, apply)
-
-
-def linked_sum(x: Tensor, total: Tensor, across: Tensor, down: Tensor, scale: float) -> Tensor:
-    _, left, right, above, below = _neighbours(x)
-    sideways = across[..., :-1] * left + across[..., 1:] * right
-    return total + scale * (sideways + down[..., :-1, :] * above + down[..., 1:, :] * below)
 
 
 def pyramid_step(x: Tensor, size: Sequence[int], taps: Taps) -> Tensor:
@@ -115,7 +109,3 @@ def joined(*planes: Tensor) -> Tensor:
     for index, plane in enumerate(planes[1:], 1):
         result = plane.where(channel == index, result)
     return result
-
-
-def doubled(x: Tensor) -> Tensor:
-    return at_rows(torch.stack([x, x], -1).flatten(-2), steps(2 * x.shape[-2], x) >> 1)
