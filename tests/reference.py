@@ -169,6 +169,19 @@ def bimef(image, ratio):
     return weight * image + (1 - weight) * camera_response(image, ratio)
 
 
+def lime_system(image, smoothness=0.15):
+    lightness, links = image.max(-1), []
+    for axis in (1, 0):
+        d = np.diff(lightness, axis=axis)
+        nearby = scipy.ndimage.gaussian_filter(d, 2, mode="mirror", radius=6)
+        links.append(smoothness / ((np.abs(nearby) + 1e-3) * (np.abs(d) + 1e-3)))
+    return lightness, *links
+
+
+def lime(image, gamma=0.8, smoothness=0.15):
+    return image / solve(*lime_system(image, smoothness)).clip(1e-3, 1)[..., None] ** gamma
+
+
 def illumination_fusion(image):
     lightness = image.max(-1)
     first = guided(closing(lightness, 3), lightness, 15, 1e-4).clip(1 / 255, 1)
@@ -251,3 +264,28 @@ def two_exposure_fusion(dark, bright, gamma):
     weights = [smoothstep(dark, 10, 55), 1 - smoothstep(bright, 200, 250), np.full_like(dark, 0.01)]
     virtual = (normalized(weights) * [*estimates, midway(dark, bright)]).sum(0)
     return edge_aware_fusion([dark, bright, virtual**gamma])
+
+
+def mef_ssim(fused, exposures):
+    """Window by window, as the paper has it."""
+    bell = np.exp(-((np.arange(11) - 5) ** 2) / 4.5)
+    bell = np.outer(bell, bell).ravel() / bell.sum() ** 2
+
+    def score(y, *windows):
+        x = np.array([window - window.mean() for window in windows])
+        lengths = np.linalg.norm(x, axis=1)
+        consistency = min(np.linalg.norm(x.sum(0)) / (lengths.sum() + 1e-12), 1)
+        c = lengths + 0.001
+        desired = (c / 11) ** min(np.tan(np.pi / 2 * consistency), 10) / c @ x
+        desired *= c.max() / (np.linalg.norm(desired) or 1)
+        (first, both), (_, second) = np.cov(desired, y, aweights=bell, ddof=0)
+        return (2 * both + 7.65**2) / (first + second + 7.65**2)
+
+    planes, total = [255 * luma(x) for x in (fused, *exposures)], 1
+    for exponent in (0.0448, 0.2856, 0.3001):
+        windows = (np.lib.stride_tricks.sliding_window_view(x, (11, 11)) for x in planes)
+        scores = list(map(score, *(x.reshape(-1, 121) for x in windows)))
+        total *= np.mean(scores) ** (exponent / 0.6305)
+        planes = [np.pad(x, (0, 1), "edge") for x in planes]
+        planes = [(x[:-1, :-1] + x[1:, :-1] + x[:-1, 1:] + x[1:, 1:])[::2, ::2] / 4 for x in planes]
+    return total

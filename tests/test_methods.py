@@ -7,8 +7,9 @@ import torch
 
 import lowlight_torch as ll
 from tests import reference
+from tests.contract.frames import hard_frames
 from tests.reference import to_array, to_tensor
-from tests.scenes import decibels, photo, scene
+from tests.scenes import decibels, photo, read, scene
 
 FUSIONS = [ll.MertensFusion(), ll.LabFusion(), ll.EdgeAwareFusion()]
 
@@ -26,6 +27,28 @@ def dark(request):
 def test_bimef(dark):
     expected = to_tensor(reference.bimef(to_array(dark), 5.0))
     assert decibels(ll.functional.bimef(dark, ratio=5.0), expected) > 55
+
+
+@pytest.mark.parametrize("settings", [{}, {"gamma": 1.0, "smoothness": 2.0}], ids=str)
+def test_lime(dark, settings):
+    expected = to_tensor(reference.lime(to_array(dark), **settings))
+    assert decibels(ll.functional.lime(dark, **settings), expected) > 50
+
+
+def test_both_solves_hold_on_the_hard_frames():
+    for name, frame in hard_frames((90, 131)).items():
+        x = to_array(frame)
+        assert decibels(ll.functional.lime(frame), to_tensor(reference.lime(x))) > 45, name
+        expected = to_tensor(reference.bimef(x, 5.0))
+        assert decibels(ll.functional.bimef(frame, ratio=5.0), expected) > 55, name
+
+
+def test_lime_agrees_with_its_author_and_scores_as_published(data):
+    ours = ll.functional.lime(read(data / "lime/8.bmp"), gamma=0.7)
+    assert decibels(ours, read(data / "lime-author/8.png")) > 35
+    pairs = [(x, x.parents[1] / "high" / x.name) for x in (data / "lol-eval/low").iterdir()]
+    scores = [decibels(ll.functional.lime(read(low)), read(high)) for low, high in pairs]
+    assert np.mean(scores) == pytest.approx(16.76, abs=0.1)
 
 
 @pytest.mark.parametrize(
