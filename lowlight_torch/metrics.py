@@ -1,25 +1,33 @@
-"""Measures of image quality. Each takes what the methods take, and gives one value per image."""
+"""Measures of image quality. Each takes what the methods take, and gives one value per image.
+
+Like the methods, they check the values, which waits for the device, and clamp them to [0, 1]. To
+train, use `ll.losses`.
+"""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from lowlight_torch._contract.images import check_alike, check_image, to_floats
-from lowlight_torch.ops import luma
+from lowlight_torch.ops import luma, similarity
+from lowlight_torch.ops.color_difference import ciede2000
 
-__all__ = ["entropy", "lightness_order_error", "psnr", "ssim"]
+__all__ = ["delta_e", "entropy", "lightness_order_error", "mef_ssim", "psnr", "ssim"]
 
-_SSIM_WINDOW = 11
-_SSIM_BELL = [
-    math.exp(-0.5 * ((tap - _SSIM_WINDOW // 2) / 1.5) ** 2) for tap in range(_SSIM_WINDOW)
-]
-_SSIM_TAPS = tuple(height / sum(_SSIM_BELL) for height in _SSIM_BELL)
 _ORDER_SAMPLES = 100
 
 
 def psnr(image: Tensor, reference: Tensor) -> Tensor:
     """Peak signal-to-noise ratio in dB, over all channels together; infinite for equal images.
+
+    Values outside [0, 1] are clamped and get no gradient, so do not train with it. `ll.losses` and
+    PyTorch's `mse_loss` keep that gradient.
+
+    Args:
+        image: `(..., C, H, W)`, C = 3 or 1; floats in [0, 1], uint8 or uint16.
+        reference: What it should look like. It has the same shape, and any of those types.
 
     >>> ll.metrics.psnr(torch.full((3, 4, 4), 0.1), torch.zeros(3, 4, 4))
     tensor(20.)
@@ -31,26 +39,64 @@ def psnr(image: Tensor, reference: Tensor) -> Tensor:
 def ssim(image: Tensor, reference: Tensor) -> Tensor:
     """Structural similarity (Wang et al., 2004), averaged over the RGB channels.
 
-    The window is an 11-tap Gaussian of sigma 1.5, with no padding and no downsampling.
+    The window is an 11-tap Gaussian of sigma 1.5, with no padding and no downsampling. Values
+    outside [0, 1] are clamped and get no gradient, so train with `ll.losses.ssim` instead.
+
+    Args:
+        image: `(..., C, H, W)`, C = 3 or 1, at least 11x11; floats in [0, 1], uint8 or uint16.
+        reference: What it should look like. It has the same shape, and any of those types.
 
     >>> image = torch.rand(3, 16, 16)
     >>> round(ll.metrics.ssim(image, image).item(), 3)
     1.0
     """
-    image, reference = _as_floats(image, reference)
-    if min(image.shape[-2:]) < _SSIM_WINDOW:
-        raise ValueError(
-            f"SSIM needs images of at least {_SSIM_WINDOW}x{_SSIM_WINDOW} pixels, "
-            f"got {tuple(image.shape[-2:])}"
-        )
-    # Not kornia's, which pads by reflection: on CUDA that backward raises in deterministic mode.
-    mean, other_mean = _window_means(image), _window_means(reference)
-    product, squares = mean * other_mean, mean.square() + other_mean.square()
-    variances = _window_means(image.square() + reference.square()) - squares
-    covariance = _window_means(image * reference) - product
-    luminance = (2 * product + 0.01**2) / (squares + 0.01**2)
-    structure = (2 * covariance + 0.03**2) / (variances + 0.03**2)
-    return (luminance * structure).mean((-3, -2, -1))
+    return similarity.ssim(*_as_floats(image, reference))
+
+
+def delta_e(image: Tensor, reference: Tensor) -> Tensor:
+    """The mean colour difference of the pixels, by CIEDE2000. About 1 is just noticeable.
+
+    Args:
+        image: `(..., C, H, W)` in sRGB, C = 3 or 1; floats in [0, 1], uint8 or uint16.
+        reference: What it should look like. It has the same shape, and any of those types.
+
+    >>> ll.metrics.delta_e(torch.zeros(3, 4, 4), torch.ones(3, 4, 4)).round()
+    tensor(100.)
+    """
+    return ciede2000(*_as_floats(image, reference)).mean((-2, -1))
+
+
+def mef_ssim(image: Tensor, bracket: Tensor | Sequence[Tensor]) -> Tensor:
+    """How much of a bracket's structure a fused image keeps, up to 1 (Ma, Zeng and Wang, 2015).
+
+    It compares the luma at three scales, and needs no reference. It is differentiable, but values
+    outside [0, 1] are clamped and get no gradient.
+
+    Args:
+        image: `(..., C, H, W)`, C = 3 or 1, at least 41x41; floats in [0, 1], uint8 or uint16.
+        bracket: The exposures, as `(..., N, C, H, W)` or a sequence of images, of any such type.
+
+    >>> image = torch.rand(3, 48, 48)
+    >>> round(ll.metrics.mef_ssim(image, [image, image / 2]).item(), 3)
+    1.0
+    """
+    check_image(image)
+    if not isinstance(bracket, (list, tuple)):
+        check_image(bracket)
+    if isinstance(bracket, Tensor):
+        if bracket.ndim != image.ndim + 1:
+            raise ValueError(
+                f"expected a bracket shaped (..., N, C, H, W) for an image {tuple(image.shape)}, "
+                f"got {tuple(bracket.shape)}; the fused image comes first"
+            )
+        bracket = bracket.unbind(-4)
+    if len(bracket) == 0:
+        raise ValueError("expected a bracket with at least one exposure, got none")
+    images = _as_floats(image, *bracket)
+    # In float32 the variance of a bright, flat window is rounding noise. MPS has no float64.
+    wide = torch.float32 if image.is_mps else torch.float64
+    fused, *exposures = (255 * luma(x.to(wide)).squeeze(-3) for x in images)
+    return similarity.mef_ssim(fused, exposures).to(images[0].dtype)
 
 
 def lightness_order_error(image: Tensor, original: Tensor) -> Tensor:
@@ -58,6 +104,10 @@ def lightness_order_error(image: Tensor, original: Tensor) -> Tensor:
 
     This is the variant of Ying, Li and Gao (2017): lightness is the 8-bit channel maximum, at
     100 x 100 evenly spaced pixels. Lower is better, but doing nothing scores 0.
+
+    Args:
+        image: The result, `(..., C, H, W)`, C = 3 or 1; floats in [0, 1], uint8 or uint16.
+        original: The photo that it was made from. It has the same shape, and any of those types.
 
     >>> image = torch.rand(3, 32, 32)
     >>> ll.metrics.lightness_order_error(image, image)
@@ -75,6 +125,9 @@ def lightness_order_error(image: Tensor, original: Tensor) -> Tensor:
 def entropy(image: Tensor) -> Tensor:
     """Shannon entropy, in bits, of the 256-bin histogram of the luma rounded to 8 bits.
 
+    Args:
+        image: `(..., C, H, W)`, C = 3 or 1; floats in [0, 1], uint8 or uint16.
+
     >>> ll.metrics.entropy(torch.tensor([[[0.0, 1.0]]]))
     tensor(1.)
     """
@@ -89,21 +142,10 @@ def _as_floats(*images: Tensor) -> list[Tensor]:
     for image in images:
         check_image(image)
     floats = [to_floats([image], validate=True)[0] for image in images]
-    dtype = torch.promote_types(floats[0].dtype, floats[-1].dtype)
+    dtype = torch.float64 if any(x.dtype == torch.float64 for x in floats) else torch.float32
     floats = [image.to(dtype) for image in floats]
     check_alike(floats, "images")
     return floats
-
-
-def _window_means(image: Tensor) -> Tensor:
-    """SSIM's window wherever it fits. As sums of slices, since convolutions may run in TF32."""
-    for dim in (-2, -1):
-        length = image.shape[dim] - _SSIM_WINDOW + 1
-        total = image.narrow(dim, 0, length) * _SSIM_TAPS[0]
-        for tap in range(1, _SSIM_WINDOW):
-            total = total.add(image.narrow(dim, tap, length), alpha=_SSIM_TAPS[tap])
-        image = total
-    return image
 
 
 def _spaced(image: Tensor) -> Tensor:

@@ -25,12 +25,12 @@ from lowlight_torch.cli._plan import make_parent, require_free
 from lowlight_torch.cli._report import Report
 from lowlight_torch.cli._team import Team
 from lowlight_torch.io._atomic import write_atomically
-from lowlight_torch.metrics import entropy, lightness_order_error, psnr, ssim
+from lowlight_torch.metrics import delta_e, entropy, lightness_order_error, psnr, ssim
 
 _UNTOUCHED = "input"
-_WITH_REFERENCE = ("psnr", "ssim")
+_METRICS = ("psnr", "ssim", "lightness_order_error", "entropy", "delta_e")
 _WITHOUT_REFERENCE = ("lightness_order_error", "entropy")
-_DECIMALS = {"psnr": 2, "ssim": 4, "lightness_order_error": 1, "entropy": 3}
+_DECIMALS = {"psnr": 2, "ssim": 4, "lightness_order_error": 1, "entropy": 3, "delta_e": 2}
 
 Table = dict[str, dict[str, float]]  # by method, then by metric
 
@@ -49,7 +49,7 @@ def _run(arguments: Namespace, team: Team) -> int:
     methods: dict[str, nn.Module] = {_UNTOUCHED: nn.Identity()}
     for name in arguments.method or SINGLE_IMAGE_METHODS:
         methods[name] = build_method(name, arguments.settings, device)
-    columns = (_WITH_REFERENCE if find_reference else ()) + _WITHOUT_REFERENCE
+    columns = _METRICS if find_reference else _WITHOUT_REFERENCE
     engine = Engine(
         partial(_scores, list(methods.values())), device, batch_size=arguments.batch_size
     )
@@ -120,7 +120,12 @@ def _scores(methods: Sequence[nn.Module], image: Tensor, reference: Tensor | Non
         result = method(image)
         row = [lightness_order_error(result, image), entropy(result)]
         if reference is not None:
-            row = [psnr(result, reference), ssim(result, reference), *row]
+            row = [
+                psnr(result, reference),
+                ssim(result, reference),
+                *row,
+                delta_e(result, reference),
+            ]
         rows.append(torch.stack(row, dim=-1))
     return torch.stack(rows, dim=1)
 

@@ -37,6 +37,7 @@ def test_scores_against_references(lowlight):
                     tensor(result), tensor(low)
                 ).item(),
                 "entropy": metrics.entropy(tensor(result)).item(),
+                "delta_e": metrics.delta_e(tensor(result), tensor(low * 2)).item(),
             },
             rel=1e-3,
         )
