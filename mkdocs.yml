@@ -35,6 +35,7 @@ nav:
       - video.md
   - Models:
       - training.md
+      - metrics.md
       - augmentation.md
       - deployment.md
   - The command:
@@ -49,6 +50,7 @@ nav:
       - reference/functional.md
       - reference/ops.md
       - reference/metrics.md
+      - reference/losses.md
       - reference/video.md
       - reference/transforms.md
       - reference/augmentation.md

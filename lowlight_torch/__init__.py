@@ -14,6 +14,7 @@ _SUBMODULES = (
     "augmentation",
     "functional",
     "io",
+    "losses",
     "metrics",
     "ops",
     "transforms",
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from lowlight_torch import augmentation as augmentation
     from lowlight_torch import functional as functional
     from lowlight_torch import io as io
+    from lowlight_torch import losses as losses
     from lowlight_torch import metrics as metrics
     from lowlight_torch import ops as ops
     from lowlight_torch import transforms as transforms
@@ -41,6 +43,7 @@ if TYPE_CHECKING:
     from lowlight_torch.methods.edge_aware_fusion import EdgeAwareFusion as EdgeAwareFusion
     from lowlight_torch.methods.illumination_fusion import IlluminationFusion as IlluminationFusion
     from lowlight_torch.methods.lab_fusion import LabFusion as LabFusion
+    from lowlight_torch.methods.lime import LIME as LIME
     from lowlight_torch.methods.mertens_fusion import MertensFusion as MertensFusion
     from lowlight_torch.methods.oagc import OAGC as OAGC
     from lowlight_torch.methods.two_exposure_fusion import TwoExposureFusion as TwoExposureFusion

@@ -28,6 +28,7 @@ METHODS = {
         Entry("virtual_exposure", "VirtualExposure", "image"),
         Entry("brightening", "Brightening", "image"),
         Entry("oagc", "OAGC", "image"),
+        Entry("lime", "LIME", "image"),
         Entry("two_exposure_fusion", "TwoExposureFusion", "pair"),
         Entry("mertens_fusion", "MertensFusion", "bracket"),
         Entry("lab_fusion", "LabFusion", "bracket"),

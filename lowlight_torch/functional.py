@@ -11,6 +11,7 @@ from lowlight_torch.methods.deghost import deghost
 from lowlight_torch.methods.edge_aware_fusion import edge_aware_fusion
 from lowlight_torch.methods.illumination_fusion import illumination_fusion
 from lowlight_torch.methods.lab_fusion import lab_fusion
+from lowlight_torch.methods.lime import lime
 from lowlight_torch.methods.mertens_fusion import mertens_fusion
 from lowlight_torch.methods.oagc import oagc
 from lowlight_torch.methods.two_exposure_fusion import two_exposure_fusion
@@ -27,6 +28,7 @@ __all__ = [
     "edge_aware_fusion",
     "illumination_fusion",
     "lab_fusion",
+    "lime",
     "mertens_fusion",
     "night",
     "oagc",

@@ -16,7 +16,7 @@ LAYERS = [
     {"_contract", "ops"},
     {"methods"},
     {"_catalog"},
-    {"_augment", "_cli_maths", "io", "metrics", "video"},
+    {"_augment", "_cli_maths", "io", "losses", "metrics", "video"},
     {"albumentations", "augmentation", "functional", "transforms", "_darken", "_random"},
     {"cli"},
     {"__main__"},

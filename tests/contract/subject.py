@@ -62,9 +62,9 @@ class Subject:
         return self.module(**{key: torch.nn.Parameter(x) for key, x in settings.items()})
 
 
-def every_method(*quick, without=None):
+def every_method(*quick, without=()):
     """Parameters for a test that is slow: only `quick` ones run by default."""
-    names = [name for name in METHODS if name != without]
+    names = [name for name in METHODS if name not in without]
     return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]
 
 

@@ -105,7 +105,7 @@ def test_a_dynamic_batch(name):
             assert_close(run(*others), layer(*others), atol=2e-3, rtol=0)
 
 
-@pytest.mark.parametrize("name", every_method("mertens_fusion", without="bimef"))
+@pytest.mark.parametrize("name", every_method("mertens_fusion", without=("bimef", "lime")))
 def test_one_graph_serves_every_size(name):
     method = Subject(name)
     layer = method.module(**{"levels": 4} if "levels" in method.defaults else {}).eval()
@@ -123,6 +123,7 @@ def test_one_graph_serves_every_size(name):
     ("layer", "reason"),
     [
         (ll.BIMEF(), "built for one size"),
+        (ll.LIME(), "built for one size"),
         (ll.Brightening(), "give `levels`"),
         (ll.OAGC(), "give `levels`"),
         (ll.VirtualExposure(levels=9), "too small for 9 levels"),

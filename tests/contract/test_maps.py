@@ -27,6 +27,7 @@ def test_these_settings_take_maps():
         *((name, "strength") for name in SINGLE_IMAGE_METHODS),
         ("auto_enhance", "gain"),
         ("bimef", "ratio"),
+        ("lime", "gamma"),
         ("virtual_exposure", "exposure"),
         ("oagc", "gamma"),
         ("two_exposure_fusion", "gamma"),

@@ -115,6 +115,7 @@ def test_modules_copy_pickle_and_move(method):
 STORED_SETTINGS = {
     "AutoEnhance": "gain noise brightness shadows highlights denoise saturation strength",
     "BIMEF": "ratio mu smoothness strength",
+    "LIME": "gamma smoothness strength",
     "IlluminationFusion": "gain clip_limit sigma strength",
     "VirtualExposure": "exposure target contrast saturation saliency strength",
     "Brightening": "gain shadow_lift sigma strength",

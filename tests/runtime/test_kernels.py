@@ -7,17 +7,11 @@ from torch.testing import assert_close
 
 import lowlight_torch.functional  # noqa: F401  (defines every stencil)
 from lowlight_torch._runtime.stencils import KERNELS, cpu, exported, fused, fused_cpu
+from lowlight_torch.ops.multigrid import AROUND
 
 
 def planes(*shape):
     return torch.rand(*shape, dtype=torch.float64, requires_grad=True)
-
-
-def links(height, width):
-    """Those on the border are zero."""
-    across, down = planes(2, height, width - 1), planes(2, height - 1, width)
-    pad = torch.nn.functional.pad
-    return pad(across, (1, 1)).detach(), pad(down, (0, 0, 1, 1)).detach()
 
 
 # For each stencil, from a height and a width to lists of arguments.
@@ -29,13 +23,13 @@ ARGUMENTS = {
     "channel_squares": lambda h, w: [(planes(2, channels, h, w),) for channels in (1, 2, 3)],
     "channel_variance": lambda h, w: [(planes(2, 3, h, w),)],
     "dilate": lambda h, w: [(planes(2, h, w), radius) for radius in (0, 1, 3, 5)],
-    "doubled": lambda h, w: [(planes(2, h, w),)],
     "joined": lambda h, w: [tuple(planes(2, 1, h, w) for _ in range(n)) for n in (1, 3)],
     "laplacian": lambda h, w: [(planes(2, h, w),)],
-    "linked_sum": lambda h, w: [(planes(2, h, w), planes(2, h, w), *links(h, w), -0.5)],
+    "linked_sum": lambda h, w: [(planes(2, 2, 2, h, w), planes(2, 2, 2, h, w))],
     "mix_channels": lambda h, w: [
         (planes(2, 3, h, w), matrix) for matrix in (((1, 2, 3),), ((0, 1, -1), (0.5, 0, 0)))
     ],
+    "neighbours": lambda h, w: [(planes(2, 1, 1, h, w), AROUND)],
     "weighted_sum": lambda h, w: [(planes(n, 3, h, w), planes(n, 1, h, w)) for n in (0, 1, 3)],
 }
 # Stages are compiled only for images that are larger than the stencils.
