@@ -18,7 +18,7 @@ from torch import Tensor
 
 import lowlight_torch as ll
 from benchmarks._common import data_folder, photos, print_table
-from lowlight_torch._catalog import SINGLE_IMAGE_METHODS
+from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS
 
 Enhancer = Callable[[Tensor], Tensor]
 UNPAIRED_SETS = ("lime", "dicm", "mef")
@@ -70,6 +70,31 @@ def rows(inputs: Path, references: Path, measures: dict, only: list[str]) -> Ite
             yield [name, *means(measures, list(zip(map(enhance, dark), truths, strict=True)))]
 
 
+def opencv_mertens(bracket: Tensor) -> Tensor:
+    merged = cv2.createMergeMertens(1, 1, 1).process(list(bracket.movedim(1, -1).numpy()))
+    return torch.from_numpy(merged).movedim(-1, 0).clamp(0, 1)
+
+
+def fusions(data: Path) -> Iterator[list[str]]:
+    """`two_exposure_fusion` gets a stack's darkest and brightest, and is scored against it all."""
+    stacks = [torch.stack(list(photos(folder))) for folder in sorted((data / "stacks").iterdir())]
+    pairs = [torch.stack(list(photos(folder))[:2]) for folder in sorted((data / "pairs").iterdir())]
+
+    def of_two(bracket: Tensor) -> Tensor:
+        order = bracket.float().mean((1, 2, 3)).argsort()
+        return ll.functional.two_exposure_fusion(bracket[order[0]], bracket[order[-1]])
+
+    names = [name for name, entry in METHODS.items() if entry.takes == "bracket"]
+    fusers = {
+        "OpenCV's Mertens": lambda bracket: (opencv_mertens(bracket) * 255).round().byte(),
+        **{f"`{name}`": getattr(ll.functional, name) for name in names},
+        "`two_exposure_fusion`": of_two,
+    }
+    for name, fuse in fusers.items():
+        scores = [[ll.metrics.mef_ssim(fuse(x), x).item() for x in xs] for xs in (pairs, stacks)]
+        yield [name, *(f"{summary(values):.3f}" for values in scores for summary in (mean, min))]
+
+
 def agreement(data: Path) -> Iterator[list[str]]:
     def row(label: str, pairs: list[tuple[Tensor, Tensor]]) -> list[str]:
         values = [ll.metrics.psnr(*pair).item() for pair in pairs]
@@ -79,6 +104,10 @@ def agreement(data: Path) -> Iterator[list[str]]:
     theirs = photos(data / "bimef-authors/output")
     yield row("`bimef`, its authors' results", list(zip(ours, theirs, strict=True)))
 
+    ours = ll.functional.lime(ll.io.read_image(data / "lime/8.bmp"), gamma=0.7)
+    theirs = ll.io.read_image(data / "lime-author/8.png")
+    yield row("`lime` with gamma 0.7, its author's result", [(ours, theirs)])
+
     triples = [list(photos(folder)) for folder in sorted((data / "pairs").iterdir())]
     fuse = ll.TwoExposureFusion(gamma=1)
     pairs = [(fuse(over, under), yang) for over, under, yang in triples]
@@ -87,9 +116,7 @@ def agreement(data: Path) -> Iterator[list[str]]:
     pairs = []
     for folder in sorted((data / "stacks").iterdir()):
         bracket = torch.stack(list(photos(folder)))
-        merged = cv2.createMergeMertens(1, 1, 1).process(list(bracket.movedim(1, -1).numpy()))
-        merged = torch.from_numpy(merged).movedim(-1, 0).clamp(0, 1)
-        pairs.append((ll.functional.mertens_fusion(bracket / 255), merged))
+        pairs.append((ll.functional.mertens_fusion(bracket / 255), opencv_mertens(bracket)))
     yield row("`mertens_fusion`, OpenCV", pairs)
 
 
@@ -102,6 +129,8 @@ def main() -> None:
     for name in UNPAIRED_SETS:
         table = rows(data / name, data / name, UNPAIRED, only)
         print_table(f"{name.upper()}, against the input", ["method", *UNPAIRED], table)
+    header = ["fusion", "pairs, mean", "pairs, least", "stacks, mean", "stacks, least"]
+    print_table("Brackets, by MEF-SSIM", header, fusions(data))
     print_table("Agreement, in dB", ["ours, against", "photos", "least", "mean"], agreement(data))
 
 
