@@ -6,19 +6,32 @@ with the reference there. That is the plan of Hasinoff et al. (2016), on sRGB pi
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from lowlight_torch import ops
 from lowlight_torch._contract.boundary import Bracket
 from lowlight_torch._contract.brackets import burst_layer
 from lowlight_torch._contract.module import Method
-from lowlight_torch._runtime import clamp_keeping_gradient
 from lowlight_torch.methods._reference import Roles
-from lowlight_torch.ops.cells import spread
-from lowlight_torch.ops.flow import find_flow, for_following, overhang, shifted, tile_side
-from lowlight_torch.ops.motion import motion
+from lowlight_torch.ops.cells import cell_means, grey, spread
+from lowlight_torch.ops.clipping import without_fog
+from lowlight_torch.ops.flow import TILE, Shift, find_flow, overhang
+from lowlight_torch.ops.motion import Frame, compare
+from lowlight_torch.ops.statistics import image_mean
 
-_MOTION_WEIGHT = 1.0
+# The flow is found at half size, or smaller if that would have more pixels than this.
+_FINEST_PIXELS = 1_000_000
+# Light may differ between the frames by about twice this share, or by this much near black.
+_DRIFT, _DARK = 0.05, 2 / 255
+
+
+def _shrunk(burst: Tensor) -> tuple[Tensor, int]:
+    """The frames as small greys, and how many times smaller they are."""
+    shrinking = 2
+    while burst.shape[-2] * burst.shape[-1] > _FINEST_PIXELS * shrinking**2:
+        shrinking *= 2
+    return cell_means(grey(burst), shrinking), shrinking
 
 
 def _roles(burst: Tensor, greys: Tensor, reference: int | Tensor | None) -> Roles:
@@ -30,8 +43,16 @@ def _roles(burst: Tensor, greys: Tensor, reference: int | Tensor | None) -> Role
     return Roles(burst, reference)
 
 
+def _relit(frame: Tensor, wanted: Tensor) -> Tensor:
+    """Lamps flicker and cameras drift. Cells that differ by far more have no say in the factor."""
+    cells = cell_means(frame)
+    misfit = grey((cells - wanted).square()) / (_DRIFT * grey(cells + wanted) + _DARK).square()
+    weight = (1 + misfit) ** -2
+    return frame * ((image_mean(weight * wanted) + _DARK) / (image_mean(weight * cells) + _DARK))
+
+
 def _estimate(burst: Tensor, *, reference: Tensor | None) -> dict[str, Tensor]:
-    return {"reference": _roles(burst, for_following(burst), reference).reference}
+    return {"reference": _roles(burst, _shrunk(burst)[0], reference).reference}
 
 
 @burst_layer
@@ -56,18 +77,19 @@ def burst_merge(
     True
     """
     assert isinstance(burst, Tensor)
-    greys, tile = for_following(burst), tile_side(burst)
-    roles = _roles(burst, greys, reference)
-    fixed, others = roles.reference_of(burst), roles.others_of(greys)
-    flows = find_flow(roles.reference_of(greys)[:, None].expand_as(others), others, tile)
-    merged, total = fixed, fixed.new_ones(())
+    greys, shrinking = _shrunk(burst)
+    roles, tile = _roles(burst, greys, reference), TILE * shrinking
+    fixed, others = Frame.of(roles.reference_of(burst)), roles.others_of(greys)
+    flows = find_flow(roles.reference_of(greys)[:, None].expand_as(others), others, shrinking)
+    merged, total, fog = fixed.pixels, torch.ones_like(fixed.usual), torch.zeros_like(fixed.grain)
     for frame, flow in zip(roles.each_other(burst), flows.unbind(1), strict=True):
-        moved = shifted(frame, flow, tile)
-        doubt = motion(fixed, moved)[0] + overhang(frame, flow, tile).square()
-        weight = 1 / (1 + _MOTION_WEIGHT * doubt)
-        total = total + weight
+        moved = _relit(Shift.by(flow, tile, frame).of(frame), fixed.cells)
+        found = compare(fixed, moved)
+        outside = overhang(flow, tile, fixed.cells)
+        weight = 1 / (1 + found.motion + outside.square())
+        total, fog = total + weight, fog + found.fog / others.shape[1]
         merged = merged.lerp(moved, spread(weight / total, moved))
-    return clamp_keeping_gradient(merged)
+    return without_fog(merged, fog, 1 / total)
 
 
 class BurstMerge(Method, function=burst_merge):

@@ -1,8 +1,10 @@
 """Grids of square cells over `(..., H, W)`. The last row and column of cells may overhang."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from lowlight_torch._runtime import on_planes
 from lowlight_torch.ops.statistics import block_means, image_mean
 
 CELL = 4  # the side, in pixels, of the cells in which frames are compared
@@ -23,6 +25,15 @@ def spread(cells: Tensor, like: Tensor, side: int = CELL) -> Tensor:
     """Each cell's value at each of its pixels."""
     height, width = like.shape[-2:]
     return cells.repeat_interleave(side, -1).repeat_interleave(side, -2)[..., :height, :width]
+
+
+def neighbourhood(cells: Tensor) -> Tensor:
+    """`box_filter(cells, 1)`, whose kernel for CPUs takes ten times as long on small grids."""
+    return on_planes(cells, lambda planes: F.avg_pool2d(planes, 3, 1, 1, count_include_pad=False))
+
+
+def grey(x: Tensor) -> Tensor:
+    return x.mean(-3, keepdim=True)
 
 
 def weighted_mean(x: Tensor, weight: Tensor) -> Tensor:

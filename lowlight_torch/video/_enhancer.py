@@ -1,32 +1,27 @@
-"""The module: its contract with the caller, its state, and the order of its steps."""
+"""The modules: their contract with the caller, and the order of their steps."""
 
-import math
-from typing import Any, NamedTuple
+from collections import namedtuple
+from collections.abc import Sequence
+from operator import itemgetter
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from lowlight_torch import ops
 from lowlight_torch._catalog import METHODS
-from lowlight_torch._contract.boundary import per_image
-from lowlight_torch._contract.images import check_image, from_float, to_floats
+from lowlight_torch._contract.images import check_image
 from lowlight_torch._contract.module import Method
-from lowlight_torch._contract.settings import STRENGTH, Flag, Real
-from lowlight_torch._runtime.modes import full_precision
+from lowlight_torch._runtime.modes import full_precision, is_exporting
+from lowlight_torch._runtime.tracing import fx_tracer
 from lowlight_torch.methods.auto_enhance import AutoEnhance
-from lowlight_torch.video._averaging import Average, average
-from lowlight_torch.video._cells import cell_means
-from lowlight_torch.video._steadying import Steady, steady
+from lowlight_torch.ops.cells import grey
+from lowlight_torch.ops.motion import Frame
+from lowlight_torch.video._averaging import RunningMean
+from lowlight_torch.video._call import SETTINGS, Call, by_name
+from lowlight_torch.video._steadying import Thumbnail
+from lowlight_torch.video._step import Observed, State, mapped, run
 
-_SETTINGS = {"temporal_denoise": Real(0, 4), "inertia": Real(0, 1000)}
-
-
-class _State(NamedTuple):
-    shape: tuple[int, ...]  # of a call's frames, less the time
-    device: torch.device
-    estimated: tuple[str, ...]
-    steady: Steady | None
-    average: Average | None
+_State = namedtuple("_State", "shape device estimated steady average")  # in pickles of 0.2.0
 
 
 class VideoEnhancer(nn.Module):
@@ -40,10 +35,11 @@ class VideoEnhancer(nn.Module):
         method: A single-image method's module; by default `AutoEnhance()`. What it would estimate
             is smoothed over time, and what it was given stays as given. Any other module that maps
             `(..., C, H, W)` to the same shape gets the denoising alone.
-        temporal_denoise: How much to average over time where the picture is still, 0 (not at all)
-            to 4.
+        temporal_denoise: How much to average over time, 0 (not at all) to 4.
         inertia: By how many frames the estimates trail a slow change of light, 0 (each frame has
             its own) to 1000.
+        follow_camera: Whether to move the average with the picture. A fixed camera can do
+            without, which saves time.
 
     >>> enhancer, clip = ll.video.VideoEnhancer(), torch.rand(6, 3, 32, 32) / 8
     >>> whole = enhancer(clip)
@@ -53,121 +49,160 @@ class VideoEnhancer(nn.Module):
     True
     """
 
+    follow_camera = True  # for pickles of 0.2.0
+
     def __init__(
         self,
         method: nn.Module | None = None,
         *,
         temporal_denoise: float | Tensor = 1.0,
         inertia: float | Tensor = 8.0,
+        follow_camera: bool = True,
     ) -> None:
         super().__init__()
         self.method = AutoEnhance() if method is None else _checked(method)
-        for name, value in (("temporal_denoise", temporal_denoise), ("inertia", inertia)):
-            _SETTINGS[name].check(name, value)
+        for name, value in zip(SETTINGS, (temporal_denoise, inertia, follow_camera), strict=True):
+            SETTINGS[name].check(name, value)
             if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
                 self.register_buffer(name, value)
             else:
                 setattr(self, name, value)
-        self._state: _State | None = None
+        self._state: State | None = None
+        self._estimated: dict[str, tuple[int, ...]] = {}  # what the state's estimates are
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        super().__setstate__(attributes)
+        if isinstance(released := attributes["_state"], _State):
+            self._state = _upgraded(released)
+            self._estimated = dict.fromkeys(released.estimated, ())
 
     def reset(self) -> None:
         """Forget all frames so far. The next call may bring any size, batch and device."""
         self._state = None
 
-    def forward(self, frames: Tensor, **overrides: Any) -> Tensor:
-        state = self._state_for(frames)
-        own = {name: overrides.pop(name, getattr(self, name)) for name in _SETTINGS}
-        for name, value in own.items():
-            _SETTINGS[name].check(name, value)
-        validate = overrides.pop("validate_args", getattr(self.method, "validate_args", True))
-        Flag().check("validate_args", validate)
-        if isinstance(self.method, Method):
-            overrides["validate_args"] = False
+    def stateless(self) -> "VideoStep":
+        """The same work for one frame at a time, as a module that is handed its state.
 
-        (clip,) = to_floats([frames], validate)
-        if clip.numel() > 0:
-            with full_precision(clip.device):
-                clip, overrides, state = self._prepare(clip, overrides, state, **own)
-        result = from_float(self.method(clip, **overrides), frames.dtype)
-        if clip.numel() > 0:
-            self._state = state  # only now, so that a call that fails can be made again
+        It can be compiled whole, exported, and captured in a CUDA graph.
+        """
+        return VideoStep(self)
+
+    def forward(self, frames: Tensor, **overrides: Any) -> Tensor:
+        self._check(frames)
+        call = Call(self, frames, overrides)
+        if frames.numel() == 0:
+            return frames.clone()
+        with full_precision(frames.device):
+            observed = mapped(lambda x: x.movedim(-4, 0), call.observe())
+            state = self._resumed(mapped(itemgetter(0), observed), call.estimated)
+            steps, state = run(observed, state, call.own["follow_camera"])
+        result = call.result(mapped(lambda x: x.movedim(0, -4), steps))
+        # Only now, so that a call that fails can be made again.
+        self._state = State.of([x.detach() for x in state.tensors()])
+        self._estimated = call.estimated
         return result
 
-    def _prepare(
-        self,
-        clip: Tensor,
-        settings: dict[str, Any],
-        state: _State,
-        temporal_denoise: float | Tensor,
-        inertia: float | Tensor,
-    ) -> tuple[Tensor, dict[str, Any], _State]:
-        """The frames and the settings for the method, and the state after them."""
-        leading = clip.shape[:-3]
-        flat = clip.reshape(math.prod(leading), *clip.shape[-3:])
+    def _resumed(self, first: Observed, estimated: dict[str, tuple[int, ...]]) -> State:
+        """The last call's state. An estimate that it lacks starts from the first frame's."""
+        if self._state is None:
+            return State.before(first)
+        # Autograd takes only copies of tensors that were made in inference mode.
+        dtype, is_recorded = first.inertia.dtype, torch.is_grad_enabled()
+        state = State.of([x.to(dtype, copy=is_recorded) for x in self._state.tensors()])
+        if list(estimated.items()) == list(self._estimated.items()):
+            return state
+        held = by_name(state.steady.estimates, self._estimated)
+        found = by_name(first.estimates.nan_to_num(), estimated)
+        estimates = [held.get(name, x) for name, x in found.items()] or [first.estimates]
+        return state._replace(steady=state.steady._replace(estimates=torch.cat(estimates, -3)))
 
-        def by_time(x: Tensor) -> Tensor:
-            return x.unflatten(0, (-1, leading[-1])).transpose(0, 1)
-
-        def by_stream(x: Tensor, *shape: int) -> Tensor:
-            return x.transpose(0, 1).reshape(*leading, *shape)
-
-        def per_frame(name: str, value: float | Tensor, kind: Real) -> Tensor:
-            kind.check(name, value)
-            return by_time(per_image(kind.prepare(name, value, clip), flat))
-
-        def given(name: str, default: float | None = None) -> Any:
-            return settings.get(name, getattr(self.method, name, default))
-
-        estimate = getattr(self.method, "estimate", None)
-        found = estimate(clip, **settings) if estimate else {}
-        found = {name: by_time(value.reshape(-1, 1, 1, 1)) for name, value in found.items()}
-        names = tuple(name for name in found if given(name) is None)
-        frames, estimates, steadied, averaged = by_time(flat), {}, None, None
-        cells = cell_means(frames)
-        if names:
-            values, steadied = steady(
-                cells,
-                torch.cat([found[name] for name in names], -3),
-                per_frame("inertia", inertia, _SETTINGS["inertia"]),
-                _as(state.steady, clip.dtype) if names == state.estimated else None,
+    def _check(self, frames: Tensor) -> None:
+        if fx_tracer([frames]) or (isinstance(frames, Tensor) and is_exporting(frames)):
+            raise RuntimeError(
+                "a VideoEnhancer cannot be exported or traced, since the graph would lose its "
+                "state; export enhancer.stateless(), which takes the state and returns it"
             )
-            estimates = dict(zip(names, values.split(1, -3), strict=True))
-
-        if isinstance(temporal_denoise, Tensor) or temporal_denoise > 0:
-            amount = per_frame("temporal_denoise", temporal_denoise, _SETTINGS["temporal_denoise"])
-            amount = amount * per_frame("strength", given("strength", 1.0), STRENGTH).clamp(max=1)
-            noise = found["noise"] if "noise" in found else ops.estimate_noise(frames)
-            frames, left, averaged = average(
-                frames, cells, noise, amount, _as(state.average, clip.dtype)
-            )
-            clip = by_stream(frames, *clip.shape[-3:])
-            if "noise" in estimates:
-                estimates["noise"] = estimates["noise"] * left
-
-        settings = settings | {name: by_stream(value) for name, value in estimates.items()}
-        state = state._replace(estimated=names, steady=steadied, average=averaged)
-        return clip, settings, state
-
-    def _state_for(self, frames: Tensor) -> _State:
         check_image(frames)
         if frames.ndim < 4:
             raise ValueError(
                 f"expected frames shaped (..., T, C, H, W), got {tuple(frames.shape)}; "
                 "for a single frame use frame[None]"
             )
-        shape, state = (*frames.shape[:-4], *frames.shape[-3:]), self._state
-        if state is None:
-            return _State(shape, frames.device, (), None, None)
-        if (shape, frames.device) != (state.shape, state.device):
-            expected = ", ".join(map(str, (*state.shape[:-3], "T", *state.shape[-3:])))
+        if self._state is None:
+            return
+        last, shape = self._state.mean.pixels, (*frames.shape[:-4], *frames.shape[-3:])
+        if (shape, frames.device) != (last.shape, last.device):
+            expected = ", ".join(map(str, (*last.shape[:-3], "T", *last.shape[-3:])))
             raise ValueError(
-                f"expected frames shaped ({expected}) on {state.device}, like the earlier ones, "
+                f"expected frames shaped ({expected}) on {last.device}, like the earlier ones, "
                 f"got {tuple(frames.shape)} on {frames.device}; call reset() to start another video"
             )
-        return state
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={getattr(self, name)}" for name in _SETTINGS)
+        return ", ".join(f"{name}={getattr(self, name)}" for name in SETTINGS)
+
+
+class VideoStep(nn.Module):
+    """A `VideoEnhancer` for one frame at a time, with the state in the caller's hands.
+
+    Args:
+        enhancer: Whose method and settings to use. Its own state is left alone.
+
+    >>> step, clip = ll.video.VideoEnhancer().stateless(), torch.rand(6, 3, 32, 32) / 8
+    >>> state = step.initial_state(clip[0])
+    >>> for frame in clip:
+    ...     result, state = step(frame, state)
+    >>> torch.allclose(result, ll.video.VideoEnhancer()(clip)[-1], atol=2e-3)
+    True
+    """
+
+    def __init__(self, enhancer: VideoEnhancer) -> None:
+        super().__init__()
+        self.enhancer = enhancer
+
+    def initial_state(self, frame: Tensor, **overrides: Any) -> tuple[Tensor, ...]:
+        """The state before a video's first frame, which is all zeros.
+
+        Args:
+            frame: `(..., C, H, W)`, with the shape, type and device of the frames to come.
+            overrides: Those that the calls will have.
+        """
+        check_image(frame)
+        with torch.no_grad(), full_precision(frame.device):
+            observed = Call(self.enhancer, torch.zeros_like(frame), overrides).observe()
+        return State.before(observed).tensors()
+
+    def forward(
+        self, frame: Tensor, state: Sequence[Tensor], **overrides: Any
+    ) -> tuple[Tensor, tuple[Tensor, ...]]:
+        """The enhanced frame and the next state. Neither argument is modified.
+
+        Args:
+            frame: `(..., C, H, W)`, where leading dimensions are independent streams.
+            state: From `initial_state`, or from the last call.
+            overrides: Settings of the enhancer or of its method, for this call.
+        """
+        check_image(frame)
+        call = Call(self.enhancer, frame, overrides)
+        with full_precision(frame.device):
+            observed = call.observe()
+            before, observed = _unpacked(state, observed), mapped(itemgetter(None), observed)
+            steps, after = run(observed, before, call.own["follow_camera"])
+        return call.result(mapped(itemgetter(0), steps)), after.tensors()
+
+
+def _unpacked(state: Sequence[Tensor], now: Observed) -> State:
+    frame, shaped = now.frame.pixels, State.like(now).tensors()
+    if not isinstance(state, (tuple, list)) or _layout(state) != _layout(shaped):
+        raise ValueError(
+            f"expected the state of frames shaped {tuple(frame.shape)} on {frame.device}, under "
+            "the same settings; start from step.initial_state(frame), and pass on each new state"
+        )
+    return State.of([x.to(frame.dtype) for x in state])
+
+
+def _layout(tensors: Sequence[Any]) -> list[Any]:
+    return [(tuple(x.shape), x.device) if isinstance(x, Tensor) else None for x in tensors]
 
 
 def _checked(method: object) -> nn.Module:
@@ -184,8 +219,14 @@ def _checked(method: object) -> nn.Module:
     return method
 
 
-def _as(memory: Any, dtype: torch.dtype) -> Any:
-    """State in this type. Autograd takes only copies of tensors made in inference mode."""
-    if isinstance(memory, Tensor):
-        return memory.to(dtype, copy=torch.is_grad_enabled())
-    return memory and type(memory)(*(_as(part, dtype) for part in memory))
+def _upgraded(old: _State) -> State:
+    """The state of an enhancer that 0.2.0 pickled while it ran. It kept its streams in a row."""
+    frame = Frame.of(torch.zeros(old.shape, device=old.device))
+    zero, thumbnail = torch.zeros_like(frame.grain), Thumbnail.of(frame.cells)
+    steady = old.steady or (zero, thumbnail.light, *thumbnail)
+    mean, last = RunningMean.of(frame), grey(frame.cells)
+    if old.average:
+        pixels, _, variance, watch = old.average
+        mean, last = RunningMean(pixels, variance, watch.levels[:, :1], zero), grey(watch.cells)
+    tensors = (zero + 1, last, *steady, *mean)
+    return State.of([x.reshape(*old.shape[:-3], *x.shape[-3:]) for x in tensors])

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lowlight_torch.ops.cells import cell_means, grey, weighted_mean
 from lowlight_torch.ops.curves import smoothstep
-from lowlight_torch.video._cells import before, cell_means, last, weighted_mean
 
 _CELLS, _SAMPLES = 12, 4  # along the longer side; and along each side of a cell
 # Values are compared by their ratio well above this, and by their difference below it.
@@ -26,8 +26,24 @@ _HURRY = 2  # how many times faster still a fade is followed
 _MOST_PULL = 0.18
 
 
+class Thumbnail(NamedTuple):
+    """The `to_log` of the lightness of a few large cells, and the weight of each one's vote."""
+
+    light: Tensor
+    votes: Tensor
+
+    @staticmethod
+    def of(cells: Tensor) -> "Thumbnail":
+        side = max(1, max(cells.shape[-2:]) // (_CELLS * _SAMPLES))
+        samples = cell_means(grey(cells), side)
+        mean = cell_means(samples, _SAMPLES)
+        variance = (cell_means(samples.square(), _SAMPLES) - mean.square()).relu()
+        flatness = 1 / (1 + variance / (0.01 * (mean + _SMALL)).square())
+        return Thumbnail(to_log(mean), 1 - (1 - _BAR_VOTE) * flatness)
+
+
 class Steady(NamedTuple):
-    """The smoothed estimates and thumbnail, and the last frame's thumbnail, all as `_log`."""
+    """The smoothed estimates and thumbnail, as `to_log`, and the last frame's thumbnail."""
 
     estimates: Tensor
     adapted: Tensor
@@ -35,41 +51,18 @@ class Steady(NamedTuple):
     votes: Tensor
 
 
-def steady(
-    cells: Tensor, estimates: Tensor, inertia: Tensor, state: Steady | None
-) -> tuple[Tensor, Steady]:
-    """Smooth `(T, S, K, 1, 1)` estimates of the frames with these cell means."""
-    light, votes = _thumbnail(cells)
-    targets = _log(estimates)
-    state = state or Steady(targets[0], light[0], light[0], votes[0])
-    cuts = _cuts(light - before(light, state.light), votes + before(votes, state.votes))
-    rates = 1 / (1 + inertia)
-    scales = torch.cat([light.new_full((1, 1, 1), 1 / half) for half in _LIGHT_CHANGES])
-
-    value, adapted, values = state.estimates, state.adapted, []
-    for target, seen, vote, cut, rate in zip(targets, light, votes, cuts, rates, strict=True):
-        # Brighter and darker cells cancel, so this is a change of light and not a movement.
-        change = seen - adapted
-        shares = weighted_mean(_vote(change * scales), vote).abs()
-        fading, relit = smoothstep(shares, *_LIGHT_SHARES).split(1, -3)
-        pace = (rate * (1 + _HURRY * fading)).clamp(max=1)
-        kept = (1 - cut) * (1 - relit) * (1 - rate**4)  # with no inertia, nothing is kept
-        value = target - kept * _remainder(target - value, pace)
-        adapted = seen - kept * _remainder(change, pace)
-        values.append(value)
-    return _SMALL * torch.stack(values).sinh(), Steady(
-        value.detach(), adapted.detach(), last(light), last(votes)
-    )
-
-
-def _thumbnail(cells: Tensor) -> tuple[Tensor, Tensor]:
-    """The `_log` of each cell's lightness, and the weight of its vote."""
-    side = max(1, max(cells.shape[-2:]) // (_CELLS * _SAMPLES))
-    samples = cell_means(cells.mean(-3, keepdim=True), side)
-    mean = cell_means(samples, _SAMPLES)
-    variance = (cell_means(samples.square(), _SAMPLES) - mean.square()).relu()
-    flatness = 1 / (1 + variance / (0.01 * (mean + _SMALL)).square())
-    return _log(mean), 1 - (1 - _BAR_VOTE) * flatness
+def steadied(now: Thumbnail, estimates: Tensor, inertia: Tensor, past: Steady) -> Steady:
+    """Move towards one frame's `(..., K, 1, 1)` estimates. With no inertia, nothing is kept."""
+    cut = _cuts(now.light - past.light, now.votes + past.votes)
+    # Brighter and darker cells cancel, so this is a change of light and not a movement.
+    change = now.light - past.adapted
+    shares = weighted_mean(_vote(torch.cat([change / x for x in _LIGHT_CHANGES], -3)), now.votes)
+    fading, relit = smoothstep(shares.abs(), *_LIGHT_SHARES).split(1, -3)
+    rate = 1 / (1 + inertia)
+    pace = (rate * (1 + _HURRY * fading)).clamp(max=1)
+    kept = (1 - cut) * (1 - relit) * (1 - rate**4)
+    estimates = estimates - kept * _remainder(estimates - past.estimates, pace)
+    return Steady(estimates, now.light - kept * _remainder(change, pace), *now)
 
 
 def _cuts(change: Tensor, votes: Tensor) -> Tensor:
@@ -89,6 +82,10 @@ def _vote(change: Tensor) -> Tensor:
     return cube / (cube.abs() + 1)
 
 
-def _log(x: Tensor) -> Tensor:
+def to_log(x: Tensor) -> Tensor:
     """A logarithm that takes zero and negative values too."""
     return (x / _SMALL).asinh()
+
+
+def from_log(x: Tensor) -> Tensor:
+    return _SMALL * x.sinh()

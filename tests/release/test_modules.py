@@ -45,6 +45,8 @@ def test_a_pickle_behaves_as_a_new_module(name, stored):
     assert repr(loaded) == repr(new)
     assert_close(loaded.state_dict(), new.state_dict(), atol=0, rtol=0)
     saved_again = pickle.loads(pickle.dumps(copy.deepcopy(loaded)))
+    if name.endswith("running"):  # Its state is the work of the release that stored it.
+        new._state, new._estimated = loaded._state, loaded._estimated
     expected = behaviour(new, name)
     assert_close(behaviour(loaded, name), expected)
     assert_close(behaviour(saved_again, name), expected)
@@ -68,4 +70,8 @@ def test_a_running_video_remembers_its_frames(name):
     )
     fresh.reset()
     (frames,) = RECIPES[name].arguments()
+    calls = []
+    running.method.register_forward_pre_hook(lambda _, given: calls.append(given[0]))
     assert (running(frames) - fresh(frames)).abs().max() > 0.01
+    # The first frame is already averaged with those that the release saw.
+    assert calls[0][0].diff().abs().median() < 0.97 * frames[0].diff().abs().median()

@@ -1,5 +1,7 @@
 """Clips as tensors: a camera that looks at a photo in the dark."""
 
+import cv2
+import numpy as np
 import torch
 
 import lowlight_torch as ll
@@ -9,8 +11,10 @@ from tests.scenes import photo
 def filmed(name="astronaut", count=30, pan=0, size=(96, 128), corner=(40, 60)):
     """`(T, 3, H, W)` views of a photo, each `pan` pixels further right."""
     picture, (height, width), (top, left) = photo(name), size, corner
-    starts = (left + pan * time for time in range(count))
-    return torch.stack([picture[:, top : top + height, x : x + width] for x in starts])
+    picture = picture[:, top : top + height].movedim(0, -1).contiguous().numpy()
+    moves = (np.array([[1.0, 0, -left - pan * time], [0, 1, 0]]) for time in range(count))
+    views = [cv2.warpAffine(picture, x, (width, height), flags=cv2.INTER_LANCZOS4) for x in moves]
+    return torch.tensor(np.stack(views)).movedim(-1, 1).contiguous().clamp(0, 1)
 
 
 def at_night(clip, stops=6.0, seed=0, is_soft=False):
@@ -19,6 +23,12 @@ def at_night(clip, stops=6.0, seed=0, is_soft=False):
     for dim in (-2, -1) if is_soft else ():
         noise = (noise.roll(1, dim) + 2 * noise + noise.roll(-1, dim)) / 6**0.5
     return ll.functional.darken(clip, stops=stops, electrons=4000, bits=8, noise_sample=noise)
+
+
+def eventful(size=(26, 35), seed=0):
+    """Twelve frames: still, then panning, then a cut to daylight."""
+    parts = [at_night(filmed(count=4, pan=pan, size=size), seed=seed + pan) for pan in (0, 2)]
+    return torch.cat([*parts, at_night(filmed("coffee", 4, size=size), 0.5, seed)])
 
 
 def noiseless(clip, stops=6.0):

@@ -12,12 +12,15 @@ from tests.video.clips import shown
 from tests.video.scenes import at_night, filmed, levels, noiseless
 
 
-def advantage(scene, is_soft=False, **settings):
-    """Decibels over frame by frame, from frame 15 on, at a fixed gain."""
+def advantage(scene, is_soft=False, region=(...,), **settings):
+    """Decibels over frame by frame, from frame 15 on, at a fixed gain.
+
+    The truth is not denoised, since the method would take some of its texture for noise.
+    """
     method, clip = ll.AutoEnhance(gain=20.0), at_night(scene, is_soft=is_soft)
-    truth = method(noiseless(scene[15:]))
+    truth = method(noiseless(scene[15:]), denoise=0)[region]
     result = VideoEnhancer(method, **settings)(clip)[15:]
-    return decibels(result, truth) - decibels(method(clip[15:]), truth)
+    return decibels(result[region], truth) - decibels(method(clip[15:])[region], truth)
 
 
 def padded(clip, level):
@@ -89,15 +92,37 @@ def test_inertia_sets_the_pace():
 
 
 @pytest.mark.parametrize("name", ["astronaut", "coffee", "chelsea"])
-def test_noise_falls_when_still_and_a_pan_loses_nothing(name):
-    assert advantage(filmed(name)) > 2.5
-    assert advantage(filmed(name, pan=4)) > -0.3
-    assert advantage(filmed(name, pan=1)) > -0.3
+def test_noise_falls_when_still_and_in_a_pan(name):
+    assert advantage(filmed(name)) > 3.3
+    assert advantage(filmed(name, pan=2.7)) > 2
+    assert advantage(filmed(name, pan=0.4)) > 2
+
+
+def test_a_fixed_camera_need_not_be_followed():
+    assert advantage(filmed(), follow_camera=False) > 4
+    assert -0.5 < advantage(filmed(pan=2.7), follow_camera=False) < 1.5
+
+
+def test_black_does_not_average_to_fog():
+    scene = filmed()
+    scene[..., :64] = 0
+    clip = at_night(scene)
+    black = levels(VideoEnhancer(torch.nn.Identity())(clip)[..., :56])
+    assert black[-1] < 0.3 * levels(clip[..., :56]).mean()
+    assert black.diff().abs().max() < 0.12
+
+
+@pytest.mark.parametrize("speed", [1, 3])
+def test_a_subject_is_no_worse_over_its_path(speed):
+    scene, subject = filmed("coffee"), filmed(count=1, size=(32, 24))[0]
+    for time, frame in enumerate(scene):
+        frame[:, 30:62, 4 + speed * time :][..., :24] = subject
+    assert advantage(scene, region=(..., slice(30, 62), slice(4, 28 + 29 * speed))) > 0
 
 
 def test_noise_that_neighbours_share_is_not_taken_for_motion():
     assert advantage(filmed(), is_soft=True) > 3
-    assert advantage(filmed(pan=4), is_soft=True) > -0.3
+    assert advantage(filmed(pan=4), is_soft=True) > 1
 
 
 def test_a_pan_over_fine_texture_is_not_taken_for_noise():

@@ -13,13 +13,7 @@ import lowlight_torch as ll
 from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS
 from lowlight_torch.video import VideoEnhancer
 from tests.devices import TRANSFERS, Recorder
-from tests.video.scenes import at_night, filmed
-
-
-def eventful(size=(26, 35), seed=0):
-    """Twelve frames: still, then panning, then a cut to daylight."""
-    parts = [at_night(filmed(count=4, pan=pan, size=size), seed=seed + pan) for pan in (0, 2)]
-    return torch.cat([*parts, at_night(filmed("coffee", 4, size=size), 0.5, seed)])
+from tests.video.scenes import at_night, eventful, filmed
 
 
 def tensors_in(state):
@@ -70,6 +64,62 @@ def test_settings_stay_as_given():
     enhancer(clip, noise=0.01, gain=None)
     assert calls[-1]["noise"] == 0.01
     assert calls[-1]["gain"].shape == (2, 12)
+
+
+def test_what_a_map_or_a_mask_leaves_alone_is_not_averaged():
+    clip, is_left = eventful()[:8], (torch.arange(35) < 20).expand(1, 26, 35)
+    for given in ({"mask": is_left}, {"strength": is_left[None].float()}):
+        result = VideoEnhancer()(clip, **given)
+        assert_close(result[..., 20:], clip[..., 20:])
+        assert result[..., :20].mean() > 2 * clip[..., :20].mean()
+    results = [VideoEnhancer()(clip, gain=x) for x in (torch.full((1, 1, 2, 3), 7.0), 7.0)]
+    assert_close(*results, atol=1e-4, rtol=0)
+
+
+class Balancing(nn.Module):
+    """Shows its estimates: one of three values a frame, and another if asked for."""
+
+    def estimate(self, image, extra=False):
+        found = {"level": image.mean((-3, -2, -1))} if extra else {}
+        return found | {"cast": image.mean((-2, -1), keepdim=True)}
+
+    def forward(self, image, cast, level=None, extra=False):
+        self.level = level
+        return cast.expand_as(image)
+
+
+def test_estimates_of_any_name_and_shape_are_smoothed_and_new_ones_join_in():
+    clip = filmed(count=1, size=(24, 24)) * torch.tensor([0.5, 0.55] * 4).view(-1, 1, 1, 1)
+    enhancer = VideoEnhancer(Balancing(), temporal_denoise=0)
+    expected = enhancer(clip)
+    assert expected.diff(dim=0).abs().max() < 0.3 * clip.mean((-2, -1)).diff(dim=0).abs().max()
+    enhancer.reset()
+    assert_close(torch.cat([enhancer(clip[:3]), enhancer(clip[3:], extra=True)]), expected)
+    assert_close(enhancer.method.level[0], clip[3].mean())
+
+
+@pytest.mark.parametrize("bad", ["pixel", "inertia", "temporal_denoise", "strength", "brightness"])
+@pytest.mark.parametrize("time", [0, 5])
+def test_a_bad_frame_or_setting_spoils_only_itself(bad, time):
+    streams, settings = torch.stack([eventful()[:8]] * 2), {}
+    if bad == "pixel":
+        streams[0, time, 1, 5, 5] = torch.nan
+    else:
+        settings[bad] = torch.full((2, 8), 0.6)
+        settings[bad][0, time] = torch.nan
+    spoiled, sound = VideoEnhancer()(streams, validate_args=False, **settings)
+    rest, usual = torch.arange(8) != time, dict.fromkeys(settings, 0.6)
+    assert_close(spoiled[rest], VideoEnhancer()(streams[1, rest], **usual), atol=1e-3, rtol=0)
+    assert_close(sound, VideoEnhancer()(streams[1], **usual), atol=1e-3, rtol=0)
+
+
+def test_white_does_not_wrap_with_a_module_of_ones_own():
+    clip = at_night(filmed(count=12, size=(48, 64)), torch.linspace(6, 5.8, 12))
+    clip[..., 8:24, 8:24] = 1
+    assert VideoEnhancer(nn.Identity())(clip).max() <= 1
+    for module in (nn.Identity(), nn.Softplus()):
+        result = VideoEnhancer(module)((clip * 255).round().byte())
+        assert result[..., 10:22, 10:22].min() >= 250
 
 
 def test_any_module_gets_the_denoising():
@@ -227,8 +277,8 @@ def test_gradients_are_moderate_on_flat_frames(levels):
 def test_nothing_touches_the_host():
     enhancer = VideoEnhancer()
     with FakeTensorMode(allow_non_fake_inputs=True), Recorder() as recorder:
-        for _ in range(2):
-            clip = torch.empty(2, 3, 3, 19, 22, device="meta", requires_grad=True)
+        for count in (1, 2):
+            clip = torch.empty(2, count, 3, 19, 22, device="meta", requires_grad=True)
             enhancer(clip).sum().backward()
     assert recorder.devices == {"meta"}
     assert not recorder.faults
