@@ -5,7 +5,7 @@ from torch import Tensor
 
 import lowlight_torch as ll
 from lowlight_torch import ops
-from lowlight_torch.methods import illumination_fusion, lab_fusion, two_exposure_fusion
+from lowlight_torch.methods import illumination_fusion, lab_fusion, lime, two_exposure_fusion
 from lowlight_torch.ops.color import mix_channels
 from lowlight_torch.ops.quality import WEIGHT_FLOOR
 
@@ -65,6 +65,12 @@ def oagc(dark: Tensor) -> Panels:
     return _fusion(names, copies, _edge_aware_weights(copies), ll.OAGC()(dark))
 
 
+def steps_of_lime(dark: Tensor) -> Panels:
+    T = lime.illumination(dark, smoothness=0.15, iterations=None)
+    found = [("largest channel", dark.amax(0)), ("illumination", T)]
+    return [("input", dark), *found, ("result", ll.LIME()(dark))]
+
+
 def mertens_fusion(bracket: Tensor) -> Panels:
     return _fusion(_BRACKET, bracket, ops.mertens_weight(bracket), ll.MertensFusion()(bracket))
 
@@ -114,6 +120,7 @@ STEPS = {
     "virtual_exposure": (virtual_exposure, 4),
     "brightening": (brightening, 4),
     "oagc": (oagc, 3),
+    "lime": (steps_of_lime, 4),
     "two_exposure_fusion": (fusion_of_two, 4),
     "mertens_fusion": (mertens_fusion, 4),
     "lab_fusion": (fusion_in_lab, 4),

@@ -5,6 +5,14 @@ device and the mode how to run it.
 """
 
 from lowlight_torch._runtime.autograd import for_gradient, linear, product, with_gradient_rule
+from lowlight_torch._runtime.modes import (
+    at_least,
+    at_most,
+    half_of,
+    limited_depth,
+    refusing_smaller,
+    require_fixed_size,
+)
 from lowlight_torch._runtime.opaque import opaque
 from lowlight_torch._runtime.pointwise import (
     Setting,
@@ -14,15 +22,6 @@ from lowlight_torch._runtime.pointwise import (
     exp,
     materialize,
     positive_power,
-    without_gradient_at_zero,
-)
-from lowlight_torch._runtime.sizes import (
-    at_least,
-    at_most,
-    half_of,
-    limited_depth,
-    refusing_smaller,
-    require_fixed_size,
 )
 from lowlight_torch._runtime.stages import stage
 from lowlight_torch._runtime.stencils import separable, stencil

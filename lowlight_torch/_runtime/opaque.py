@@ -17,8 +17,7 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._runtime.bands import batch_parts
-from lowlight_torch._runtime.modes import FUSING, OPAQUE, is_accelerator, is_exporting
-from lowlight_torch._runtime.sizes import is_symbolic
+from lowlight_torch._runtime.modes import FUSING, OPAQUE, is_accelerator, is_exporting, is_symbolic
 from lowlight_torch._runtime.torch_internals import (
     tracking_views,
     under_func_transform,

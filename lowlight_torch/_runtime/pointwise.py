@@ -65,11 +65,6 @@ def _widened(low: float, high: float, dtype: torch.dtype) -> tuple[float, float]
     return low - margin * max(1, abs(low)), high + margin * max(1, abs(high))
 
 
-def without_gradient_at_zero(x: Tensor) -> Tensor:
-    """`x`, which is not negative, with no gradient where it is zero."""
-    return x.relu() if needs_gradient(x) else x
-
-
 def exp(x: Tensor, rate: Setting = 1.0) -> Tensor:
     """e ** (`rate` * `x`)."""
     if torch.jit.is_tracing():  # The TorchScript exporter lacks exp2.

@@ -51,10 +51,8 @@ def with_own_code(wrapper: F, name: str) -> F:
 
 def fx_tracer(values: Any) -> Any:
     """The tracer, if `torch.fx` made any of these values."""
-    for value in _leaves(values):
-        if isinstance(value, torch.fx.Proxy):
-            return value.tracer
-    return None
+    tracers = [x.tracer for x in _leaves(values) if isinstance(x, torch.fx.Proxy)]
+    return tracers[0] if tracers else None
 
 
 def traced_at_one_size(values: T) -> AbstractContextManager[T]:

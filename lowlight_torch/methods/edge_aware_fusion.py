@@ -13,7 +13,7 @@ from lowlight_torch._contract.boundary import Bracket
 from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Exponent, Highlights, Levels
-from lowlight_torch._runtime import Setting, clamp, stage, without_gradient_at_zero
+from lowlight_torch._runtime import Setting, clamp, stage
 from lowlight_torch.methods.mertens_fusion import quality_weights
 from lowlight_torch.ops.fusion import (
     blend_level,
@@ -50,7 +50,7 @@ def fuse_along_edges(
 @stage(halo=1)
 def _weigh(images: Tensor, *, brightness: Tensor, **exponents: Setting) -> tuple[Tensor, ...]:
     # An exposure may be a power of a photo, whose steep slope at black must not reach the weights.
-    W = quality_weights(without_gradient_at_zero(images), **exponents)
+    W = quality_weights(images.relu(), **exponents)
     shares = ops.normalize_weights(W * brightness)
     return shares, ops.luma(images), first_and_changes(images)[1]
 

@@ -1,5 +1,7 @@
 """Each back end's kernel of a stencil equals its definition, forward and backward."""
 
+from inspect import isfunction
+
 import pytest
 import torch
 from torch.autograd import gradcheck
@@ -34,6 +36,8 @@ ARGUMENTS = {
 }
 # Stages are compiled only for images that are larger than the stencils.
 SIZES = {"fused cpu": [(6, 6), (7, 10), (12, 9)], "cpu": [(1, 1), (1, 5), (2, 3), (7, 10), (12, 9)]}
+BACK_ENDS = (".cpu", ".exported", ".fused", ".fused_cpu")
+HELPERS = {"block_spread", "mirrored_symmetric", "pyramid_step", "run_sums", "window_shares"}
 OTHER_KERNELS = [
     (name, back_end)
     for name, kernels in KERNELS.items()
@@ -43,8 +47,9 @@ OTHER_KERNELS = [
 
 
 def test_every_stencil_has_arguments_here_and_every_kernel_a_stencil():
-    kernels = {name for module in (cpu, exported, fused, fused_cpu) for name in module.__all__}
-    assert set(ARGUMENTS) == set(KERNELS) >= kernels
+    functions = [x for module in (cpu, exported, fused, fused_cpu) for x in vars(module).values()]
+    own = {x.__name__ for x in functions if isfunction(x) and x.__module__.endswith(BACK_ENDS)}
+    assert set(ARGUMENTS) == set(KERNELS) >= {name for name in own if name[0] != "_"} - HELPERS
 
 
 @pytest.mark.parametrize(("name", "back_end"), OTHER_KERNELS)

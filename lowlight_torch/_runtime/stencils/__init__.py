@@ -23,7 +23,7 @@ _BACK_ENDS = {
     "accelerator": (),
     "cpu": (cpu,),
     "fused": (fused,),
-    "fused cpu": (fused_cpu, cpu),
+    "fused cpu": (fused_cpu, fused, cpu),
     "export": (exported,),
 }
 # For each stencil, by name, the function that each back end runs.
@@ -44,7 +44,7 @@ def stencil(plain: F) -> F:
     """Mark the definition of a stencil. Its arguments go by position, a tensor first."""
     name = plain.__name__.strip("_")
     kernels = KERNELS[name] = {
-        key: next((getattr(module, name) for module in modules if name in module.__all__), plain)
+        key: next((getattr(module, name) for module in modules if hasattr(module, name)), plain)
         for key, modules in _BACK_ENDS.items()
     }
 

@@ -8,8 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lowlight_torch._runtime.autograd import linear
-from lowlight_torch._runtime.modes import is_accelerator, is_fusing
-from lowlight_torch._runtime.sizes import at_least, has_dynamic_size
+from lowlight_torch._runtime.modes import at_least, has_dynamic_size, is_accelerator, is_fusing
 from lowlight_torch._runtime.torch_internals import unchecked_index
 
 
@@ -64,12 +63,10 @@ def _unmirrored(x: Tensor, width: int) -> Tensor:
     """The transpose of `mirrored`: add the border onto the pixels that it shows."""
     x = x.clone()
     for dim in (-2, -1):
-        size = x.shape[dim] - 2 * width
-        period, inner = max(2 * size - 2, 1), x.narrow(dim, width, size)
-        for place in (*range(-width, 0), *range(size, size + width)):
-            source = min(place % period, -place % period)
-            inner.select(dim, source).add_(x.select(dim, place + width))
-        x = inner
+        before, after = (x.narrow(dim, start, width).flip(dim) for start in (0, -width))
+        x = x.narrow(dim, width, x.shape[dim] - 2 * width)
+        x.narrow(dim, 1, width).add_(before)
+        x.narrow(dim, -1 - width, width).add_(after)
     return x
 
 

@@ -14,18 +14,6 @@ from lowlight_torch._runtime.stencils.borders import padded, steps
 from lowlight_torch._runtime.stencils.convolution import Matrix, constant
 from lowlight_torch._runtime.torch_internals import under_func_transform
 
-__all__ = [
-    "block_means",
-    "box_mean",
-    "channel_squares",
-    "channel_variance",
-    "dilate",
-    "laplacian",
-    "linked_sum",
-    "mix_channels",
-    "weighted_sum",
-]
-
 
 def mix_channels(image: Tensor, matrix: Matrix) -> Tensor:
     first, *others = channels = image.split(1, -3)

@@ -1,12 +1,10 @@
-"""The stencils that exporters need spelled differently."""
+"""The kernels for exporters."""
 
 from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-
-__all__ = ["neighbours"]
 
 
 def neighbours(x: Tensor, window: Sequence[tuple[int, int]]) -> Tensor:

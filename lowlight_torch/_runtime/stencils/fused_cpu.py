@@ -18,33 +18,6 @@ from lowlight_torch._runtime.stencils import cpu
 from lowlight_torch._runtime.stencils.borders import at_rows, neighbour, padded, steps
 from lowlight_torch._runtime.stencils.taps import Taps, weighted_lines
 
-__all__ = ["block_means", "box_mean", "joined", "laplacian"]
-
-
-def _rows_around(x: Tensor, centres: Tensor, radius: int) -> list[Tensor]:
-    """The rows from `radius` above these to `radius` below, mirrored at the border."""
-    return [at_rows(x, neighbour(centres, gap, x.shape[-2])) for gap in range(-radius, radius + 1)]
-
-
-def _with_mirrored_columns(x: Tensor, radius: int) -> list[Tensor]:
-    return [x[..., 1 : radius + 1].flip(-1), x, x[..., -radius - 1 : -1].flip(-1)]
-
-
-def _neighbours(x: Tensor) -> tuple[Tensor, ...]:
-    """Each pixel, and the ones to its left, to its right, above and below."""
-    wide = torch.cat(_with_mirrored_columns(x, 1), -1)
-    left, centre, right = (wide.narrow(-1, tap, x.shape[-1]) for tap in range(3))
-    above, _, below = _rows_around(centre, steps(x.shape[-2], x), 1)
-    return centre, left, right, above, below
-
-
-def laplacian(x: Tensor) -> Tensor:
-    def apply(x: Tensor) -> Tensor:
-        centre, left, right, above, below = _neighbours(x)
-        return above + below + left + right - 4 * centre
-
-    return cpu.mirrored_symmetric(x, apply)
-
 
 def pyramid_step(x: Tensor, size: Sequence[int], taps: Taps) -> Tensor:
     """One step's transpose reads the same pixels as the other step, by other weights."""
@@ -62,8 +35,9 @@ def pyramid_step(x: Tensor, size: Sequence[int], taps: Taps) -> Tensor:
     rows, columns = (steps(length, x) for length in size)
     if (taps.step == 2) != taps.is_transposed:
         # Filtering the borders on their own spares a copy.
-        parts = [_rows_around(part, 2 * rows, 2) for part in _with_mirrored_columns(x, 2)]
-        x = torch.cat([binomial(pixels, -2, rows) for pixels in parts], -1)
+        parts = x[..., 1:3].flip(-1), x, x[..., -3:-1].flip(-1)
+        lines = [neighbour(2 * rows, gap, sizes[0]) for gap in range(-2, 3)]
+        x = torch.cat([binomial([at_rows(part, i) for i in lines], -2, rows) for part in parts], -1)
         windows = x.as_strided((*x.shape[:-1], size[1], 5), (*x.stride()[:-1], 2, 1))
         return materialize(binomial(windows.unbind(-1), -1, columns))
 

@@ -14,9 +14,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lowlight_torch._runtime.autograd import Kernel, linear, product
-from lowlight_torch._runtime.modes import is_accelerator, is_exporting, is_fusing, is_traced
+from lowlight_torch._runtime.modes import (
+    has_dynamic_size,
+    is_accelerator,
+    is_exporting,
+    is_fusing,
+    is_traced,
+)
 from lowlight_torch._runtime.pointwise import materialize
-from lowlight_torch._runtime.sizes import has_dynamic_size
 from lowlight_torch._runtime.stencils.borders import at_rows, on_planes, steps
 
 # For each tap, the pixels that are read and their weights. Many taps come as two stacked tensors.
