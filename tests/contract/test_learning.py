@@ -22,6 +22,7 @@ def test_each_setting_is_recovered(method):
         known = {
             k: v for k, v in method.typical().items() if estimated or k not in method.estimated
         }
+        known.pop("max_gain", None)  # A ceiling acts only where it hides other settings.
         wanted = [key for key in known if (key in method.estimated) == estimated]
         image = scene(1, 3, 16, 16) * 0.4
         if method.takes == "bracket":
