@@ -11,6 +11,8 @@ from itertools import pairwise, product
 from pathlib import Path
 from statistics import mean, median
 
+import cv2
+import numpy as np
 import torch
 import torch.nn.functional as F
 from PIL import Image
@@ -28,6 +30,7 @@ enhance = ll.functional.auto_enhance
 LEFT_OUT = ("2", "21", "56", "113")
 DAYLIGHT_LUMA = 0.4
 SHADOW_LEVEL = 0.2 * 255
+FOGGY, MOTTLED = 45, 6  # in levels
 # Left, right, top and bottom, as shares of the photo.
 PADDINGS = ((0, 0, 0.25, 0.25), (0.2, 0.2, 0, 0), (0, 0.3, 0, 0.5), (0.03, 0.03, 0.03, 0.03))
 
@@ -119,8 +122,8 @@ def daylight(data: Path) -> Rows:
 def unpaired(data: Path) -> Rows:
     """Means over night and backlit photos, all on the channel maximum but the level."""
     sets = {name: photos(data / name) for name in ("dicm", "lime", "mef")}
-    night = list(exdark.boxes_by_photo(data / "exdark", "report"))[::8]
-    sets["exdark"] = (ll.io.read_image(path)[:3] for path in night)
+    paths = list(exdark.boxes_by_photo(data / "exdark", "report"))[::8]
+    sets["exdark"] = (ll.io.read_image(path)[:3] for path in paths)
     for name, inputs in sets.items():
         levels, order, gain, clipped = [], [], [], []
         for photo in inputs:
@@ -137,6 +140,53 @@ def unpaired(data: Path) -> Rows:
         yield [f"`{name}`", change, *figures]
 
 
+def night(data: Path) -> Rows:
+    """What spoils the night photos of ExDark that were not tuned on."""
+    inputs = (
+        ll.io.read_image(path)[:3] for path in exdark.boxes_by_photo(data / "exdark", "report")
+    )
+    fogs, mottles, lifts = zip(*(faults(photo, enhance(photo)) for photo in inputs), strict=True)
+    foggy, mottled = mean(x > FOGGY for x in fogs), mean(x > MOTTLED for x in mottles)
+    lift = median(x for x in lifts if not math.isnan(x))
+    yield [str(len(fogs)), f"{foggy:.1%}", f"{mottled:.1%}", f"{lift:.2f}x"]
+
+
+def cameras(data: Path) -> Rows:
+    """What `ops.denoise` gains with its own estimate, in dB."""
+    noisy, clean = ([x / 255 for x in photos(data / "noise" / side)] for side in ("noisy", "clean"))
+    names = sorted(path.name for path in (data / "noise/noisy").iterdir())
+    generator = torch.Generator().manual_seed(0)
+    white = [x + 10 / 255 * torch.randn(x.shape, generator=generator) for x in clean]
+    for label, inputs, prefix in (
+        ("`cc`", noisy, "cc"),
+        ("`polyu`", noisy, "polyu"),
+        ("white noise of 10 levels", white, ""),
+    ):
+        gains = [
+            10 * (F.mse_loss(x, truth) / F.mse_loss(ll.ops.denoise(x), truth)).log10().item()
+            for name, x, truth in zip(names, inputs, clean, strict=True)
+            if name.startswith(prefix)
+        ]
+        yield [label, str(len(gains)), f"{mean(gains):+.1f}", f"{min(gains):+.1f}"]
+
+
+def casts(data: Path) -> Rows:
+    """Degrees between a light that is put on daylight photos and its estimate."""
+    generator, errors = torch.Generator().manual_seed(0), []
+    for photo in list(photos(data / "imagenet"))[1::5]:
+        warmth, tint = torch.randn(2, generator=generator)
+        light = torch.stack([0.3 * warmth, 0.08 * tint, -0.4 * warmth]).exp()
+        tinted = photo / 255 * (0.3 * light / light.max())[:, None, None]
+        found = ll.AutoEnhance().estimate(tinted)
+        own = torch.tensor([found["cast_red"], 1, found["cast_blue"]])
+        guesses = torch.stack([torch.ones(3), tinted.mean((1, 2)), own])
+        errors.append(F.cosine_similarity(guesses, light[None]).clamp(max=1).acos().rad2deg())
+    for label, own in zip(
+        ("none", "grey world", "`AutoEnhance`"), torch.stack(errors).T, strict=True
+    ):
+        yield [label, f"{own.mean():.1f}", f"{own.quantile(0.9):.1f}", f"{own.max():.1f}"]
+
+
 def halos(_: Path) -> Rows:
     """A flat wall beside a flat sky should stay flat."""
     for wall, sky in ((20, 204), (10, 100), (5, 40), (40, 120)):
@@ -145,6 +195,23 @@ def halos(_: Path) -> Rows:
         sides = (255 * enhance(image)[0, 48]).chunk(2)
         after = " and ".join(f"{side.median():.0f}" for side in sides)
         yield [f"{wall} and {sky}", after, f"{max(x.max() - x.min() for x in sides):.1f}"]
+
+
+def faults(photo: Tensor, result: Tensor) -> tuple[float, float, float]:
+    """The result's darkest level, its mottle where the photo is black, and its lift of shadows.
+
+    The mottle is 0 if there is little black, and the lift is NaN if there is little shadow.
+    """
+    before, after = (x.expand(3, -1, -1).permute(1, 2, 0).float().numpy() for x in (photo, result))
+
+    def blurred(x: np.ndarray, sigma: float) -> np.ndarray:
+        return cv2.GaussianBlur(x, (0, 0), sigma)
+
+    dim, lifted = blurred(before.max(2), 2), blurred(after.max(2), 2)
+    black, shadow = blurred(before.max(2), 8) < 6, (dim >= 10) & (dim <= 50)
+    mottle = (blurred(after, 1) - blurred(after, 8))[black].std() if black.mean() > 0.05 else 0
+    lift = np.median(lifted[shadow] / dim[shadow]) if shadow.mean() > 0.02 else math.nan
+    return float(np.percentile(lifted, 1)), float(mottle), float(lift)
 
 
 def dark_photos(data: Path) -> Iterator[Tensor]:
@@ -214,6 +281,9 @@ def sensor_noise(seed: int) -> Tensor:
 
 TABLES: dict[Callable[[Path], Rows], list[str]] = {
     paired: ["set", "PSNR", "SSIM", "local contrast", "chroma"],
+    night: ["photos", "foggy", "mottled", "median lift of the shadows"],
+    cameras: ["noise", "crops", "mean", "worst"],
+    casts: ["estimate", "mean", "90th percentile", "worst"],
     steady: ["what happens to the photo", "median", "worst"],
     sweeps: ["sweep", "largest step", "furthest from the plain result"],
     daylight: ["photos", "median PSNR", "unchanged", "over 40 dB", "over 30 dB"],

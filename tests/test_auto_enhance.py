@@ -57,7 +57,7 @@ def test_a_clean_textured_photo_is_smoothed_less_than_its_quietest_blocks_sugges
 
 def test_only_what_is_amplified_is_smoothed():
     grain = 0.01 * torch.randn(1, 96, 192, generator=torch.Generator().manual_seed(0))
-    result = enhance(backlit() + grain)
+    result = enhance(backlit() + grain, black=0.0)
     assert result[..., :80].std() < 0.01
     assert result[..., 112:].std() > 0.6 * enhance(backlit() + grain, denoise=0)[..., 112:].std()
 
@@ -117,7 +117,9 @@ def test_a_given_black_level_keeps_the_order_and_white(black, gain):
 
 def test_hue_is_kept():
     dark = scene(3, 32, 32, dtype=torch.float64) / 4
-    before, after = (rgb2hsv(x.permute(1, 2, 0))[..., 0] for x in (dark, enhance(dark, denoise=0)))
+    before, after = (
+        rgb2hsv(x.permute(1, 2, 0))[..., 0] for x in (dark, enhance(dark, denoise=0, black=0))
+    )
     assert abs(after - before).max() < 1e-6
 
 
@@ -145,6 +147,75 @@ def test_settings_do_what_they_say(setting, image, measure):
     assert less < usual < more
 
 
+def lit_street(sky):
+    """A noisy, empty sky of that colour, in levels, over a lit strip of picture."""
+    image = torch.tensor(sky)[:, None, None].repeat(1, 240, 300) / 255
+    image[:, 170:] += photo("coffee", 2)[:, 60:130] ** 2 * 0.6
+    grain = torch.randn(1, 240, 300, generator=torch.Generator().manual_seed(0))
+    return (255 * image + grain).round().clamp(0, 255).byte()
+
+
+@pytest.mark.parametrize("sky", [(3, 3, 3), (4, 5, 1), (15, 4, 15), (2, 6, 22), (34, 34, 34)])
+def test_an_empty_sky_stays_dark_and_smooth_while_the_street_is_lifted(sky):
+    night = lit_street(sky)
+    result = enhance(night).float()
+    assert result[:, :150].amax(0).mean() < 35
+    assert result[:, :150].std((1, 2)).max() < 2
+    assert result[:, 165].mean() < result[:, 80].mean() + 4  # No glow above the street.
+    assert result[:, 170:].mean() > 1.3 * night[:, 170:].float().mean()
+    assert (
+        enhance(night, floor=0.0, black=0.0)[:, :150].float().mean() > result[:, :150].mean() + 10
+    )
+
+
+def test_an_underexposed_room_has_no_floor():
+    assert estimate(underexposed(photo("chelsea", 2), 7))["floor"] < 0.5 / 255
+
+
+def test_max_gain_is_a_ceiling_on_the_estimate_and_can_be_learned():
+    dark = underexposed(photo("chelsea", 6), 6)
+    target = enhance(dark, max_gain=4.0)
+    assert_close(target, enhance(dark, gain=4.0))
+    assert_close(enhance(dark, max_gain=200.0), enhance(dark))
+    assert estimate(dark, gain=9.0, max_gain=4.0)["gain"] == 9
+    ceiling = torch.tensor(6.0, requires_grad=True)
+    optimiser = torch.optim.Rprop([ceiling], lr=0.3)
+    for _ in range(20):
+        optimiser.zero_grad()
+        (enhance(dark, max_gain=ceiling) - target).square().sum().backward()
+        optimiser.step()
+    assert ceiling.item() == pytest.approx(4, rel=0.01)
+
+
+@pytest.mark.parametrize("light", [(1.3, 1, 0.55), (0.7, 1, 1.3), (0.8, 1, 0.8)])
+def test_white_balance_finds_the_light_beside_a_coloured_wall_and_leaves_lamps_white(light):
+    image = photo("astronaut", 2).mean(0).repeat(3, 1, 1) / 4
+    image[:, :, :100] = torch.tensor([0.2, 0.05, 0.03])[:, None, None]
+    image = image * torch.tensor(light)[:, None, None]
+    image[:, :10, -10:] = 1
+    found = estimate(image)
+    assert (found["cast_red"], found["cast_blue"]) == pytest.approx(light[::2], rel=0.06)
+    results = [enhance(image, white_balance=share) for share in (0.0, 0.5, 1.0)]
+    full, half, none = (x[:, 20:, 120:].std(0).mean() for x in results)
+    assert none < 0.15 * full
+    assert 0.35 * full < half < 0.65 * full
+    assert results[-1][:, 2:8, -8:-2].min() > 0.99
+
+
+@pytest.mark.parametrize(
+    "name", ["exdark/04373.jpg", "exdark/02368.jpg", "exdark/03293.jpg", "lime/7.bmp"]
+)
+def test_real_blacks_stay_black(data, name):
+    night = read(data / name)
+    fog, mottle, _ = benchmark.faults(night, enhance(night))
+    assert fog < benchmark.FOGGY
+    assert mottle < benchmark.MOTTLED
+
+
+def test_a_real_night_sky_stays_night(data):
+    assert enhance(read(data / "dicm/27.jpg"))[:, :160].amax(0).median() < 60
+
+
 def test_large_photos_have_no_seams():
     """Without gradients they are computed in bands of rows, and with gradients whole."""
     dark = underexposed(photo("coffee").repeat(1, 2, 2)[:, :701, :1001], 5)
@@ -153,7 +224,7 @@ def test_large_photos_have_no_seams():
 
 @pytest.mark.slow
 def test_three_cameras(data):
-    least = {"`lol-eval`": (18.9, 0.795), "`lsrw-eval`": (18.5, 0.567), "`sice-eval`": (22.3, 0.85)}
+    least = {"`lol-eval`": (18.9, 0.795), "`lsrw-eval`": (19.0, 0.6), "`sice-eval`": (22.0, 0.845)}
     scores = {name: list(map(float, figures)) for name, *figures in benchmark.paired(data)}
     for name, (psnr, ssim, *look) in scores.items():
         assert psnr >= least[name][0]

@@ -1,10 +1,9 @@
-"""What AutoEnhance reads from a photo as a whole: its black level, and the gain that it lacks.
+"""What AutoEnhance reads from a photo as a whole: its black level, its floor, and its gain.
 
-Both come from a few means over a grid of cells. Cells that hold no picture have no weight, and no
+All come from a few means over a grid of cells. Cells that hold no picture have no weight, and no
 pixel counts for much, however bright it is.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -13,6 +12,7 @@ from torch import Tensor
 from lowlight_torch._runtime import Setting, clamp, materialize, stage
 from lowlight_torch.ops.color import joined
 from lowlight_torch.ops.curves import gate, ramp
+from lowlight_torch.ops.filters import box_filter
 from lowlight_torch.ops.statistics import every_nth_row, image_mean, row_means, weighted_strips
 
 CELLS = 32  # along each side
@@ -24,22 +24,36 @@ _FLAT_LINE, _FLAT_CELL = 7e-4**2, 1e-3**2
 # What is flat keeps a trace of weight, which decides when there is nothing else.
 _LINE_TRACE, _CELL_TRACE = 1e-5, 3e-4
 
-_VIDEO_BLACK = 16 * _LEVEL
-# Most dark photos have something under the first level. From the second on, black is raised.
-_RAISED_FLOORS = (8 * _LEVEL, 17 * _LEVEL)
-_FLOOR_OFFSET = 4 * _LEVEL
+# The darkest cells are found by a mean of this negative power, which is nearly the minimum.
+_POWER, _POWER_OFFSET = 32, 4 * _LEVEL
+# Rounding alone lifts a cell this far above them.
+_LEAST_RISE = 0.75 * _LEVEL
+# A cell that differs from its neighbours' mean by less than this shows nothing.
+_BLANK = 0.06 * _LEVEL
 _DARK_PHOTO = (0.5, 0.25)
+# In a thumbnail the darkest cell is a few pixels, which should not move all the others.
+_FEW_PIXELS = 2 * CELLS**2
+
+_VIDEO_BLACK = 16 * _LEVEL
+# Most dark photos have something under the first level. From the second on, black is video's.
+_RAISED_LOWS = (11 * _LEVEL, 16 * _LEVEL)
+# At this contrast, the darkest pixels lie as far under the darkest cells as the rest rise above.
+_DEEP_CONTRAST = 0.14
+
+_LIGHT = 0.9
+# Each sign of night, alone, makes it half certain at this value.
+_NIGHT_LIGHTS, _NIGHT_SKEW, _NIGHT_CONTRAST, _NIGHT_VOID = 0.035, 1.05, 0.175, 0.4
+_NIGHT_FLOOR = 8.5 * _LEVEL
+# A floor this many times as high as a coloured veil leaves it almost unlifted.
+_VEIL_MARGIN = 2.2
 
 _EXPOSURE_SCALE = 7.5
 # Added to each cell, and then to their geometric mean: the darker a photo, the darker its result.
 _CELL_OFFSET, _MEAN_OFFSET = 6.5 * _LEVEL, 6.3 * _LEVEL
 # From this share of `brightness` on, the exposure fades out.
 _FADE_FROM = 0.45
-# This contrast within the cells halves the exposure.
-_NIGHT_CONTRAST = 0.094
-# Lit cells add up to the first figure to that divisor, and half of it if they have this share.
-_MOST_NIGHT, _NIGHT_LIGHTS = 5, 0.18
-_LIT = 7  # times the typical level
+# This contrast within the cells halves the exposure, and so does this share of void.
+_HALVING_CONTRAST, _HALVING_VOID = 0.094, 0.4
 
 _SHADOW = 0.2
 # Most good photos have more than the first share out of shadow; at the second the lift is full.
@@ -66,14 +80,20 @@ class Survey(NamedTuple):
         return image_mean(torch.cat(planes, -3) * self.weight).split(1, -3)
 
 
+class Depths(NamedTuple):
+    """The darkest cells, and how the others stand above them. None of it depends on `black`."""
+
+    low: Tensor  # their darkest channel
+    high: Tensor  # their lightest
+    rise: Tensor  # the geometric mean of each cell's height above them
+    skew: Tensor  # by what share the arithmetic mean exceeds that
+    void: Tensor  # the share of cells that are both low and blank
+    evidence: Tensor  # 0 where the photo says nothing about black
+
+
 def survey(image: Tensor) -> Survey:
     """Each cell's lightest and darkest channel, and its contrast. The grid leaves out bars."""
-    # Rows are weighed and shrunk first, and then columns. Every other row is enough.
-    planes, rows = _weighed_rows(every_nth_row(image, 2))
-    strips = weighted_strips(planes, rows, count=CELLS).transpose(-2, -1)
-    columns = _varies(strips[..., :1, :, :])
-    cells = weighted_strips(strips, columns, count=CELLS)
-    pixels = rows.sum(-2, keepdim=True) * columns.sum(-2, keepdim=True)
+    cells, pixels = _cells(*_weighed_rows(every_nth_row(image, 2)), CELLS)
 
     first, second, _ = cells.split(1, -3)
     variance = clamp(second - first.square(), low=0)
@@ -85,6 +105,21 @@ def survey(image: Tensor) -> Survey:
     contrast = (variance + _FLAT_CELL).sqrt() / room[..., :1, :, :]
     lightness = image_mean(lightest * weight)
     return Survey(lightest, darkest, contrast, picture, weight, lightness, pixels)
+
+
+def colour_cells(image: Tensor, count: int) -> Tensor:
+    """The channels' means in `count` by `count` cells, likewise without bars."""
+    rows = every_nth_row(image, 4)
+    lightest = _compressed(rows.amax(-3, True))
+    return _cells(torch.cat([lightest, rows], -3), _varies(lightest), count)[0][..., 1:, :, :]
+
+
+def _cells(planes: Tensor, rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The means, and how many pixels count. Columns are weighed by the first plane."""
+    strips = weighted_strips(planes, rows, count=count).transpose(-2, -1)
+    columns = _varies(strips[..., :1, :, :])
+    pixels = rows.sum(-2, keepdim=True) * columns.sum(-2, keepdim=True)
+    return weighted_strips(strips, columns, count=count), pixels
 
 
 @stage()
@@ -103,34 +138,80 @@ def _varies(lines: Tensor) -> Tensor:
     return gate(row_means((lines - row_means(lines)).square()), _FLAT_LINE) + _LINE_TRACE
 
 
-def black_level(cells: Survey) -> Tensor:
-    """0 if the photo reaches black, and video's level 16 if nothing in it is darker than that."""
-    # A mean of so high a negative power is nearly the minimum.
-    powers = ((cells.darkest + _FLOOR_OFFSET) / _VIDEO_BLACK) ** -12
-    floor = (image_mean(powers * cells.picture) + 1e-6) ** (-1 / 12) * _VIDEO_BLACK - _FLOOR_OFFSET
+def depths(cells: Survey) -> Depths:
+    """A room that is merely underexposed has picture all the way down. A night has a void."""
+    logs = (torch.cat([cells.darkest, cells.lightest], -3) + _POWER_OFFSET).log()
+    terms = ((cells.picture + 1e-6) / CELLS**2).log() - _POWER * logs
+    least = (terms.logsumexp((-2, -1), keepdim=True) / -_POWER).exp() - _POWER_OFFSET
+    low, high = least.split(1, -3)
+
+    levels = (cells.darkest + cells.lightest) / 2
+    heights = clamp(levels - (low + high) / 2, low=0) + _LEAST_RISE
+    heights = heights / (1 + heights / _KNEE)
+    mean, mean_log = cells.means(heights, heights.log())
+    rise = mean_log.exp()
+    # Noise averages out over a cell, so what sets it off from its neighbours is picture.
+    structure = box_filter((levels - box_filter(levels, 1)).square(), 1)
+    (void,) = cells.means((1 - gate(heights, mean)) / (1 + structure / _BLANK**2))
+
     # Flat shapes alone say nothing about black, and a bright photo need not hold any.
     evidence = ramp(image_mean(cells.picture), 0.1, 0.3) * ramp(cells.lightness, *_DARK_PHOTO)
-    return _VIDEO_BLACK * ramp(floor, *_RAISED_FLOORS) * evidence
+    return Depths(low, high, rise, mean / rise - 1, void, evidence)
 
 
-def missing_gain(cells: Survey, black: Setting, brightness: Setting, shadows: Setting) -> Tensor:
+def black_level(cells: Survey, depth: Depths) -> Tensor:
+    """Just under the darkest cells, and video's level 16 if nothing is darker than that."""
+    video = _VIDEO_BLACK * ramp(depth.low, *_RAISED_LOWS)
+    (contrast,) = cells.means(cells.contrast)
+    darkest = depth.low - depth.rise * (contrast / _DEEP_CONTRAST) ** 2
+    return torch.maximum(video, darkest * gate(cells.pixels, _FEW_PIXELS)) * depth.evidence
+
+
+def floor_level(cells: Survey, depth: Depths, black: Setting) -> Tensor:
+    """The height above black under which a night photo holds noise and rounding, but no picture.
+
+    A photo that holds lights was exposed for them, and its depths were given up.
+    """
+    contrast, lights = cells.means(
+        _contrasts(cells, black), gate(cells.lightest.square(), _LIGHT**2)
+    )
+    signs = (
+        lights / _NIGHT_LIGHTS
+        + (depth.skew / _NIGHT_SKEW) ** 2
+        + (contrast / _NIGHT_CONTRAST) ** 2
+        + (depth.void / _NIGHT_VOID) ** 2
+    )
+    night = signs**5 / (1 + signs**5)
+    # Black is grey. Colour that is left in the darkest cells, and outweighs the rise, is a veil.
+    veil = clamp(depth.high - black - depth.rise * (1 - night / 2), low=0)
+    veil = veil * gate(cells.pixels, _FEW_PIXELS)
+    return clamp((_NIGHT_FLOOR * night + _VEIL_MARGIN * veil) * depth.evidence, high=1)
+
+
+def _levels(cells: Survey, black: Setting) -> Tensor:
+    return clamp((cells.darkest + cells.lightest) / 2 - black, low=0) + _CELL_OFFSET
+
+
+def _contrasts(cells: Survey, black: Setting) -> Tensor:
+    """A raised black hides contrast."""
+    return cells.contrast * (1 + black / (_levels(cells, black) + _KNEE))
+
+
+def missing_gain(
+    cells: Survey, depth: Depths, black: Setting, brightness: Setting, shadows: Setting
+) -> Tensor:
     """1 plus, roughly, the larger of what the whole photo lacks and what its shadows lack."""
-    levels = clamp(cells.darkest.lerp(cells.lightest, 0.5) - black, low=0) + _CELL_OFFSET
-    logs = levels.log()
-    # A raised black hides contrast.
-    contrasts = cells.contrast * (1 + black / (levels + _KNEE))
+    logs = _levels(cells, black).log()
     mean_log, contrast, unshaded = cells.means(
-        logs, contrasts, gate(cells.lightest.square(), _SHADOW**2)
+        logs, _contrasts(cells, black), gate(cells.lightest.square(), _SHADOW**2)
     )
-    typical, relative = mean_log.exp(), logs - mean_log
-    lit, spread = cells.means(
-        torch.sigmoid(4 * (relative - math.log(_LIT))), (relative.square() + 1e-6).sqrt()
-    )
+    typical = mean_log.exp()
+    (spread,) = cells.means(((logs - mean_log).square() + 1e-6).sqrt())
 
     lacking = ramp(cells.lightness / brightness, 1, _FADE_FROM)
     exposure = _EXPOSURE_SCALE * brightness * lacking / (typical + _MEAN_OFFSET)
     # Lights in the dark make far more contrast than a scene has that is merely underexposed.
-    night = (contrast / _NIGHT_CONTRAST) ** 2 + _MOST_NIGHT * gate(lit, _NIGHT_LIGHTS)
+    night = (contrast / _HALVING_CONTRAST) ** 2 + (depth.void / _HALVING_VOID) ** 2
     exposure = exposure / (1 + night)
     backlight = _BACKLIT_EXPOSURE * shadows * ramp(unshaded, *_UNSHADED_SHARES)
     # The hypotenuse, rounded off at zero, where it has a corner.

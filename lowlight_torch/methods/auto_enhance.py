@@ -15,12 +15,20 @@ from lowlight_torch._contract.masks import Mask
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Real, Strength
 from lowlight_torch._runtime import Setting, clamp, exp, materialize, product, stage
-from lowlight_torch.methods._exposure import CELLS, black_level, missing_gain, survey
+from lowlight_torch.methods._exposure import (
+    CELLS,
+    black_level,
+    depths,
+    floor_level,
+    missing_gain,
+    survey,
+)
+from lowlight_torch.methods._white_balance import light_colour, white_balanced
 from lowlight_torch.ops.noise import estimate_blocking, evident_noise
 from lowlight_torch.ops.statistics import Grid
 
 # The contrast raises noise too, so more is smoothed than was measured. Plain blocks add to it.
-_NOISE_MARGIN, _BLOCK_NOISE = 1.45, 1.5 / 255
+_NOISE_MARGIN, _BLOCK_NOISE = 1.38, 0.7 / 255
 # Regions are judged at this share of the extra exposure, where they are not yet near white.
 _PREVIEW = 0.23
 _REGION_RADIUS = 1  # in cells
@@ -32,23 +40,28 @@ _HIGHLIGHT_FALLOFF = 4.6
 _LOCAL_CONTRAST, _GLOBAL_CONTRAST = 3.6, 1.25
 # At this gain the local contrast is halved, since it would mostly be that of noise.
 _NOISY_GAIN = 25
+# What lies under the floor rises by less than this, and at most doubles.
+_EMPTY_LIFT = 8 / 255
+_LEAST_HEIGHT = 0.1 / 255
 # The colour gain starts at this share of the luma's, and levels off: dark sRGB values exaggerate
 # saturation, casts and colour noise.
 _COLOUR_SHARE, _MOST_COLOUR_GAIN = 0.82, 22
 
 
 @stage()
-def _preview(image: Tensor, *, extra: Tensor, black: Tensor) -> Tensor:
-    """The luma under one gentle curve for the whole photo."""
+def _preview(image: Tensor, *, extra: Tensor, black: Tensor) -> tuple[Tensor, Tensor]:
+    """The luma under one gentle curve for the whole photo, and each pixel's height above black."""
     luma = clamp(ops.luma(image) - black, 0, 1)
     tone = luma * _pixel_gain(luma, extra)
-    return ops.luma(tone)  # A map of the gain may have given it colour.
+    height = (luma + clamp(image.amax(-3, keepdim=True) - black, 0, 1)) / 2
+    return ops.luma(tone), ops.luma(height)  # A map of the gain may have given them colour.
 
 
-def _region_models(tone: Tensor) -> tuple[Tensor, Tensor]:
+def _region_models(tone: Tensor, height: Tensor) -> tuple[Tensor, Tensor]:
     """A self-guided filter on the grid: a pixel's region has the tone `offset + slope * tone`.
 
-    Only whole cells count towards an edge, so texture is detail however strong it is.
+    Only whole cells count towards an edge, so texture is detail however strong it is. The third
+    plane is the mean height nearby.
     """
     grid = Grid.over(tone, CELLS)
     cells = grid.shrink(tone)
@@ -56,7 +69,7 @@ def _region_models(tone: Tensor) -> tuple[Tensor, Tensor]:
     mean, square = moments.split(1, -3)
     # So steep a fall leaves no halo in the regions that only touch an edge.
     flatness = (1 + (square - mean.square()) / _EDGE_VARIANCE) ** -4
-    return grid.enlarge(torch.cat([flatness * mean, 1 - flatness], -3))
+    return grid.enlarge(torch.cat([flatness * mean, 1 - flatness, grid.shrink(height)], -3))
 
 
 @stage()
@@ -64,18 +77,20 @@ def _relight(
     clean: Tensor,
     noisy: Tensor,
     tone: Tensor,
+    height: Tensor,
     windows: Tensor,
     *,
     models: Tensor,
     extra: Tensor,
     black: Tensor,
     removed: Tensor,
-    highlights: Setting,
+    floor: Tensor,
+    highlights: Tensor,
     local_contrast: Tensor,
     saturation: Setting,
 ) -> Tensor:
     """`extra` is the gain less 1, and `removed` is the share of `black` to take off."""
-    offset, slope = product(windows, models).split(1, -3)
+    offset, slope, nearby = product(windows, models).split(1, -3)
     region = offset + slope * tone
     # Sparing bright regions flattens the photo, and the contrast makes up for it.
     contrast = local_contrast * (tone - region) + _GLOBAL_CONTRAST * tone.square()
@@ -89,6 +104,11 @@ def _relight(
     veil = torch.minimum(luma, (1 - lightness) * (black / (1 - black))) * removed
     lightness = lightness - veil
 
+    # Only what stands above the floor is lifted. Asking that of the surroundings too leaves out
+    # specks of noise, and asking it of the pixel leaves no glow around lights.
+    height = height - clamp(height - nearby, low=0) * clamp(highlights, high=1)
+    empty = 1 - 1 / (1 + (floor / (height + _LEAST_HEIGHT)).square().square())
+    extra = extra - empty * clamp(extra - _EMPTY_LIFT / (height + _EMPTY_LIFT), low=0)
     # Fading out at white keeps the last few levels apart, which rounding would otherwise merge.
     factor = _pixel_gain(lightness, extra * (1 - lightness.square()))
     # The chroma grows less than the luma, and the hue stays.
@@ -117,24 +137,38 @@ def _exposure(
     image: Tensor,
     gain: Setting | None,
     black: Setting | None,
+    floor: Setting | None,
     brightness: Setting,
     shadows: Setting,
-) -> tuple[Tensor, Tensor]:
-    """The gain and the black level, each as given or else estimated."""
-    if gain is None or black is None:
+    max_gain: Setting,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The gain, the black level and the floor, each as given or else estimated."""
+    if gain is None or black is None or floor is None:
         cells = survey(image)
-        black = black_level(cells) if black is None else black
-        gain = missing_gain(cells, black, brightness, shadows) if gain is None else gain
-    return per_image(gain, image), per_image(black, image)
+        depth = depths(cells)
+        black = black_level(cells, depth) if black is None else black
+        floor = floor_level(cells, depth, black) if floor is None else floor
+        if gain is None:
+            gain = missing_gain(cells, depth, black, brightness, shadows)
+            gain = torch.minimum(gain, per_image(max_gain, image))
+    return per_image(gain, image), per_image(black, image), per_image(floor, image)
 
 
 def _flaws(
     image: Tensor, black: Tensor, noise: Setting | None, blocking: Setting | None
 ) -> tuple[Tensor, Tensor]:
     """The noise and the blocking, likewise."""
-    noise = evident_noise(image, black) if noise is None else noise
     blocking = estimate_blocking(image) if blocking is None else blocking
+    noise = evident_noise(image, black, blocking) if noise is None else noise
     return per_image(noise, image), per_image(blocking, image)
+
+
+def _cast(image: Tensor, red: Setting | None, blue: Setting | None) -> tuple[Tensor, Tensor]:
+    """The light's red and blue, likewise."""
+    if red is None or blue is None:
+        found = light_colour(image)
+        red, blue = found[0] if red is None else red, found[1] if blue is None else blue
+    return per_image(red, image), per_image(blue, image)
 
 
 def _with_black_bars(image: Tensor, mask: Tensor | None) -> Tensor:
@@ -151,12 +185,25 @@ def _estimate(
     blocking: Setting | None,
     brightness: Setting,
     shadows: Setting,
+    max_gain: Setting,
+    floor: Setting | None,
+    cast_red: Setting | None,
+    cast_blue: Setting | None,
     mask: Tensor | None,
 ) -> dict[str, Tensor]:
-    image = _with_black_bars(image, mask)
-    gain, black = _exposure(image, gain, black, brightness, shadows)
-    noise, blocking = _flaws(image, black, noise, blocking)
-    return {"gain": gain, "noise": noise, "black": black, "blocking": blocking}
+    barred = _with_black_bars(image, mask)
+    gain, black, floor = _exposure(barred, gain, black, floor, brightness, shadows, max_gain)
+    noise, blocking = _flaws(barred, black, noise, blocking)
+    cast_red, cast_blue = _cast(barred, cast_red, cast_blue)
+    return {
+        "gain": gain,
+        "noise": noise,
+        "black": black,
+        "blocking": blocking,
+        "floor": floor,
+        "cast_red": cast_red,
+        "cast_blue": cast_blue,
+    }
 
 
 @method
@@ -175,6 +222,11 @@ def auto_enhance(
     denoise: Annotated[Setting, Real(0, 4)] = 1.0,
     saturation: Annotated[Setting, Real(0, 4)] = 1.0,
     strength: Strength = 1.0,
+    max_gain: Annotated[Setting, Real(1, 256)] = 256.0,
+    white_balance: Annotated[Setting, Real(0, 1)] = 0.0,
+    floor: Annotated[Setting | None, Real(0, 1, optional=True, usual=0.01)] = None,
+    cast_red: Annotated[Setting | None, Real(0.1, 10, optional=True, usual=1)] = None,
+    cast_blue: Annotated[Setting | None, Real(0.1, 10, optional=True, usual=1)] = None,
     mask: Mask = None,
     validate_args: bool = True,
 ) -> Tensor:
@@ -187,7 +239,7 @@ def auto_enhance(
         noise: The standard deviation of the noise in the input's luma, 0 to 1. By default it is
             estimated.
         black: The input's black level, 0 to 0.5, such as 16 / 255 for video. By default it is
-            estimated, up to that level.
+            estimated.
         blocking: How plainly the blocks of compression show, 0 to 1. By default it is estimated.
         brightness: The mean lightness from which a photo counts as well exposed, 0.05 to 1.
             Darker photos get a gain in proportion to it.
@@ -197,6 +249,13 @@ def auto_enhance(
         saturation: How much colour the added light has, 0 (none) to 4.
         strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it. It may
             be a map.
+        max_gain: A ceiling on the estimate of `gain`, 1 to 256. Lower it to keep night darker.
+        white_balance: The share of the light's colour to remove, 0 to 1.
+        floor: The height above `black` under which the photo holds no picture, and is not lifted,
+            0 (lift everything) to 1. By default it is estimated.
+        cast_red: The light's red over its green, 0.1 to 10, for `white_balance`. By default it is
+            estimated.
+        cast_blue: The light's blue over its green, likewise.
         mask: `(..., 1, H, W)` booleans, true where the picture is. Padding comes back unchanged.
         validate_args: Whether to check the pixel values, which waits for the device.
 
@@ -206,25 +265,31 @@ def auto_enhance(
     (True, True)
     """
     barred = _with_black_bars(image, mask)
-    gain, black = _exposure(barred, gain, black, brightness, shadows)
+    gain, black, floor = _exposure(barred, gain, black, floor, brightness, shadows, max_gain)
+    is_learned = any(isinstance(x, Tensor) and x.requires_grad for x in (cast_red, cast_blue))
+    if is_learned or isinstance(white_balance, Tensor) or white_balance > 0:
+        red, blue = _cast(barred, cast_red, cast_blue)
+        image = white_balanced(image, red=red, blue=blue, black=black, amount=white_balance)
     clean = image
     if isinstance(denoise, Tensor) or denoise > 0:
         noise, blocking = _flaws(barred, black, noise, blocking)
         flaws = _NOISE_MARGIN * noise + _BLOCK_NOISE * blocking
         clean = ops.denoise(image, flaws * denoise * (1 - 1 / gain.amax((-3, -2, -1), True)))
     extra, removed = gain - 1, 1 - gain**-2
-    tone = _preview(clean, extra=_PREVIEW * extra, black=removed * black)
-    windows, models = _region_models(tone)
+    tone, height = _preview(clean, extra=_PREVIEW * extra, black=removed * black)
+    windows, models = _region_models(tone, height)
     return _relight(
         clean,
         image,
         tone,
+        height,
         windows,
         models=models,
         extra=extra,
         black=black,
         removed=removed,
-        highlights=highlights,
+        floor=floor,
+        highlights=per_image(highlights, image),
         local_contrast=_LOCAL_CONTRAST * _NOISY_GAIN / (gain + _NOISY_GAIN),
         saturation=saturation,
     )
@@ -251,6 +316,11 @@ class AutoEnhance(Method, function=auto_enhance):
         denoise: Setting = 1.0,
         saturation: Setting = 1.0,
         strength: Setting = 1.0,
+        max_gain: Setting = 256.0,
+        white_balance: Setting = 0.0,
+        floor: Setting | None = None,
+        cast_red: Setting | None = None,
+        cast_blue: Setting | None = None,
         validate_args: bool = True,
     ) -> None:
         super().__init__(locals())
@@ -259,5 +329,5 @@ class AutoEnhance(Method, function=auto_enhance):
         return self._forward(image, **overrides)
 
     def estimate(self, image: Tensor, **overrides: Any) -> dict[str, Tensor]:
-        """The `gain`, `noise`, `black` and `blocking` that a call would use, for each image."""
+        """The settings that a call would estimate, by name, with one value for each image."""
         return self._estimate(_estimate, image, **overrides)

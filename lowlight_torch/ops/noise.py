@@ -50,7 +50,7 @@ _FINE_COLOUR_EDGE = 16.0
 # The share of a difference that one round moves; above 1/2 it would overshoot.
 _RATE = 0.3
 # Where smoothing takes away this many times the noise's variance, half of it is put back.
-_TEXTURE, _TEXTURE_RADIUS = 2.5, 2
+_TEXTURE, _TEXTURE_RADIUS = 2.1, 2
 _LUMA_REACH = 2 ** len(_LUMA_EDGES) + _TEXTURE_RADIUS
 
 
@@ -91,13 +91,14 @@ def estimate_noise(image: Tensor) -> Tensor:
     return _quiet_noise(image, 0.0)[0]
 
 
-def evident_noise(image: Tensor, black: Setting) -> Tensor:
+def evident_noise(image: Tensor, black: Setting, blocking: Setting) -> Tensor:
     """`estimate_noise`, but down to a third of it where texture and not noise rules the photo.
 
     Such a photo is clean, shrunk or already denoised, and its quietest blocks hold texture too.
+    Compression that leaves blocks has taken most noise with it, so it calls for more evidence.
     """
     noise, evenness = _quiet_noise(image, black)
-    return noise * (1 + 2 * ramp(evenness, *_NOISE_EVENNESS)) / 3
+    return noise * (1 + 2 * ramp(evenness / (1 + 2 * blocking), *_NOISE_EVENNESS)) / 3
 
 
 def _quiet_noise(image: Tensor, black: Setting) -> tuple[Tensor, Tensor]:
