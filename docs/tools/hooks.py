@@ -83,7 +83,7 @@ def _blocks(thing: Any) -> Iterator[str]:
         heading, _, body = block.partition("\n")
         if block.startswith(">>>"):
             yield f"```pycon\n{block}\n```"
-        elif heading in ("Args:", "Attributes:"):
+        elif heading == "Args:":
             entries = re.sub(r"\n {8,}", " ", body)
             yield re.sub(r"^ {4}(\S+?): ", r"- **`\1`**: ", entries, flags=re.MULTILINE)
         elif heading in ("Returns:", "Raises:"):

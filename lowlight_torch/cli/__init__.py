@@ -16,11 +16,10 @@ __all__ = ["main"]
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with these arguments (by default the process's) and return its exit status.
 
-    Example:
-        >>> from lowlight_torch.cli import main
-        >>> main(["--version"])  # doctest: +ELLIPSIS
-        lowlight ...
-        0
+    >>> from lowlight_torch.cli import main
+    >>> main(["--version"])  # doctest: +ELLIPSIS
+    lowlight ...
+    0
     """
     try:
         arguments = build_parser().parse_args(argv)

@@ -66,13 +66,12 @@ def read_image(
         ImageFileError: the file is damaged, too large, or cannot be read faithfully.
         OSError: the file cannot be opened.
 
-    Example:
-        >>> from PIL import Image
-        >>> from lowlight_torch.io import read_image
-        >>> Image.new("RGB", (60, 40)).save("night.jpg")
-        >>> image = read_image("night.jpg")
-        >>> image.shape, image.dtype
-        (torch.Size([3, 40, 60]), torch.uint8)
+    >>> from PIL import Image
+    >>> from lowlight_torch.io import read_image
+    >>> Image.new("RGB", (60, 40)).save("night.jpg")
+    >>> image = read_image("night.jpg")
+    >>> image.shape, image.dtype
+    (torch.Size([3, 40, 60]), torch.uint8)
     """
     import torch
 
@@ -118,12 +117,11 @@ def write_image(
         FileExistsError: the file exists and `overwrite` is false.
         ImageFileError: the format cannot hold the image, as JPEG cannot hold transparency.
 
-    Example:
-        >>> import torch
-        >>> from lowlight_torch.io import read_image, write_image
-        >>> write_image("deep.png", torch.rand(3, 40, 60))
-        >>> read_image("deep.png").dtype
-        torch.uint16
+    >>> import torch
+    >>> from lowlight_torch.io import read_image, write_image
+    >>> write_image("deep.png", torch.rand(3, 40, 60))
+    >>> read_image("deep.png").dtype
+    torch.uint16
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"expected a path first and then the image, got {type(path).__name__}")

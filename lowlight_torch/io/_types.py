@@ -15,15 +15,14 @@ _PADDED_PIXELS = 4096 * 4096
 class ImageFileError(OSError):
     """A file is damaged, is no image, or cannot be read or written faithfully.
 
-    Example:
-        >>> from pathlib import Path
-        >>> from lowlight_torch.io import ImageFileError, read_image
-        >>> Path("empty.jpg").touch()
-        >>> try:
-        ...     read_image("empty.jpg")
-        ... except ImageFileError as error:
-        ...     print(error)
-        empty.jpg: the file is empty
+    >>> from pathlib import Path
+    >>> from lowlight_torch.io import ImageFileError, read_image
+    >>> Path("empty.jpg").touch()
+    >>> try:
+    ...     read_image("empty.jpg")
+    ... except ImageFileError as error:
+    ...     print(error)
+    empty.jpg: the file is empty
     """
 
     def __str__(self) -> str:
@@ -38,7 +37,7 @@ class Refusal(Exception):
 class Metadata:
     """All that a file holds besides its colours: `read_image` gives it, `write_image` takes it.
 
-    Attributes:
+    Args:
         alpha: straight (not premultiplied) opacity, an `(H, W)` NumPy array of the image's dtype.
         exif: the EXIF block from its TIFF header on, with the orientation of the pixels as read.
             Comments, IPTC and PNG text go with it: they are written only if it is not None.
@@ -46,12 +45,11 @@ class Metadata:
         xmp: the XMP packet.
         dpi: pixels per inch, across and down.
 
-    Example:
-        >>> import torch
-        >>> from lowlight_torch.io import Metadata, read_image, write_image
-        >>> write_image("print.tif", torch.rand(3, 4, 6), metadata=Metadata(dpi=(300, 300)))
-        >>> read_image("print.tif", return_metadata=True)[1].dpi
-        (300.0, 300.0)
+    >>> import torch
+    >>> from lowlight_torch.io import Metadata, read_image, write_image
+    >>> write_image("print.tif", torch.rand(3, 4, 6), metadata=Metadata(dpi=(300, 300)))
+    >>> read_image("print.tif", return_metadata=True)[1].dpi
+    (300.0, 300.0)
     """
 
     alpha: np.ndarray | None = None

@@ -95,11 +95,6 @@ def burst_merge(
 class BurstMerge(Method, function=burst_merge):
     """`burst_merge` as a layer. Keywords in a call override the settings that it holds.
 
-    Args:
-        reference: The index of the frame to register to, or a tensor with one per burst. By
-            default the sharpest frame.
-        validate_args: Whether to check the pixel values, which waits for the device.
-
     >>> night_mode = torch.nn.Sequential(ll.BurstMerge(), ll.AutoEnhance())
     >>> night_mode(torch.rand(2, 8, 3, 32, 32) / 8).shape
     torch.Size([2, 3, 32, 32])
