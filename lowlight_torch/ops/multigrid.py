@@ -63,12 +63,8 @@ def _eliminated(r: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
     grid = Grid(*tensors)
     sides = grid.over_side_pivots * r
     r = r + linked_sum(grid.links, neighbours(sides, AROUND))
-    centres = r[_CENTRES]
-    return (
-        sides,
-        centres,
-        r[_CORNERS] + linked_sum(grid.to_centres, neighbours(centres, _TO_CENTRES)),
-    )
+    corners, centres = on_diagonal(r, 0), on_diagonal(r, 1)
+    return sides, centres, corners + linked_sum(grid.to_centres, neighbours(centres, _TO_CENTRES))
 
 
 @stage(halo=None, compiled_on=("accelerator",))
@@ -76,7 +72,7 @@ def _substituted(z: Tensor, centres: Tensor, corners: Tensor, *tensors: Tensor) 
     """The solved corners give the centres, and both give the sides. It overwrites `z`."""
     grid = Grid(*tensors)
     from_corners = linked_sum(grid.to_corners, neighbours(corners, _TO_CORNERS))
-    z[_CORNERS], z[_CENTRES] = corners, plus_product(from_corners, grid.over_centre_pivots, centres)
+    z = with_diagonal(z, corners, plus_product(from_corners, grid.over_centre_pivots, centres))
     return plus_product(z, grid.over_side_pivots, linked_sum(grid.links, neighbours(z, AROUND)))
 
 
@@ -87,12 +83,11 @@ def hierarchy(links: Tensor, halvings: int, *, is_brief: bool = False) -> tuple[
     solve that `is_brief` does better with bounded detours, though a long one does worse.
     """
     grids: list[Grid] = []
-    mass = torch.ones_like(links[:, :1, :1])
+    mass, zero = torch.ones_like(links[:, :1, :1]), links.new_zeros(())
     for remaining in reversed(range(halvings)):
         mass, links = _of_even_size(mass, 1), _of_even_size(links)
-        over_side_pivots = _over_pivots(mass, links)
-        for kept in (_CORNERS, _CENTRES):
-            over_side_pivots[kept].zero_()
+        zeros = zero.expand_as(mass[_CORNERS])
+        over_side_pivots = with_diagonal(_over_pivots(mass, links), zeros, zeros)
         mass = mass + linked_sum(links, neighbours(over_side_pivots * mass, AROUND))
         diagonals, straight = _without_sides(links, over_side_pivots, is_brief)
 
@@ -171,6 +166,20 @@ def _shifted(x: Tensor, by: tuple[int, int]) -> Tensor:
     """The pixels that are so many rows down and columns right; zero past the border."""
     rows, columns = by
     return F.pad(x, (-columns, columns, -rows, rows)) if rows or columns else x
+
+
+@stencil
+def on_diagonal(x: Tensor, place: int) -> Tensor:
+    """The corners, which are at place 0 of each cell's diagonal, or the centres."""
+    return x[..., place::2, place::2]
+
+
+@stencil
+def with_diagonal(x: Tensor, corners: Tensor, centres: Tensor) -> Tensor:
+    """The sides of `x`, which it may overwrite, between these corners and centres."""
+    x = x.detach()
+    x[_CORNERS], x[_CENTRES] = corners, centres
+    return x
 
 
 @stencil
