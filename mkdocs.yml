@@ -54,6 +54,7 @@ nav:
       - reference/video.md
       - reference/transforms.md
       - reference/augmentation.md
+      - reference/albumentations.md
       - reference/io.md
   - Project:
       - architecture.md
