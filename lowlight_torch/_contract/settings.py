@@ -10,8 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch._runtime import Setting
-from lowlight_torch._runtime.pointwise import clamp_setting
+from lowlight_torch._runtime.modes import needs_gradient
+from lowlight_torch._runtime.pointwise import Setting, clamp, widened
 
 
 def broadcasts_to(shape: Sequence[int], target: Sequence[int]) -> bool:
@@ -71,7 +71,7 @@ class Real(Kind):
             return value if value is None else float(value)
         leading, dtype = image.shape[:-3], torch.promote_types(image.dtype, torch.float32)
         value = self._with_image_dims(name, value, image)
-        value = clamp_setting(value.to(image.device, dtype), self.low, self.high)
+        value = _in_range(value.to(image.device, dtype), self.low, self.high)
         value = value.expand(*leading, -1, -1, -1).reshape(math.prod(leading), *value.shape[-3:])
         return F.interpolate(value, image.shape[-2:], mode="bilinear") if is_map(value) else value
 
@@ -92,6 +92,31 @@ class Real(Kind):
             f"{name} must hold one value, or one per image, shaped {leading}{maps}; "
             f"got shape {shape}"
         )
+
+
+def _in_range(x: Tensor, low: float, high: float) -> Tensor:
+    """`clamp`, but a value outside gets the gradient at the bound if descent leads back inside."""
+    return _InRange.apply(x, low, high) if needs_gradient(x) else clamp(x, low, high)
+
+
+class _InRange(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, low: float, high: float) -> Tensor:
+        return clamp(x, low, high)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        x, low, high = inputs
+        ctx.bounds = widened(low, high, x.dtype)
+        ctx.save_for_backward(x)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        (x,), (low, high) = ctx.saved_tensors, ctx.bounds
+        leads_away = ((x < low) & (grad > 0)) | ((x > high) & (grad < 0))
+        return grad.masked_fill(leads_away, 0), None, None
 
 
 @dataclass(frozen=True)

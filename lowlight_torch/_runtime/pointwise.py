@@ -1,7 +1,6 @@
 """Clamps with a chosen gradient, and arithmetic that some back end is slow at or gets wrong."""
 
 import math
-from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -26,7 +25,7 @@ def clamp_keeping_gradient(x: Tensor, low: float = 0, high: float = 1) -> Tensor
     """
     if not needs_gradient(x):
         return clamp(x, low, high)
-    near = clamp(x, *_widened(low, high, x.dtype))
+    near = clamp(x, *widened(low, high, x.dtype))
     return near + (clamp(near.detach(), low, high) - near.detach())
 
 
@@ -35,32 +34,8 @@ def clamp_(x: Tensor) -> Tensor:
     return clamp_keeping_gradient(x) if needs_gradient(x) or is_exporting(x) else x.clamp_(0, 1)
 
 
-def clamp_setting(x: Tensor, low: float, high: float) -> Tensor:
-    """`clamp`, but a value outside gets the gradient at the bound if descent leads back inside."""
-    return _ClampSetting.apply(x, low, high) if needs_gradient(x) else clamp(x, low, high)
-
-
-class _ClampSetting(torch.autograd.Function):
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(x: Tensor, low: float, high: float) -> Tensor:
-        return clamp(x, low, high)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        x, low, high = inputs
-        ctx.bounds = _widened(low, high, x.dtype)
-        ctx.save_for_backward(x)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        (x,), (low, high) = ctx.saved_tensors, ctx.bounds
-        leads_away = ((x < low) & (grad > 0)) | ((x > high) & (grad < 0))
-        return grad.masked_fill(leads_away, 0), None, None
-
-
-def _widened(low: float, high: float, dtype: torch.dtype) -> tuple[float, float]:
+def widened(low: float, high: float, dtype: torch.dtype) -> tuple[float, float]:
+    """The bounds, moved apart by what rounding can do."""
     margin = max(1e-6, torch.finfo(dtype).eps)
     return low - margin * max(1, abs(low)), high + margin * max(1, abs(high))
 

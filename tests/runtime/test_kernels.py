@@ -32,6 +32,10 @@ ARGUMENTS = {
         (planes(2, 3, h, w), matrix) for matrix in (((1, 2, 3),), ((0, 1, -1), (0.5, 0, 0)))
     ],
     "neighbours": lambda h, w: [(planes(2, 1, 1, h, w), AROUND)],
+    "on_diagonal": lambda h, w: [(planes(2, 1, 1, 2 * h, 2 * w), place) for place in (0, 1)],
+    "with_diagonal": lambda h, w: [
+        (planes(2, 2 * h, 2 * w).detach(), planes(2, h, w), planes(2, h, w))
+    ],
     "weighted_sum": lambda h, w: [(planes(n, 3, h, w), planes(n, 1, h, w)) for n in (0, 1, 3)],
 }
 # Stages are compiled only for images that are larger than the stencils.
