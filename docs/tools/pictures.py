@@ -13,16 +13,20 @@ from docs.tools.sheets import FOLDER, darkened, exposures, photo, save
 from docs.tools.steps import STEPS
 from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS
 
-LEVEL = 1 / 255
 # For each of AutoEnhance's settings: the photo that shows it, and the values.
 SWEEPS = {
-    "brightness": ("dim", (0.2, 0.35, 0.5, 0.8)),
+    "brightness": ("dim", (0.1, 0.2, 0.5, 1)),
     "shadows": ("backlit", (0, 1, 2, 4)),
     "highlights": ("backlit", (0, 0.5, 1, 4)),
     "denoise": ("noisy", (0, 0.5, 1, 3)),
     "saturation": ("dim", (0, 0.5, 1, 2)),
     "strength": ("dim", (0, 0.5, 1, 1.5)),
     "gain": ("dim", (1, 3, 10, 30)),
+    "max_gain": ("dim", (2, 4, 8, 256)),
+    "floor": ("dim", (0, 0.01, 0.03, 0.06)),
+    "white_balance": ("warm", (0, 0.3, 0.6, 1)),
+    "cast_red": ("warm", (0.8, 1.1, 1.4, 1.8)),
+    "cast_blue": ("warm", (0.4, 0.6, 0.8, 1.1)),
     "noise": ("noisy", (0, 0.002, 0.006, 0.02)),
     "black": ("dim", (0, 0.01, 0.03, 0.06)),
     "blocking": ("compressed", (0, 0.3, 0.6, 1)),
@@ -54,18 +58,20 @@ def steps() -> None:
 
 def sweeps() -> None:
     coffee, astronaut = photo("coffee"), photo("astronaut")
-    shade = torch.linspace(-2, 1.5, astronaut.shape[-1]).mul(4).sigmoid() * 0.95 + 0.05
+    shade = 2 ** (-5 * torch.linspace(14, -6, astronaut.shape[-1]).sigmoid())
     face = (..., slice(30, 190), slice(90, 330))
     ll.io.write_image(path := FOLDER / "scratch.jpg", darkened(astronaut, 5), quality=60)
     photos = {
         "dim": darkened(coffee, 5),
         "backlit": ll.ops.linear_to_srgb(ll.ops.srgb_to_linear(astronaut) * shade),
+        "warm": darkened(astronaut, 4.5, red_cast=0.7, blue_cast=-1.0),
         "noisy": darkened(astronaut, 6, electrons=6000)[face],
         "compressed": ll.io.read_image(path)[face] / 255,
     }
     path.unlink()
     for name, (kind, values) in SWEEPS.items():
-        results = [(f"{name}={x:g}", ll.AutoEnhance(**{name: x})(photos[kind])) for x in values]
+        layer = ll.AutoEnhance(white_balance=1.0 if name.startswith("cast") else 0.0)
+        results = [(f"{name}={x:g}", layer(photos[kind], **{name: x})) for x in values]
         save(f"sweep-{name}", results, columns=4)
 
 
@@ -87,9 +93,13 @@ def brackets() -> None:
 def burst() -> None:
     frames = _shaken(photo("astronaut").expand(8, -1, -1, -1), 10 * torch.rand(8, 2) - 5)
     dark, enhance = darkened(frames, 6.5, electrons=4000), ll.AutoEnhance()
-    shown = {"one frame of eight": dark[0], "that frame, enhanced": enhance(dark[0])}
-    shown["all eight, merged and enhanced"] = enhance(ll.BurstMerge(reference=0)(dark))
-    save("burst", [(label, x[:, 20:220, 90:390]) for label, x in shown.items()])
+    inputs = {"one frame": dark[0], "eight frames, merged": ll.BurstMerge(reference=0)(dark)}
+    panels = [
+        (f"{label}, denoise={denoise}", enhance(x, denoise=denoise)[:, 20:220, 90:390])
+        for denoise in (0, 1)
+        for label, x in inputs.items()
+    ]
+    save("burst", panels, columns=2)
 
 
 def _shaken(frames: Tensor, pixels: Tensor) -> Tensor:
