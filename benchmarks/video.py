@@ -1,6 +1,6 @@
-"""`VideoEnhancer` against the same method frame by frame, and the command on a clip.
+"""`VideoEnhancer` and `BurstMerge` against single frames, and the command on a clip.
 
-    python -m benchmarks.video [quality] [speed] [command] [--pictures FOLDER]
+    python -m benchmarks.video [steadiness] [quality] [bursts] [speed] [command] [--pictures FOLDER]
 
 `--pictures` also draws, for each real clip, a strip of frames and the mean level over time.
 """
@@ -8,10 +8,13 @@
 import argparse
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import starmap
 from pathlib import Path
 
 import av
+import cv2
+import numpy as np
 import skimage.data
 import torch
 from torch import Tensor
@@ -23,6 +26,7 @@ from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS
 
 PHOTOS = ("astronaut", "coffee", "chelsea", "rocket")
 HEIGHT, WIDTH, FRAMES, SETTLED = 240, 320, 30, 15
+SUBJECT_ROWS, SUBJECT_WIDTH = slice(90, 150), 40
 
 
 def real_clips() -> Iterator[tuple[str, Tensor]]:
@@ -32,10 +36,36 @@ def real_clips() -> Iterator[tuple[str, Tensor]]:
         yield path.stem, torch.stack(frames).permute(0, 3, 1, 2).contiguous() / 255
 
 
-def filmed(name: str, pan: int) -> Tensor:
+def daylight(name: str) -> Tensor:
     photo = torch.tensor(getattr(skimage.data, name)()).permute(2, 0, 1) / 255
-    starts = (pan * index for index in range(FRAMES))
-    return torch.stack([photo[:, 40 : 40 + HEIGHT, x : x + WIDTH] for x in starts])
+    return photo[:, 40 : 40 + HEIGHT, :WIDTH].expand(2, -1, -1, -1)
+
+
+def scenes() -> list[Tensor]:
+    """Every eighth photo of DICM, and every other of LIME."""
+    dicm, lime = (sorted((data_folder() / name).iterdir()) for name in ("dicm", "lime"))
+    return [ll.io.read_image(path) / 255 for path in (*dicm[4::8], *lime[1::2])]
+
+
+def filmed(photo: Tensor, moves: np.ndarray) -> Tensor:
+    """Views of the photo's centre, each moved across, down and by some degrees."""
+    pixels, views = photo.permute(1, 2, 0).contiguous().numpy(), []
+    centre = np.array(pixels.shape[1::-1]) // 2
+    for across, down, degrees in moves:
+        matrix = cv2.getRotationMatrix2D(centre.tolist(), degrees, 1)
+        matrix[:, 2] -= centre + np.array([across - WIDTH // 2, down - HEIGHT // 2])
+        options = {"flags": cv2.INTER_LANCZOS4, "borderMode": cv2.BORDER_REFLECT}
+        views.append(cv2.warpAffine(pixels, matrix, (WIDTH, HEIGHT), **options))
+    return torch.tensor(np.stack(views)).permute(0, 3, 1, 2).contiguous().clamp(0, 1)
+
+
+def with_subject(clip: Tensor, photo: Tensor, speed: int) -> tuple[Tensor, tuple]:
+    """The clip with a piece of the photo crossing it, and that piece's path."""
+    subject, clip = filmed(photo, np.zeros((1, 3)))[0, :, SUBJECT_ROWS, 140:], clip.clone()
+    for index, frame in enumerate(clip):
+        left = 20 + speed * index
+        frame[:, SUBJECT_ROWS, left : left + SUBJECT_WIDTH] = subject[..., :SUBJECT_WIDTH]
+    return clip, (..., SUBJECT_ROWS, slice(20, left + SUBJECT_WIDTH))
 
 
 def at_night(clip: Tensor, *, is_soft: bool = False) -> Tensor:
@@ -65,26 +95,78 @@ def flicker(clip: Tensor) -> list[float]:
 
 def after_a_cut(clip: Tensor) -> float:
     """The worst difference in the mean of the second frame after a cut to a bright photo."""
-    cuts = torch.stack([torch.cat([clip[:10], filmed(name, 0)[:2]]) for name in PHOTOS])
+    cuts = torch.stack([torch.cat([clip[:10], daylight(name)]) for name in PHOTOS])
     result = ll.video.VideoEnhancer()(cuts)[:, -1]
     return levels(result - ll.AutoEnhance()(cuts[:, -1])).abs().max().item() / 255
 
 
-def advantage(name: str, pan: int, is_soft: bool) -> float:
-    """Decibels over frame by frame, against the noiseless result, at the noiseless clip's gain."""
-    scene = filmed(name, pan)
-    clip, clean = (
-        at_night(scene, is_soft=is_soft),
-        ll.functional.darken(scene, stops=6, electrons=None),
-    )
+def noiseless(clip: Tensor) -> Tensor:
+    return ll.functional.darken(clip, stops=6, electrons=None)
+
+
+def gain(result: Tensor, alone: Tensor, truth: Tensor, region: tuple) -> float:
+    better, worse = (ll.metrics.psnr(x[region], truth[region]) for x in (result, alone))
+    return (better - worse).mean().item()
+
+
+def summary(gains: Iterable[Sequence[float]]) -> list[str]:
+    return [f"{np.mean(x):+.1f} ({min(x):+.1f})" for x in zip(*gains, strict=True)]
+
+
+def video_gains(scene: Tensor, region: tuple = (...,), *, is_soft: bool = False) -> list[float]:
+    """Over frame by frame, at the noiseless clip's gain, in every third settled frame."""
+    scored = slice(SETTLED, None, 3)
+    clip, clean = at_night(scene, is_soft=is_soft), noiseless(scene[scored])
     method = ll.AutoEnhance(gain=ll.AutoEnhance().estimate(clean[0])["gain"])
-    truth = in_chunks(method, clean[SETTLED:])
-    video = in_chunks(ll.video.VideoEnhancer(method), clip)[SETTLED:]
-    alone = in_chunks(method, clip[SETTLED:])
-    return (ll.metrics.psnr(video, truth) - ll.metrics.psnr(alone, truth)).mean().item()
+    video, alone = in_chunks(ll.video.VideoEnhancer(method), clip)[scored], method(clip[scored])
+    return [gain(video, alone, method(clean, denoise=x), region) for x in (0, 1)]
 
 
 def quality() -> None:
+    photos, still = scenes(), np.zeros((FRAMES, 3))
+    pan = (np.arange(FRAMES)[:, None] - FRAMES // 2) * [2.7, 0, 0]
+    cases: dict[str, Callable[[int, Tensor], list[float]]] = {
+        "still": lambda _, x: video_gains(filmed(x, still)),
+        "still, with shared noise": lambda _, x: video_gains(filmed(x, still), is_soft=True),
+        "panning 2.7 pixels a frame": lambda _, x: video_gains(filmed(x, pan)),
+        "a subject's path": lambda n, x: video_gains(
+            *with_subject(filmed(x, still), photos[n - 3], speed=(1, 3, 8)[n % 3])
+        ),
+    }
+    print_table(
+        f"PSNR over frame by frame in dB, the mean (and the worst) of {len(photos)} scenes",
+        ("scene", "against the noiseless result, not denoised", "against that result, denoised"),
+        ((key, *summary(starmap(case, enumerate(photos)))) for key, case in cases.items()),
+    )
+
+
+def burst_gains(scene: Tensor, region: tuple = (...,)) -> list[float]:
+    burst = at_night(scene)
+    return [gain(ll.BurstMerge(0)(burst), burst[0], noiseless(scene[0]), region)]
+
+
+def bursts() -> None:
+    photos = scenes()
+
+    def shaken(index: int, degrees: float = 0) -> Tensor:
+        moves = np.random.default_rng(index).uniform(-1, 1, (8, 3)) * [8, 8, degrees]
+        return filmed(photos[index], moves * (np.arange(8) > 0)[:, None])
+
+    cases: dict[str, Callable[[int], list[float]]] = {
+        "shaken by up to 8 pixels": lambda n: burst_gains(shaken(n)),
+        "also turned by up to 1 degree": lambda n: burst_gains(shaken(n, 1)),
+        "a subject's path": lambda n: burst_gains(
+            *with_subject(shaken(n), photos[n - 3], speed=(3, 8, 20)[n % 3])
+        ),
+    }
+    print_table(
+        f"PSNR of 8 merged frames over one in dB, the mean (and the worst) of {len(photos)} scenes",
+        ("burst", "gain"),
+        ((key, *summary(map(case, range(len(photos))))) for key, case in cases.items()),
+    )
+
+
+def steadiness() -> None:
     rows = [(*flicker(clip), after_a_cut(clip)) for _, clip in real_clips()]
     alone, video, cut = torch.tensor(rows).amax(0).tolist()
     print_table(
@@ -95,24 +177,13 @@ def quality() -> None:
             ("after a cut, of 1", "0", f"{cut:.4f}"),
         ],
     )
-    scenes = {
-        "still": (0, False),
-        "still, soft noise": (0, True),
-        "1 pixel a frame": (1, False),
-        "4 pixels a frame": (4, False),
-    }
-    print_table(
-        "PSNR over frame by frame, dB",
-        ("scene", *PHOTOS),
-        ((key, *(f"{advantage(n, *how):+.2f}" for n in PHOTOS)) for key, how in scenes.items()),
-    )
 
 
-def time_ratio(name: str, height: int, width: int, chunk: int) -> float:
+def time_ratio(name: str, height: int, width: int, chunk: int, *, follow: bool) -> float:
     """The least time for a call, over that of the bare method on the same frames."""
     frames = (dark_photo(height, width) + torch.randn(chunk, 3, height, width) / 200).clamp(0, 1)
     method = METHODS[name].load()()
-    ways, least = (method, ll.video.VideoEnhancer(method)), [torch.inf] * 2
+    ways, least = (method, ll.video.VideoEnhancer(method, follow_camera=follow)), [torch.inf] * 2
     for _ in range(max(5, 3_000_000 // frames[:, 0].numel())):
         for index, way in enumerate(ways):
             start = time.perf_counter()
@@ -123,10 +194,15 @@ def time_ratio(name: str, height: int, width: int, chunk: int) -> float:
 
 def speed() -> None:
     cases = [(240, 320, 30), (240, 320, 1), (720, 1280, 1), (1080, 1920, 1)]
+    rows = {name: (name, True) for name in SINGLE_IMAGE_METHODS}
+    rows["auto_enhance, follow_camera=False"] = ("auto_enhance", False)
     print_table(
         f"Time over frame by frame, {torch.get_num_threads()} threads",
         ("method", *(f"{width}x{height}, {chunk} a call" for height, width, chunk in cases)),
-        ((n, *(f"{time_ratio(n, *case):.2f}" for case in cases)) for n in SINGLE_IMAGE_METHODS),
+        (
+            (label, *(f"{time_ratio(name, *case, follow=follow):.2f}" for case in cases))
+            for label, (name, follow) in rows.items()
+        ),
     )
 
 
@@ -172,7 +248,7 @@ def draw(folder: Path) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (quality, speed, command)}
+    parts = {part.__name__: part for part in (steadiness, quality, bursts, speed, command)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}")
     parser.add_argument("--pictures", type=Path, metavar="FOLDER")

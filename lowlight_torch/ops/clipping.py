@@ -13,7 +13,8 @@ from lowlight_torch._runtime import clamp_keeping_gradient, exp, stage
 from lowlight_torch.ops.cells import FLAT, spread
 from lowlight_torch.ops.statistics import image_mean
 
-# For clipped Gaussian noise, the mean of black over the ratio of its variance to its mean.
+# The mean of black, over the ratio of its variance to its mean. Clipped Gaussian noise gives 0.47;
+# a little more makes up for the noise that is left, which is clipped once more.
 _FOG = 0.52
 _REACH = 2.5  # the lift falls by 1 / e over this many times the fog
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime import stage
+from lowlight_torch._runtime import add_eps, stage
 from lowlight_torch.ops.cells import (
     CELL,
     FLAT,
@@ -31,12 +31,13 @@ _TOE, _AT_BLACK = 10 / 255, 0.1
 # is held to this many times that within a frame, and that of the cells' luma and colour to this
 # many times what independent pixels would give.
 _MOST_IN_TIME, _MOST_IN_LUMA, _MOST_IN_COLOUR = 1.5, (1.5, 10), 16
+# Within that, the luma's may reach these shares of the picture's detail, or of the colour's.
 _DETAIL_SHARE, _COLOUR_SHARE = 0.1, 0.7
 _MOST_LOCAL = 2  # some regions have more noise than the quiet ones
 # What noise alone seldom passes: in a cell, over 2x2 cells, and over 6x6.
 _ONE, _BLOCK, _WIDE = 10, 3.5, 1.4
-# With more than this share of the picture in motion, the rest is not to be trusted either.
-_MOST_MOVING = 0.4
+# With more than this share of the picture in motion, distrust of the rest grows this steeply.
+_MOST_MOVING, _DISTRUST = 0.4, 50
 
 
 class Frame(NamedTuple):
@@ -94,16 +95,16 @@ def compare(frame: Frame, other: Tensor, variance: Tensor | float = 1) -> Compar
     wide = neighbourhood(block)
     pixel, cell = _plausible(_quiet_level(wide), frame)
 
-    grain = wide[..., :1, :, :] / (pixel + FLAT)
-    expected = torch.cat([pixel + FLAT, cell + FLAT / CELL**2], -3)
-    around = expected * grain.clamp(1, _MOST_LOCAL)
+    graininess = (wide[..., :1, :, :] / (pixel + FLAT)).clamp(max=_MOST_LOCAL)
+    expected = torch.cat([pixel + FLAT, add_eps(cell, FLAT / CELL**2)], -3)
+    around = expected * graininess.clamp(min=1)
     around = (block / around - _BLOCK).relu() + (wide / around - _WIDE).relu()
     motion = spread(around, one, 2) + (one / expected - _ONE).relu()
     motion = motion.sum(-3, keepdim=True)
-    motion = motion + 50 * (image_mean(motion.clamp(max=1)) - _MOST_MOVING).relu().square()
+    moving = image_mean(motion.clamp(max=1))
+    motion = motion + _DISTRUST * (moving - _MOST_MOVING).relu().square()
 
-    local = spread(grain.clamp(max=_MOST_LOCAL), one, 2) * pixel * frame.usual
-    fog = fog_level(grey(frame.cells), local)
+    fog = fog_level(grey(frame.cells), spread(graininess, one, 2) * pixel * frame.usual)
     return Comparison(motion, cells, cell[..., :1, :, :] * CELL**2, fog)
 
 
@@ -127,7 +128,7 @@ def _detail(picture: Tensor) -> Tensor:
 
 def _quiet_level(variance: Tensor) -> Tensor:
     """The mean of each plane, leaving out the cells that are flat and those that stand out."""
-    variance = variance + FLAT / 100
+    variance = add_eps(variance, FLAT / 100)
     live = 1 / (1 + (FLAT / variance).square())
     level = weighted_mean(variance.log(), live).exp()
     for _ in range(2):

@@ -46,7 +46,8 @@ class Call:
         found = estimate(self.frames, **self._overrides) if estimate else {}
         found = {name: x for name, x in found.items() if self._given(name) is None}
         self.estimated = {name: tuple(x.shape[len(leading) :]) for name, x in found.items()}
-        values = [x.reshape(*leading, -1, 1, 1) for x in found.values()]
+        sizes = map(math.prod, self.estimated.values())
+        values = [x.reshape(*leading, n, 1, 1) for x, n in zip(found.values(), sizes, strict=True)]
         # Some runtimes refuse an empty tensor, so a zero stands in where nothing is estimated.
         estimates = to_log(torch.cat(values or [torch.zeros_like(frame.grain)], -3))
         inertia, amount = (

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lowlight_torch._catalog import METHODS
+from lowlight_torch._catalog import BURST_MERGE, METHODS
 from lowlight_torch._contract.images import check_image
 from lowlight_torch._contract.module import Method
 from lowlight_torch._runtime.modes import full_precision, is_exporting
@@ -210,7 +210,7 @@ def _checked(method: object) -> nn.Module:
         raise TypeError(
             f"expected a method's module, got {method!r}; make one first, as in ll.BIMEF()"
         )
-    fusions = {entry.class_name for entry in METHODS.values() if entry.takes != "image"}
+    fusions = {x.class_name for x in (*METHODS.values(), BURST_MERGE) if x.takes != "image"}
     if isinstance(method, Method) and fusions & {kind.__name__ for kind in type(method).mro()}:
         raise TypeError(
             f"expected a single-image method, got {type(method).__name__}, which fuses several "

@@ -16,7 +16,7 @@ import torch
 import lowlight_torch as ll
 from tests.devices import tensors_kept_by
 from tests.gpu.interpreter import Kernel
-from tests.gpu.layers import LAYERS, frames_for
+from tests.gpu.layers import FIXED_SIZE_LAYERS, frames_for
 
 
 def answers(layer, arguments):
@@ -39,7 +39,7 @@ def compare(name, is_dynamic):
 
     That is far for some gradients of flat frames, in which rounding decides between ties.
     """
-    findings, layer = {"results": {}, "gradients": {}}, LAYERS[name].load()()
+    findings, layer = {"results": {}, "gradients": {}}, FIXED_SIZE_LAYERS[name].load()()
     compiled = torch.compile(layer, dynamic=is_dynamic, fullgraph=True)
     for size in [(45, 64), (46, 63)] if is_dynamic else [(45, 64)]:
         frames, arguments = frames_for(name, size)
@@ -58,7 +58,7 @@ def compare(name, is_dynamic):
 
 def compare_on_photos(name, paths):
     """Each photo has a size of its own, and so a graph."""
-    layer, results = LAYERS[name].load()(), {}
+    layer, results = FIXED_SIZE_LAYERS[name].load()(), {}
     for path in paths:
         photo = ll.io.read_image(path)[None] / 255
         compiled = torch.compile(layer, dynamic=False, fullgraph=True)

@@ -19,6 +19,7 @@ pytestmark = pytest.mark.skipif(bool(why_unavailable()), reason=why_unavailable(
 LAYERS = [
     *every_method("mertens_fusion"),
     *(pytest.param(entry.name, marks=pytest.mark.slow) for entry in BRACKET_LAYERS),
+    pytest.param("burst_merge", marks=pytest.mark.slow),
 ]
 HALF_A_LEVEL = 0.5 / 255
 
@@ -62,7 +63,7 @@ def test_the_frames_give_a_bracket_layer_something_to_do(entry):
     assert (entry.load()()(brackets) - brackets).abs().max() > 0.1
 
 
-@pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.parametrize("name", [*LAYERS, pytest.param("video_step", marks=pytest.mark.slow)])
 def test_at_a_fixed_size_the_callers_graph_holds_the_whole_layer(run, name):
     found = checked(run, name, "fixed")
     assert ours(found["operators"]) == []

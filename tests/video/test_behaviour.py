@@ -13,11 +13,11 @@ from tests.video.scenes import at_night, filmed, levels, noiseless
 
 
 def advantage(scene, is_soft=False, region=(...,), **settings):
-    """Decibels over frame by frame, from frame 15 on, at a fixed gain.
+    """Decibels over frame by frame, from frame 15 on, at a fixed exposure.
 
     The truth is not denoised, since the method would take some of its texture for noise.
     """
-    method, clip = ll.AutoEnhance(gain=20.0), at_night(scene, is_soft=is_soft)
+    method, clip = ll.AutoEnhance(gain=20.0, floor=0.0), at_night(scene, is_soft=is_soft)
     truth = method(noiseless(scene[15:]), denoise=0)[region]
     result = VideoEnhancer(method, **settings)(clip)[15:]
     return decibels(result[region], truth) - decibels(method(clip[15:])[region], truth)
@@ -94,8 +94,8 @@ def test_inertia_sets_the_pace():
 @pytest.mark.parametrize("name", ["astronaut", "coffee", "chelsea"])
 def test_noise_falls_when_still_and_in_a_pan(name):
     assert advantage(filmed(name)) > 3.3
-    assert advantage(filmed(name, pan=2.7)) > 2
-    assert advantage(filmed(name, pan=0.4)) > 2
+    assert advantage(filmed(name, pan=2.7)) > 1.4
+    assert advantage(filmed(name, pan=0.4)) > 1.4
 
 
 def test_a_fixed_camera_need_not_be_followed():

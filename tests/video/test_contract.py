@@ -215,7 +215,9 @@ def test_bad_input_is_explained_and_leaves_the_state(frames, settings, error, me
     assert_close(enhancer(clip[2:]), VideoEnhancer()(clip)[2:], atol=1e-3, rtol=0)
 
 
-@pytest.mark.parametrize("method", [ll.MertensFusion(), ll.BIMEF, ll.functional.bimef, "bimef"])
+@pytest.mark.parametrize(
+    "method", [ll.MertensFusion(), ll.BurstMerge(), ll.BIMEF, ll.functional.bimef, "bimef"]
+)
 def test_only_single_image_modules(method):
     with pytest.raises(TypeError, match="expected a"):
         VideoEnhancer(method)

@@ -26,9 +26,11 @@ def stepped(step, clip, state):
 
 
 def thirty_frames():
-    """Still, then panning, then a cut."""
+    """Still, then panning, then black, and a cut to a picture between bars."""
     parts = [filmed(count=12, pan=pan, size=(50, 70)) for pan in (0, 2.7)]
-    return torch.cat([at_night(torch.cat(parts)), at_night(filmed("coffee", 6, size=(50, 70)), 3)])
+    barred = at_night(filmed("coffee", 6, size=(50, 70)), 3)
+    barred[:2] = barred[..., :12, :] = barred[..., -12:, :] = 0
+    return torch.cat([at_night(torch.cat(parts)), barred])
 
 
 @pytest.mark.parametrize(
