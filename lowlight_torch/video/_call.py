@@ -43,7 +43,7 @@ class Call:
     def observe(self) -> Observed:
         frame, leading = Frame.of(self.frames), self.frames.shape[:-3]
         estimate = getattr(self._method, "estimate", None)
-        found = estimate(self.frames, **self._overrides) if estimate else {}
+        found = estimate(self.frames, **self._overrides) if estimate is not None else {}
         found = {name: x for name, x in found.items() if self._given(name) is None}
         self.estimated = {name: tuple(x.shape[len(leading) :]) for name, x in found.items()}
         sizes = map(math.prod, self.estimated.values())
