@@ -17,7 +17,7 @@ from torch import Tensor
 from lowlight_torch._runtime import extended
 from lowlight_torch.ops.cells import CELL, FLAT, cell_means, grey, neighbourhood, spread
 from lowlight_torch.ops.pyramid import down
-from lowlight_torch.ops.resampling import _keys
+from lowlight_torch.ops.resampling import keys
 from lowlight_torch.ops.statistics import image_mean
 
 TILE = 8  # in the pixels of each level
@@ -132,7 +132,7 @@ def _sum_of_products(first: Sequence[Tensor], second: Sequence[Tensor]) -> Tenso
 
 
 def _kernel(distance: Tensor) -> Tensor:
-    return (1 - distance).relu().lerp(_keys(distance), _SHARPNESS)
+    return (1 - distance).relu().lerp(keys(distance), _SHARPNESS)
 
 
 def overhang(flow: Tensor, tile: int, cells: Tensor) -> Tensor:

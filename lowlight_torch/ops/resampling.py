@@ -14,7 +14,7 @@ def around(places: Tensor, radius: int) -> Tensor:
     return (steps(2 * radius + 1, places) - radius).view(-1, *[1] * places.ndim)
 
 
-def _keys(distance: Tensor) -> Tensor:
+def keys(distance: Tensor) -> Tensor:
     """Keys's cubic with a = -1/2, as a sum of truncated powers."""
     near = 1 - distance
     return (near + 1).relu().square() * near / 2 + near.relu().square() * (distance - near)
@@ -27,7 +27,7 @@ def _bicubic_taps(places: Tensor, source: int, target: int, dtype: torch.dtype) 
     gaps = torch.arange(math.ceil(4 * stretch), dtype=dtype, device=places.device)
     read = (centres + 1 - 2 * stretch).floor() + gaps.view(-1, *[1] * places.ndim)
     inside = read.clamp(0.0, source - 1.0)
-    weights = _keys((read - centres).abs() / stretch) * (read == inside).to(dtype)
+    weights = keys((read - centres).abs() / stretch) * (read == inside).to(dtype)
     return inside.long(), weights / weights.sum(0)
 
 
