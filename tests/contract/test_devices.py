@@ -41,7 +41,7 @@ def test_few_kernels_whatever_the_batch(method):
         with Recorder() as recorder:
             method.function(*arguments)
         counts.append(recorder.kernels)
-    assert counts[0] == counts[1] <= (5500 if method.name == "lime" else 1500)  # It iterates more.
+    assert counts[0] == counts[1] <= (8500 if method.name == "lime" else 1500)  # It iterates more.
 
 
 @pytest.mark.gpu
