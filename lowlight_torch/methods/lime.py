@@ -44,7 +44,8 @@ def illumination(image: Tensor, smoothness: Setting, iterations: int | None) -> 
     """The paper's T, `(..., 1, H, W)`."""
     require_fixed_size(image, "the illumination's solver is built for one size")
     if iterations is None:
-        iterations = 50 if image.dtype == torch.float64 else 25
+        is_small = image.shape[-2] * image.shape[-1] <= 256 * 256
+        iterations = 50 if image.dtype == torch.float64 else 25 if is_small else 40
     lightness = image.amax(-3, keepdim=True)
     horizontal, vertical = (smoothness * links(lightness, dim) for dim in (-1, -2))
     T = ops.solve_illumination(lightness, horizontal, vertical, iterations)
@@ -74,7 +75,7 @@ def lime(
         gamma: The power of the illumination that is divided out, 0 to 2: 0 changes nothing, and 1
             removes all of it. It may be a map.
         smoothness: Of the illumination map, 0 to 2; the paper's alpha.
-        iterations: Of the solver; 25 by default, 50 in float64.
+        iterations: Of the solver; by default 40, or 25 up to 256x256 pixels, or 50 in float64.
         strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it. It may
             be a map.
         mask: `(..., 1, H, W)` booleans, true where the picture is. Padding comes back unchanged.

@@ -92,7 +92,7 @@ def solve_illumination(
         vertical: `(..., H - 1, W)` links, not negative.
         iterations: A fixed count, so nothing is read back from the device. The default is 11, or
             32 in float64, and suits the links of `illumination_links`. LIME's, which span six
-            orders of magnitude, need about 25. `illumination_residual` tells how far it got.
+            orders of magnitude, need 25 to 40. `illumination_residual` tells how far it got.
     """
     if iterations is None:
         iterations = 32 if target.dtype == torch.float64 else 11
