@@ -23,6 +23,13 @@ def layer_of(method, settings):
     return (method.learned() if settings == "learned" else method.module()).eval()
 
 
+def unrolling_little(layer):
+    """LIME's iterations are all alike, and the quick tests have no time for 25 of them."""
+    if isinstance(layer, ll.LIME):
+        layer.iterations = 2
+    return layer
+
+
 def of_any_size(arguments):
     return [{x.ndim - 2: SIDES["height"], x.ndim - 1: SIDES["width"]} for x in arguments]
 
@@ -49,7 +56,7 @@ def test_the_default_method_meets_the_hard_frames_in_onnx():
 )
 def test_graphs_hold_standard_operators_and_no_guard_that_onnx_would_drop(name, strict):
     method = Subject(name)
-    layer, others = method.module(), method.arguments(scene(1, 3, 12, 17, seed=1))
+    layer, others = unrolling_little(method.module()), method.arguments(scene(1, 3, 12, 17, seed=1))
     program = torch.export.export(layer, method.arguments(scene(1, 3, 12, 17)), strict=strict)
     assert_close(program.module()(*others), layer(*others), atol=2e-3, rtol=0)
     nodes = [node for part in program.graph_module.modules() for node in part.graph.nodes]
@@ -61,7 +68,7 @@ def test_graphs_hold_standard_operators_and_no_guard_that_onnx_would_drop(name, 
 
 
 def test_a_trace_takes_any_batch_and_refuses_another_size(method):
-    layer = method.learned().eval()
+    layer = unrolling_little(method.learned()).eval()
     trace = traced(layer, method.arguments(scene(2, 3, 12, 17)))
     others = method.arguments(scene(3, 3, 12, 17, seed=1))
     assert_close(trace(*others), layer(*others), atol=2e-3, rtol=0)
