@@ -109,7 +109,7 @@ def survey(image: Tensor) -> Survey:
 
 def colour_cells(image: Tensor, count: int) -> Tensor:
     """The channels' means in `count` by `count` cells, likewise without bars."""
-    rows = every_nth_row(image, 4)
+    rows = every_nth_row(image, 2)
     lightest = _compressed(rows.amax(-3, True))
     return _cells(torch.cat([lightest, rows], -3), _varies(lightest), count)[0][..., 1:, :, :]
 
