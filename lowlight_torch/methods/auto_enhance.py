@@ -266,8 +266,7 @@ def auto_enhance(
     """
     barred = _with_black_bars(image, mask)
     gain, black, floor = _exposure(barred, gain, black, floor, brightness, shadows, max_gain)
-    is_learned = any(isinstance(x, Tensor) and x.requires_grad for x in (cast_red, cast_blue))
-    if is_learned or isinstance(white_balance, Tensor) or white_balance > 0:
+    if isinstance(white_balance, Tensor) or white_balance > 0:
         red, blue = _cast(barred, cast_red, cast_blue)
         image = white_balanced(image, red=red, blue=blue, black=black, amount=white_balance)
     clean = image
