@@ -37,6 +37,8 @@ class Subject:
         return {"image": (image,), "pair": (image, image), "bracket": ([image, image],)}[self.takes]
 
     def __call__(self, image, **settings):
+        if settings.keys() & {"cast_red", "cast_blue"}:  # They act only through this.
+            settings.setdefault("white_balance", 0.5)
         return self.function(*self.arguments(image), **settings)
 
     def typical(self):
