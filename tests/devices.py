@@ -92,7 +92,7 @@ def tensors_kept_by(work):
 
     def alive():
         gc.collect()
-        plain = (x for x in gc.get_objects() if type(x) is torch.Tensor)
+        plain = (x for x in gc.get_objects() if type(x) is torch.Tensor and not x.is_sparse)
         real = (x for x in plain if x.is_cpu and x.numel() and not torch._is_functional_tensor(x))
         return [x for x in real if not _wraps_a_number(x)]
 

@@ -120,6 +120,7 @@ def _without_sides(links: Tensor, over_pivots: Tensor, is_brief: bool) -> tuple[
     return diagonals, a[:, :1] * a[:, 1:] * over_pivots
 
 
+@stage(halo=None, compiled_on=("accelerator",))
 def _without_centres(diagonals: Tensor, over_pivots: Tensor, straight: Tensor) -> Tensor:
     """The links of the corners, once the centres are eliminated too."""
     a, b = _opposite_pairs(diagonals)
