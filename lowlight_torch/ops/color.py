@@ -43,7 +43,11 @@ def as_rgb(image: Tensor) -> Tensor:
 
 @op
 def luma(image: Tensor) -> Tensor:
-    """Y = 0.299 R + 0.587 G + 0.114 B, as `(..., 1, H, W)`."""
+    """Y = 0.299 R + 0.587 G + 0.114 B, as `(..., 1, H, W)`.
+
+    Args:
+        image: `(..., C, H, W)`, with C = 3 or 1. A grey image is its own luma.
+    """
     return image if image.shape[-3] == 1 else mix_channels(image, (LUMA,))
 
 
@@ -54,7 +58,11 @@ def _continued(curve: Tensor, below_knee: Tensor, slope: float) -> Tensor:
 
 @op
 def srgb_to_linear(image: Tensor) -> Tensor:
-    """Decode sRGB values to linear light."""
+    """Decode sRGB values to linear light.
+
+    Args:
+        image: sRGB values of any shape, with white at 1.
+    """
     upper = clamp(image, low=0.04045)
     curved = positive_power((upper + 0.055) / 1.055, 2.4)
     return _continued(curved, image - upper - 12.92 * _DECODING_STEP, slope=1 / 12.92)
@@ -62,7 +70,11 @@ def srgb_to_linear(image: Tensor) -> Tensor:
 
 @op
 def linear_to_srgb(image: Tensor) -> Tensor:
-    """Encode linear light as sRGB values."""
+    """Encode linear light as sRGB values.
+
+    Args:
+        image: Linear values of any shape, with white at 1.
+    """
     upper = clamp(image, low=0.0031308)
     curved = 1.055 * positive_power(upper, 1 / 2.4) - (0.055 + _ENCODING_STEP)
     return _continued(curved, image - upper, slope=12.92)
@@ -83,6 +95,9 @@ def grey_world(image: Tensor) -> Tensor:
     """Scale each channel so that the three means agree, and clamp to [0, 1].
 
     A mean counts as at least 1/255, so that an empty channel gets a finite gain.
+
+    Args:
+        image: `(..., C, H, W)`, with C = 3 or 1.
     """
     means = image_mean(image).clamp_min(1 / 255)
     return clamp_keeping_gradient(image * (means.mean(-3, keepdim=True) / means))

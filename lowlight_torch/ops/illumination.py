@@ -60,7 +60,12 @@ def illumination_links(lightness: Tensor) -> tuple[Tensor, Tensor]:
     """How firmly to tie neighbours: up to 1000 in texture and flat regions, little across edges.
 
     A link is 1 / (|sum of d over five pixels| |d| + 0.001), d being the forward difference.
-    For `(..., H, W)`, the horizontal links are `(..., H, W - 1)`, the vertical `(..., H - 1, W)`.
+
+    Args:
+        lightness: `(..., H, W)`, such as a photo's largest channel.
+
+    Returns:
+        The horizontal links, `(..., H, W - 1)`, and the vertical ones, `(..., H - 1, W)`.
     """
     return _links(lightness)
 
@@ -122,7 +127,14 @@ def _checked_solve(
 def illumination_residual(
     solution: Tensor, target: Tensor, horizontal: Tensor, vertical: Tensor
 ) -> Tensor:
-    """|A solution - target| / |target| for each plane, A being `solve_illumination`'s matrix."""
+    """|A solution - target| / |target| for each plane, A being `solve_illumination`'s matrix.
+
+    Args:
+        solution: `(..., H, W)`, what `solve_illumination` returned.
+        target: The target that it was given.
+        horizontal: The horizontal links that it was given.
+        vertical: The vertical ones.
+    """
     across = F.pad(horizontal * difference(solution, -1), (1, 1))
     down = F.pad(vertical * difference(solution, -2), (0, 0, 1, 1))
     error = solution - difference(across, -1) - difference(down, -2) - target
@@ -152,7 +164,7 @@ def _solution(
     shape, planes = b.shape, (math.prod(b.shape[:-2]), *b.shape[-2:])
     right, down = F.pad(horizontal, (0, 1)), F.pad(vertical, (0, 0, 0, 1))
     b, links = b.reshape(planes)[:, None, None], around(right.reshape(planes), down.reshape(planes))
-    grids, mass = hierarchy(links, halvings, is_brief=iterations < 8)
+    grids, mass = hierarchy(links, halvings)
     nearly_inverse = partial(precondition, grids=grids, coarsest_mass=mass)
     # Scaled to size one, a faint gradient is solved as exactly as a bright image.
     scale = b.abs().amax((-2, -1), keepdim=True).clamp_min(torch.finfo(b.dtype).tiny)

@@ -9,6 +9,7 @@ from torchvision.transforms import v2
 import lowlight_torch as ll
 from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS
 from lowlight_torch.transforms import Enhance, RandomEnhance, RandomLowLight, RandomNight
+from tests.contract.subject import Subject
 from tests.scenes import scene
 
 
@@ -114,7 +115,7 @@ def test_each_frame_and_each_view_has_its_own_noise():
     assert len(torch.cat([left, right]).unique(dim=0)) == 4
 
 
-@pytest.mark.parametrize("name", SINGLE_IMAGE_METHODS)
+@pytest.mark.parametrize("name", [x for x in SINGLE_IMAGE_METHODS if Subject(x).estimated])
 def test_frames_share_the_median_of_their_estimates(name):
     module = METHODS[name].load()()
     videos = scene(2, 1, 3, 24, 32) * torch.tensor([0.3, 1.3, 0.8]).view(3, 1, 1, 1)
