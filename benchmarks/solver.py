@@ -29,7 +29,7 @@ PHOTOS = (
     "lsrw-train/low/2037.jpg",
     "phone/night.jpg",
 )
-ITERATIONS = {"lime": (11, 25, 40), "bimef": (5, 11)}
+ITERATIONS = {"lime": (11, 25, 40), "bimef": (6, 11)}
 
 
 def up_to_1080p(path: Path) -> Tensor:

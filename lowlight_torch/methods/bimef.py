@@ -95,7 +95,7 @@ def bimef(
             that gives the dark pixels the most entropy. It may be a map.
         mu: How far the enhancement reaches into well-lit regions, 0 (nowhere) to 4.
         smoothness: Of the illumination map, 0 to 10; the paper's lambda.
-        iterations: Of the solver; 5 by default, 32 in float64.
+        iterations: Of the solver; 6 by default, 32 in float64.
         strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it. It may
             be a map.
         mask: `(..., 1, H, W)` booleans, true where the picture is. Padding comes back unchanged.

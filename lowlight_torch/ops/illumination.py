@@ -39,7 +39,7 @@ def estimate_illumination(
     Args:
         image: `(..., C, H, W)` in [0, 1].
         smoothness: The paper's lambda. A tensor broadcasts against the image.
-        iterations: Of the solver, as in `solve_illumination`. The default is 5, or 32 in float64.
+        iterations: Of the solver, as in `solve_illumination`. The default is 6, or 32 in float64.
 
     Returns:
         `(..., 1, H, W)` in [0, 1].
@@ -49,7 +49,7 @@ def estimate_illumination(
     lightness = resize(image.amax(-3, keepdim=True), ((height + 1) // 2, (width + 1) // 2))
     horizontal, vertical = (smoothness * links for links in illumination_links(lightness))
     if iterations is None:
-        iterations = 32 if image.dtype == torch.float64 else 5
+        iterations = 32 if image.dtype == torch.float64 else 6
     # These links smooth over tens of pixels, so still coarser grids would gain nothing.
     solved = _checked_solve(lightness, horizontal, vertical, iterations, most_halvings=5)
     return clamp_keeping_gradient(resize(solved, (height, width)))
@@ -164,7 +164,7 @@ def _solution(
     shape, planes = b.shape, (math.prod(b.shape[:-2]), *b.shape[-2:])
     right, down = F.pad(horizontal, (0, 1)), F.pad(vertical, (0, 0, 0, 1))
     b, links = b.reshape(planes)[:, None, None], around(right.reshape(planes), down.reshape(planes))
-    grids, mass = hierarchy(links, halvings)
+    grids, mass = hierarchy(links, halvings, is_brief=iterations < 8)
     nearly_inverse = partial(precondition, grids=grids, coarsest_mass=mass)
     # Scaled to size one, a faint gradient is solved as exactly as a bright image.
     scale = b.abs().amax((-2, -1), keepdim=True).clamp_min(torch.finfo(b.dtype).tiny)

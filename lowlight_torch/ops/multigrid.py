@@ -76,8 +76,12 @@ def _substituted(z: Tensor, centres: Tensor, corners: Tensor, *tensors: Tensor) 
     return plus_product(z, grid.over_side_pivots, linked_sum(grid.links, neighbours(z, AROUND)))
 
 
-def hierarchy(links: Tensor, halvings: int) -> tuple[list[Grid], Tensor]:
-    """The grids of a network of unit masses, and the masses that are left after the last."""
+def hierarchy(links: Tensor, halvings: int, *, is_brief: bool = False) -> tuple[list[Grid], Tensor]:
+    """The grids of a network of unit masses, and the masses that are left after the last.
+
+    A detour ties a thin line to the regions that it parts, which takes a few iterations to undo. A
+    solve that `is_brief` does better with bounded detours, though a long one does worse.
+    """
     grids: list[Grid] = []
     mass, zero = torch.ones_like(links[:, :1, :1]), links.new_zeros(())
     for remaining in reversed(range(halvings)):
@@ -85,7 +89,7 @@ def hierarchy(links: Tensor, halvings: int) -> tuple[list[Grid], Tensor]:
         zeros = zero.expand_as(mass[_CORNERS])
         over_side_pivots = with_diagonal(_over_pivots(mass, links), zeros, zeros)
         mass = mass + linked_sum(links, neighbours(over_side_pivots * mass, AROUND))
-        diagonals, straight = _without_sides(links, over_side_pivots)
+        diagonals, straight = _without_sides(links, over_side_pivots, is_brief)
 
         over_centre_pivots = _over_pivots(mass[_CENTRES], diagonals)
         to_corners = diagonals * over_centre_pivots
@@ -99,7 +103,7 @@ def hierarchy(links: Tensor, halvings: int) -> tuple[list[Grid], Tensor]:
     return grids, mass
 
 
-def _without_sides(links: Tensor, over_pivots: Tensor) -> tuple[Tensor, Tensor]:
+def _without_sides(links: Tensor, over_pivots: Tensor, is_brief: bool) -> tuple[Tensor, Tensor]:
     """The links that eliminating the sides leaves: from centre to corner, and between corners."""
     vertical, horizontal = _opposite_pairs(links)
     # The two kinds of side go together. Each has links a to two corners, and b to two centres.
@@ -107,6 +111,8 @@ def _without_sides(links: Tensor, over_pivots: Tensor) -> tuple[Tensor, Tensor]:
     b = torch.cat([vertical[_SIDES_IN_ROWS], horizontal[_SIDES_IN_COLUMNS]], 2)
     over_pivots = torch.cat([over_pivots[_SIDES_IN_ROWS], over_pivots[_SIDES_IN_COLUMNS]], 2)
     detours = _detours(a, b)
+    if is_brief:
+        detours = torch.minimum(detours, a * (8 * b.sum(1, keepdim=True)))
     before, after = (plus_product(detours, a, link) * over_pivots for link in b.split(1, 1))
     upper, lower = after[:, :, 0], _shifted(before[:, :, 0], (1, 0))
     left, right = after[:, :, 1], _shifted(before[:, :, 1], (0, 1))
