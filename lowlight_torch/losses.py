@@ -14,7 +14,7 @@ from torch import Tensor
 from lowlight_torch._contract.images import check_alike, check_image, to_floats
 from lowlight_torch._runtime import on_planes
 from lowlight_torch.ops import similarity
-from lowlight_torch.ops.illumination import difference
+from lowlight_torch.ops.differences import difference
 
 __all__ = ["colour_constancy", "exposure", "smoothness", "spatial_consistency", "ssim"]
 

@@ -16,7 +16,7 @@ from lowlight_torch._contract.masks import Mask
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Count, Real, Strength
 from lowlight_torch._runtime import Setting, clamp, positive_power, stage
-from lowlight_torch.ops.conjugate_gradients import plus_product
+from lowlight_torch.ops.products import plus_product
 from lowlight_torch.ops.tone import CAMERA_A, CAMERA_B, camera_curve, toed_power
 
 _SEARCHED_RATIOS = (1.0, 7.0)

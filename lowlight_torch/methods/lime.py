@@ -23,7 +23,7 @@ from lowlight_torch._runtime import (
     require_fixed_size,
     stage,
 )
-from lowlight_torch.ops.illumination import difference
+from lowlight_torch.ops.differences import difference
 from lowlight_torch.ops.windows import gaussian_taps, window_means
 
 _EPSILON = 1e-3

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._runtime import materialize
+from lowlight_torch.ops.products import less_product, plus_product
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -27,7 +28,7 @@ def conjugate_gradients(A: Operator, precondition: Operator, b: Tensor, iteratio
         alpha = _ratio(rho, _dot(p, Ap))
         x = plus_product(x, alpha, p)
         if remaining:
-            r = plus_product(r, alpha, Ap, sign=-1)
+            r = less_product(r, alpha, Ap)
             z = precondition(r)
             last_rho, rho = rho, _dot(r, z)
             p = plus_product(z, _ratio(rho, last_rho), p)
@@ -40,8 +41,3 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
 
 def _ratio(a: Tensor, b: Tensor) -> Tensor:
     return materialize(a / b.clamp_min(torch.finfo(b.dtype).tiny))
-
-
-def plus_product(x: Tensor, a: Tensor, b: Tensor, sign: int = 1) -> Tensor:
-    """x + a b, or x - a b."""
-    return torch.addcmul(x, a, b, value=sign)

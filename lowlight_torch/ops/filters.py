@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lowlight_torch._runtime import Setting, add_eps, clamp, on_planes, op, stage, stencil
+from lowlight_torch.ops.products import less_product
 from lowlight_torch.ops.statistics import image_mean, row_means
 
 
@@ -120,27 +121,22 @@ def _gradient_guided(
 
 def _mean_and_variance(x: Tensor, radius: int) -> tuple[Tensor, Tensor]:
     mean = _box_mean(x, radius)
-    return mean, _less_product(_box_mean(x * x, radius), mean, mean)
+    return mean, less_product(_box_mean(x * x, radius), mean, mean)
 
 
 def _mean_and_covariance(
     x: Tensor, guide: Tensor, guide_mean: Tensor, radius: int
 ) -> tuple[Tensor, Tensor]:
     mean = _box_mean(x, radius)
-    return mean, _less_product(_box_mean(x * guide, radius), mean, guide_mean)
+    return mean, less_product(_box_mean(x * guide, radius), mean, guide_mean)
 
 
 def _apply_models(
     slope: Tensor, mean: Tensor, guide: Tensor, guide_mean: Tensor, radius: int
 ) -> Tensor:
     """Average, at each pixel, the linear models of all the windows that cover it."""
-    offset = _less_product(mean, slope, guide_mean)
+    offset = less_product(mean, slope, guide_mean)
     return _box_mean(slope, radius) * guide + _box_mean(offset, radius)
-
-
-def _less_product(x: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    """x - a b."""
-    return torch.addcmul(x, a, b, value=-1)
 
 
 def _check_radius(radius: int) -> None:

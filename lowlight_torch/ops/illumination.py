@@ -19,6 +19,7 @@ from lowlight_torch._runtime import (
     with_gradient_rule,
 )
 from lowlight_torch.ops.conjugate_gradients import conjugate_gradients
+from lowlight_torch.ops.differences import difference
 from lowlight_torch.ops.multigrid import (
     AROUND,
     around,
@@ -74,9 +75,7 @@ def illumination_links(lightness: Tensor) -> tuple[Tensor, Tensor]:
 def _links(lightness: Tensor) -> tuple[Tensor, Tensor]:
     def links(dim: int) -> Tensor:
         # The differences telescope: their sum over five pixels is one difference across five.
-        count = lightness.shape[dim] - 1
-        padded = extended(lightness, dim, before=[0, 0], after=[-1, -1])
-        wide = padded.narrow(dim, 5, count) - padded.narrow(dim, 0, count)
+        wide = difference(extended(lightness, dim, before=[0, 0], after=[-1, -1]), dim, gap=5)
         return torch.reciprocal((wide * difference(lightness, dim)).abs() + 1e-3)
 
     return links(-1), links(-2)
@@ -140,12 +139,6 @@ def illumination_residual(
     error = solution - difference(across, -1) - difference(down, -2) - target
     size = torch.linalg.matrix_norm(target).clamp_min(torch.finfo(target.dtype).tiny)
     return torch.linalg.matrix_norm(error) / size
-
-
-def difference(x: Tensor, dim: int) -> Tensor:
-    """D x: the forward difference, which is one shorter."""
-    count = x.shape[dim] - 1
-    return x.narrow(dim, 1, count) - x.narrow(dim, 0, count)
 
 
 @stage(halo=1, compiled_on=("accelerator",))

@@ -23,7 +23,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lowlight_torch._runtime import stage, stencil
-from lowlight_torch.ops.conjugate_gradients import plus_product
+from lowlight_torch.ops.products import plus_product
 
 # Where a pixel's four links lead, in rows down and columns right.
 Window = tuple[tuple[int, int], ...]
