@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Iterator
 from importlib import import_module
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +19,17 @@ os.environ["NO_ALBUMENTATIONS_UPDATE"] = "1"  # It would ask the internet when i
 
 ROOT = Path(__file__).parents[2]
 _MATHS = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+_LAYERS = """# Layers
+
+Build a layer with its settings, and call it with the photos: `ll.BIMEF(mu=0.7)(images)`.
+A call takes the same arguments as the layer's [function](functional.md), and follows the
+[contract of the methods](../api.md#methods)."""
+_MAP = "be a [map](../training.md#maps-a-setting-that-varies-over-the-image)"
 
 
 def on_files(files: Files, config: Any) -> Files:
     for name in ("lowlight_torch", *ll._SUBMODULES):
-        page = "\n\n".join(_reference(name))
+        page = "\n\n".join(_reference(name)).replace("be a map", _MAP)
         files.append(File.generated(config, f"reference/{name}.md", content=page))
     for path in sorted(ROOT.glob("notebooks/*.ipynb")):
         files.append(File.generated(config, f"notebooks/{path.name}", abs_src_path=str(path)))
@@ -36,28 +43,44 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
 
 
 def on_page_content(content: str, **_: Any) -> str:
+    content = re.sub(r'<img [^>]*src="(.*?)".*?>', r'<a href="\1">\g<0></a>', content)  # to enlarge
+    content = re.sub(r"<table>(.*?)</table>", _with_labels, content, flags=re.DOTALL)
+    return _MATHS.sub(_typeset, content)
+
+
+def _with_labels(table: re.Match[str]) -> str:
+    """Gives each cell of a wordy table its heading, so that a phone can show rows as paragraphs."""
+    headings = [re.sub("<.*?>", "", x) for x in re.findall("<th>(.*?)</th>", table[1])]
+    if len(headings) < 3 or max(map(len, re.sub("<.*?>", "", table[1]).splitlines())) < 50:
+        return table[0]
+    labels = cycle(headings)
+    body = re.sub("<td>", lambda _: f'<td data-label="{next(labels)}">', table[1])
+    return f"<table data-wordy>{body}</table>"
+
+
+def _typeset(match: re.Match[str]) -> str:
     """Browsers typeset MathML themselves, so the pages need no script from elsewhere."""
-
-    def typeset(match: re.Match[str]) -> str:
-        tag, display = match[1], "block" if match[1] == "div" else "inline"
-        maths = convert(html.unescape(match[2]), display=display)
-        return f'<{tag} class="arithmatex">{maths}</{tag}>'
-
-    return _MATHS.sub(typeset, content)
+    tag, display = match[1], "block" if match[1] == "div" else "inline"
+    equations = html.unescape(match[2]).split(r"\qquad")  # so that a line can break between them
+    maths = "".join(convert(equation, display=display) for equation in equations)
+    # Chromium would space |x| and min(x) as it does a + b.
+    tight = r'<mo lspace="0.1em" rspace="0.1em" stretchy="false">\1</mo>'
+    maths = re.sub("<mo>(&#x0007C;|[a-z]+)</mo>", tight, maths)
+    return f'<{tag} class="arithmatex">{maths}</{tag}>'
 
 
 def _reference(name: str) -> Iterator[str]:
     module = ll if name == ll.__name__ else import_module(f"{ll.__name__}.{name}")
     prefix = "ll" if module is ll else f"ll.{name}"
-    yield f"# {'Layers' if module is ll else prefix}"
-    yield from _blocks(module)
+    yield from [_LAYERS] if module is ll else [f"# {prefix}", *_blocks(module)]
     for member in module.__all__:
         thing = getattr(module, member)
         yield f"## {member}"
         yield _call(f"{prefix}.{member}", thing)
         yield from _blocks(thing)
         for key, function in vars(thing).items() if inspect.isclass(thing) else ():
-            if inspect.isfunction(function) and function.__doc__ and not key.startswith("_"):
+            is_ours = inspect.isfunction(function) and function.__module__.startswith(ll.__name__)
+            if is_ours and function.__doc__ and not key.startswith("_"):
                 yield f"### {member}.{key}"
                 yield _call(key, function)
                 yield from _blocks(function)
@@ -83,10 +106,11 @@ def _blocks(thing: Any) -> Iterator[str]:
         heading, _, body = block.partition("\n")
         if block.startswith(">>>"):
             yield f"```pycon\n{block}\n```"
-        elif heading == "Args:":
+        elif heading in ("Args:", "Raises:"):
             entries = re.sub(r"\n {8,}", " ", body)
+            yield f"**{heading.replace('Args', 'Arguments')}**"
             yield re.sub(r"^ {4}(\S+?): ", r"- **`\1`**: ", entries, flags=re.MULTILINE)
-        elif heading in ("Returns:", "Raises:"):
+        elif heading == "Returns:":
             yield f"**{heading}** {' '.join(body.split())}"
         else:
             yield block

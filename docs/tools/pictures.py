@@ -6,29 +6,31 @@ import sys
 import matplotlib.pyplot as plt
 import torch
 import torch.nn.functional as F
+from matplotlib.ticker import LogLocator
 from torch import Tensor
 
 import lowlight_torch as ll
-from docs.tools.sheets import FOLDER, darkened, exposures, photo, save
+from docs.tools.sheets import FOLDER, darkened, exposures, lamplit, photo, save
 from docs.tools.steps import STEPS
 from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS
 
+_FACE = (..., slice(30, 190), slice(90, 330))  # Shrinking the whole photo would hide its noise.
 # For each of AutoEnhance's settings: the photo that shows it, and the values.
 SWEEPS = {
-    "brightness": ("dim", (0.1, 0.2, 0.5, 1)),
+    "brightness": ("dim", (0.1, 0.25, 0.5, 1)),
     "shadows": ("backlit", (0, 1, 2, 4)),
-    "highlights": ("backlit", (0, 0.5, 1, 4)),
+    "highlights": ("lamplit", (0, 1, 3, 8)),
     "denoise": ("noisy", (0, 0.5, 1, 3)),
     "saturation": ("dim", (0, 0.5, 1, 2)),
     "strength": ("dim", (0, 0.5, 1, 1.5)),
     "gain": ("dim", (1, 3, 10, 30)),
     "max_gain": ("dim", (2, 4, 8, 256)),
-    "floor": ("dim", (0, 0.01, 0.03, 0.06)),
+    "floor": ("lamplit", (0, 0.01, 0.03, 0.1)),
     "white_balance": ("warm", (0, 0.3, 0.6, 1)),
     "cast_red": ("warm", (0.8, 1.1, 1.4, 1.8)),
     "cast_blue": ("warm", (0.4, 0.6, 0.8, 1.1)),
     "noise": ("noisy", (0, 0.002, 0.006, 0.02)),
-    "black": ("dim", (0, 0.01, 0.03, 0.06)),
+    "black": ("foggy", (0, 0.03, 0.06, 0.09)),
     "blocking": ("compressed", (0, 0.3, 0.6, 1)),
 }
 
@@ -42,7 +44,7 @@ def every_method() -> None:
     photos = {
         "dusk": photo("rocket"),
         "dark": darkened(photo("coffee"), 5.5),
-        "noisy": darkened(photo("astronaut"), 6.5, electrons=8000),
+        "noisy": darkened(photo("astronaut")[_FACE], 6.5, electrons=8000),
     }
     for name, image in photos.items():
         entries = [METHODS[name] for name in SINGLE_IMAGE_METHODS]
@@ -53,20 +55,23 @@ def every_method() -> None:
 def steps() -> None:
     dark, bracket = darkened(photo("coffee"), 3.5), exposures(photo("coffee"), -3, 0, 3)
     for name, (draw, columns) in STEPS.items():
-        save(f"steps-{name}", draw(dark if METHODS[name].takes == "image" else bracket), columns)
+        photos = dark if METHODS[name].takes == "image" else bracket
+        night = name == "auto_enhance"  # Its floor shows only at night.
+        save(f"steps-{name}", draw(lamplit(photo("astronaut")) if night else photos), columns)
 
 
 def sweeps() -> None:
     coffee, astronaut = photo("coffee"), photo("astronaut")
-    shade = 2 ** (-5 * torch.linspace(14, -6, astronaut.shape[-1]).sigmoid())
-    face = (..., slice(30, 190), slice(90, 330))
-    ll.io.write_image(path := FOLDER / "scratch.jpg", darkened(astronaut, 5), quality=60)
+    shade = 2 ** (1 - 7 * torch.linspace(14, -22, coffee.shape[-1]).sigmoid())
+    ll.io.write_image(path := FOLDER / "scratch.jpg", darkened(astronaut, 5.5), quality=80)
     photos = {
         "dim": darkened(coffee, 5),
-        "backlit": ll.ops.linear_to_srgb(ll.ops.srgb_to_linear(astronaut) * shade),
+        "backlit": ll.ops.linear_to_srgb(ll.ops.srgb_to_linear(coffee) * shade).clamp(0, 1),
+        "lamplit": lamplit(astronaut),
+        "foggy": darkened(astronaut, 5) + 0.06,
         "warm": darkened(astronaut, 4.5, red_cast=0.7, blue_cast=-1.0),
-        "noisy": darkened(astronaut, 6, electrons=6000)[face],
-        "compressed": ll.io.read_image(path)[face] / 255,
+        "noisy": darkened(astronaut, 6, electrons=6000)[_FACE],
+        "compressed": ll.io.read_image(path)[_FACE] / 255,
     }
     path.unlink()
     for name, (kind, values) in SWEEPS.items():
@@ -113,7 +118,7 @@ def augmentations() -> None:
     day = photo("astronaut")
     for name, image in (("Night", day), ("LowLight", day), ("Enhance", darkened(day, 4))):
         transform = getattr(ll.transforms, f"Random{name}")(p=1)
-        draws = [(f"Random{name}", transform(image)) for _ in range(7)]
+        draws = [(f"draw {number}", transform(image)) for number in range(1, 8)]
         save(f"random-{name.lower()}", [("input", image), *draws], columns=4)
 
 
@@ -126,15 +131,19 @@ def quality_against_time() -> None:
         return {k: float(x) for k, x in re.findall(r"^\| `(\w+)` \| ([\d.]+)", section, re.M)}
 
     times, scores = first_column("Every method at"), first_column("LOL's 15 test pairs")
-    figure, axes = plt.subplots(figsize=(7, 3.6), layout="tight")
-    for name in SINGLE_IMAGE_METHODS:
+    figure, axes = plt.subplots(figsize=(6, 3.6), layout="tight")
+    for rank, name in enumerate(sorted(SINGLE_IMAGE_METHODS, key=scores.get)):
         axes.plot(*(point := (times[name], scores[name])), "o", color="tab:blue")
-        axes.annotate(METHODS[name].class_name, point, (6, 4), textcoords="offset points")
+        offset = (7, 0 if rank else -9)  # The two lowest points nearly touch.
+        axes.annotate(METHODS[name].class_name, point, offset, textcoords="offset points")
     axes.set(xlabel="eager time for 1920x1080 on two CPU cores, ms", ylabel="PSNR on LOL, dB")
-    axes.margins(0.2, 0.15)
-    axes.set_xlim(left=0)
+    axes.set(xscale="log", xlim=(min(times.values()) / 1.5, max(times.values()) * 1.5))
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.minorticks_off()
+    axes.margins(y=0.15)
     axes.grid(alpha=0.3)
-    figure.savefig(FOLDER / "quality-time.png", dpi=120)
+    figure.savefig(FOLDER / "quality-time.png", dpi=160)
 
 
 PICTURES = (

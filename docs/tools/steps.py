@@ -1,15 +1,40 @@
-"""Each published method's steps, as labelled pictures from a dark photo or from a bracket."""
+"""Each method's steps, as labelled pictures from a dark photo or from a bracket."""
 
 import torch
 from torch import Tensor
 
 import lowlight_torch as ll
 from lowlight_torch import ops
-from lowlight_torch.methods import illumination_fusion, lab_fusion, lime, two_exposure_fusion
+from lowlight_torch.methods import (
+    auto_enhance,
+    illumination_fusion,
+    lab_fusion,
+    lime,
+    two_exposure_fusion,
+)
 from lowlight_torch.ops.color import mix_channels
 from lowlight_torch.ops.quality import WEIGHT_FLOOR
 
 Panels = list[tuple[str, Tensor]]
+
+
+def steps_of_auto_enhance(dark: Tensor) -> Panels:
+    layer = ll.AutoEnhance()
+    found, result = layer.estimate(dark), layer(dark)
+    gain, black, floor = found["gain"], found["black"], found["floor"]
+    clean = ops.denoise(dark, auto_enhance._NOISE_MARGIN * found["noise"])
+    extra = auto_enhance._PREVIEW * (gain - 1)
+    tone, height = auto_enhance._preview(clean[None], extra=extra, black=black)
+    offset, slope, _ = torch.matmul(*auto_enhance._region_models(tone, height)).split(1, -3)
+    factor = (ops.luma(result) + 1 / 255) / (ops.luma(clean) + 1 / 255)
+    return [
+        ("input", dark),
+        ("denoised, shown times 6", 6 * clean),
+        ("tone of each region", offset + slope * tone),
+        ("what stands above the floor", 1 / (1 + (floor / height) ** 4)),
+        (f"each pixel's factor, up to {factor.max():.0f}", factor / factor.max()),
+        ("result", result),
+    ]
 
 
 def bimef(dark: Tensor) -> Panels:
@@ -27,13 +52,14 @@ def bimef(dark: Tensor) -> Panels:
 def fusion_of_illuminations(dark: Tensor) -> Panels:
     first = illumination_fusion._illumination(dark)
     gain = ll.IlluminationFusion().estimate(dark)["gain"]
+    versions = torch.stack([first, illumination_fusion._brightened(first, gain), ops.clahe(first)])
+    weights = ops.normalize_weights(versions * (-((versions - 0.5) ** 2) / (2 * 0.25**2)).exp())
     return [
         ("input", dark),
-        ("illumination", first),
         ("reflectance", dark / first),
-        ("illumination, brightened", illumination_fusion._brightened(first, gain)),
-        ("illumination, equalised", ops.clahe(first)),
         ("result", ll.IlluminationFusion()(dark)),
+        *zip(("illumination", "brightened", "equalised"), versions, strict=True),
+        *(("its weight", weight) for weight in weights),
     ]
 
 
@@ -115,6 +141,7 @@ def _edge_aware_weights(copies: Tensor) -> Tensor:
 
 # By the method's name: what draws its steps, and how many go in a row.
 STEPS = {
+    "auto_enhance": (steps_of_auto_enhance, 3),
     "bimef": (bimef, 3),
     "illumination_fusion": (fusion_of_illuminations, 3),
     "virtual_exposure": (virtual_exposure, 4),

@@ -107,7 +107,7 @@ def _evaluate(command: argparse.ArgumentParser) -> None:
         "--reference",
         type=non_empty_path,
         metavar="PATH",
-        help="well-exposed photos under the same names; adds PSNR and SSIM",
+        help="well-exposed photos under the same names; adds PSNR, SSIM and colour difference",
     )
     add_method(
         command, SINGLE_IMAGE_METHODS, "all; repeat the option to choose some", action="append"

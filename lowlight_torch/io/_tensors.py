@@ -53,18 +53,18 @@ def read_image(
     and a float type for a float TIFF. The content decides the format, not the name.
 
     Args:
-        path: the file.
-        return_metadata: return `(image, metadata)`, so that `write_image` can keep the alpha
-            channel, EXIF and colour profile.
-        max_pixels: a larger image is refused from its header.
-        white_level: the stored value of white, as 1023 for 10 bits in a 16-bit file. It is scaled
-            to the top of the dtype. Files whose samples cannot reach it are read as usual.
-        keep_orientation: leave the pixels as they are stored, and the orientation in the metadata.
-            By default the image is turned upright.
+        path: The file to read.
+        return_metadata: Whether to return `(image, metadata)`, so that `write_image` can keep the
+            alpha channel, EXIF and colour profile.
+        max_pixels: An image with more pixels than this is refused before it is decoded.
+        white_level: The stored value of white, such as 1023 for 10 bits in a 16-bit file. It is
+            scaled to the top of the dtype. Files whose samples cannot reach it are read as usual.
+        keep_orientation: Whether to leave the pixels as they are stored, and keep the orientation
+            in the metadata. By default the image is turned upright.
 
     Raises:
-        ImageFileError: the file is damaged, too large, or cannot be read faithfully.
-        OSError: the file cannot be opened.
+        ImageFileError: The file is damaged, too large, or cannot be read faithfully.
+        OSError: The file cannot be opened.
 
     >>> from PIL import Image
     >>> from lowlight_torch.io import read_image
@@ -104,18 +104,18 @@ def write_image(
     colour profile, the pixels are converted to sRGB.
 
     Args:
-        path: the file, in a folder that exists.
+        path: The file to write, in a folder that exists.
         image: 1 or 3 channels of uint8, uint16 or floats in [0, 1], on any device.
-        metadata: what `read_image` found beside the image's source.
+        metadata: The alpha channel, EXIF and colour profile to write, as `read_image` gives them.
         quality: 1 to 100, for JPEG, WebP, AVIF and HEIC. By default 95, 90, 80 and 70, or
             lossless from a lossless WebP to a WebP.
-        overwrite: replace an existing file.
-        strip_metadata: write no EXIF, XMP, IPTC, comment or other text, and so no location. The
-            colour profile and alpha stay, and an orientation that is still to be applied.
+        overwrite: Whether to replace an existing file.
+        strip_metadata: Whether to leave out EXIF, XMP, IPTC and all text, and so any location. The
+            colour profile and alpha stay, as does an orientation that is still to be applied.
 
     Raises:
-        FileExistsError: the file exists and `overwrite` is false.
-        ImageFileError: the format cannot hold the image, as JPEG cannot hold transparency.
+        FileExistsError: The file exists and `overwrite` is false.
+        ImageFileError: The format cannot hold the image, as JPEG cannot hold transparency.
 
     >>> import torch
     >>> from lowlight_torch.io import read_image, write_image

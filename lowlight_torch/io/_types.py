@@ -38,12 +38,12 @@ class Metadata:
     """All that a file holds besides its colours: `read_image` gives it, `write_image` takes it.
 
     Args:
-        alpha: straight (not premultiplied) opacity, an `(H, W)` NumPy array of the image's dtype.
-        exif: the EXIF block from its TIFF header on, with the orientation of the pixels as read.
+        alpha: The opacity, not premultiplied, as an `(H, W)` NumPy array of the image's dtype.
+        exif: The EXIF block from its TIFF header on, with the orientation of the pixels as read.
             Comments, IPTC and PNG text go with it: they are written only if it is not None.
-        icc_profile: the ICC colour profile, or one made from another colour description.
-        xmp: the XMP packet.
-        dpi: pixels per inch, across and down.
+        icc_profile: The ICC colour profile, or one made from another colour description.
+        xmp: The XMP packet.
+        dpi: Pixels per inch, across and down.
 
     >>> import torch
     >>> from lowlight_torch.io import Metadata, read_image, write_image
