@@ -186,7 +186,7 @@ def _night(
     return image if quality is None else jpeg.compressed(image, per_image(quality, image))
 
 
-@stage(halo=lambda taps, **_: len(taps) // 2 + 2, parts=3)
+@stage(halo=lambda taps, **_: len(taps) // 2 + 2)
 def _photographed(
     image: Tensor,
     given: Tensor,

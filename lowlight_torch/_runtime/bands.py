@@ -20,14 +20,14 @@ Band = tuple[int, int, int, int]
 # For work on up to this many planes an image. More get smaller bands.
 _PLANES, _LEAST_ROWS = 6, 32
 # Accelerators recycle memory anyway, and want few launches, so only a vast photo is cut there.
-CPU_BAND_PIXELS, DEVICE_BAND_PIXELS = 240_000, 32_000_000
+CPU_BAND_PIXELS, DEVICE_BAND_PIXELS = 120_000, 32_000_000
 
 
-def cut(planes: Sequence[Tensor], halo: int, is_fused: bool, parts: int = 1) -> list[Band]:
+def cut(planes: Sequence[Tensor], halo: int, is_fused: bool) -> list[Band]:
     """The bands for work in which no result depends on rows more than `halo` away."""
     (height, width), halo = planes[0].shape[-2:], halo + halo % 2
-    pixels = DEVICE_BAND_PIXELS if is_accelerator(planes[0]) else CPU_BAND_PIXELS // parts
-    pixels *= 2 if is_fused else 1  # It has fewer temporaries.
+    pixels = DEVICE_BAND_PIXELS if is_accelerator(planes[0]) else CPU_BAND_PIXELS
+    pixels *= 4 if is_fused else 1  # It has fewer temporaries.
     pixels = pixels * _PLANES // max(_PLANES, *(math.prod(x.shape[1:-2]) for x in planes))
     count = max(height // max(pixels // max(width, 1), 8 * halo, _LEAST_ROWS), 1)
     edges = [height * index // count // 2 * 2 for index in range(count)]
@@ -40,7 +40,7 @@ def batch_parts(arguments: Sequence[Any]) -> list[Sequence[Any]]:
     images = [x for x in arguments if isinstance(x, Tensor) and x.ndim > 3][-1]
     if is_accelerator(images) or not has_values(images) or under_func_transform():
         return [arguments]
-    count = math.ceil(len(images) / max(2 * CPU_BAND_PIXELS // math.prod(images.shape[-2:]), 1))
+    count = math.ceil(len(images) / max(4 * CPU_BAND_PIXELS // math.prod(images.shape[-2:]), 1))
     if count == 1:
         return [arguments]
     parts = [x.tensor_split(count) if getattr(x, "ndim", 0) else [x] * count for x in arguments]
@@ -49,8 +49,6 @@ def batch_parts(arguments: Sequence[Any]) -> list[Sequence[Any]]:
 
 def by_bands(function: Callable[..., Any], planes: Sequence[Tensor], bands: list[Band]) -> Any:
     """`function(*planes)`."""
-    if len(bands) == 1:
-        return function(*planes)
     height, wholes = planes[0].shape[-2], list[Tensor]()
     for start, stop, top, bottom in bands:
         result = function(*(rows_of(x, height, start, stop) for x in planes))

@@ -34,12 +34,10 @@ def stage(
     halo: int | Callable[..., int] | None = 0,
     *,
     compiled_on: tuple[str, ...] = ("cpu", "accelerator"),
-    parts: int = 1,
 ) -> Callable[[Callable[..., R]], Callable[..., R]]:
     """Mark a function as a stage that looks `halo` rows up and down, or anywhere if None.
 
-    The halo may be a function of the keywords. Some work is not worth compiling everywhere. A stage
-    with many temporaries may divide a CPU's bands into `parts`.
+    The halo may be a function of the keywords. Some work is not worth compiling everywhere.
 
     Arguments by position are planes, and are cut into bands. The first sets the height. The others
     and the results have that height or, given a halo, half of it, as the next pyramid level has.
@@ -53,15 +51,17 @@ def stage(
             if is_traced(first) or FUSING.is_on or under_func_transform():
                 return function(*planes, **settings)
             is_compiled = OPAQUE.is_on and _is_worth_compiling(first, compiled_on)
+            rows = halo(**settings) if callable(halo) else halo
+            bands = [] if rows is None else cut(planes, rows, is_compiled)
+            if len(bands) < 2 and not is_compiled:
+                return function(*planes, **settings)
             # Autograd keeps the temporaries anyway, and would give each band a full-size gradient.
-            is_whole = halo is None or needs_gradient(*planes, *values)
+            is_whole = not bands or needs_gradient(*planes, *values)
             is_whole |= any(getattr(x, "shape", ())[-2:] == first.shape[-2:] for x in values)
             if is_compiled and (is_whole or is_accelerator(first)):
                 return call_compiled(function, planes, settings)
             if is_whole:
                 return function(*planes, **settings)
-            rows = halo(**settings) if callable(halo) else halo or 0
-            bands = cut(planes, rows, is_compiled, parts)
             if is_compiled:
                 return _in_compiled_bands(function, planes, settings, bands)
             return by_bands(partial(function, **settings), planes, bands)

@@ -8,6 +8,7 @@ import math
 from typing import Annotated, Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from lowlight_torch import ops
@@ -19,7 +20,7 @@ from lowlight_torch._runtime import Setting, clamp, positive_power, stage
 from lowlight_torch.ops.products import plus_product
 from lowlight_torch.ops.tone import CAMERA_A, CAMERA_B, camera_curve, toed_power
 
-_SEARCHED_RATIOS = (1.0, 7.0)
+_HIGHEST_RATIO = 7.0
 _WHITE = 255
 # A half, less enough that rounding does not decide whether a flat mid-grey is dark.
 _DARK = 0.5 - 1e-4
@@ -38,27 +39,29 @@ def _best_ratio(image: Tensor, illumination: Tensor) -> Tensor:
 
     It is piecewise constant in the image, so it has no gradient.
     """
-    dark = (_thumbnail(illumination.detach()) < _DARK).flatten(-3).to(image.dtype)
+    dark = (_thumbnail(illumination.detach()) < _DARK).flatten(-2).to(image.dtype)
     count = dark.sum(-1, keepdim=True)
-    share = dark / count.clamp_min(1)
     # In logarithms, the geometric mean of the channels is a mean and the camera response a line.
-    brightness = clamp(_thumbnail(image.detach()), 1e-30, 1).flatten(-2).log().mean(-2)
+    brightness = clamp(_thumbnail(image.detach()), 1e-30, 1).flatten(-2).log().mean(-2, True)
     below_limit = brightness.nan_to_num() - CAMERA_B  # A NaN would index out of bounds.
     limit = torch.full_like(count, CAMERA_B + math.log(_WHITE))
-    nearly_empty = share.new_full((*share.shape[:-1], _WHITE + 2), 1e-20)
+    nearly_empty = count.new_full((count.shape[0], _WHITE + 2), 1e-20)
+    # Each value is shared between the bins below and above it: hard bins make the entropy jagged.
+    above = torch.arange(2, device=image.device).unsqueeze(-1)
+    share = dark / count.clamp_min(1)
+    at_level, per_level = F.pad(share, (0, 0, 0, 1)), torch.cat([-share, share], -2)
 
     def negative_entropy(ratio: Tensor) -> Tensor:
         # In levels, log g(B, k) = log 255 + b + (log B - b) k^a.
         exposed = clamp(plus_product(limit, below_limit, ratio**CAMERA_A).exp(), high=_WHITE)
-        # Each value is shared between its two nearest bins: hard bins make the entropy jagged.
         level = exposed.long()
-        upper = (exposed - level) * share
-        p = nearly_empty.scatter_add(-1, level, share - upper).scatter_add(-1, level + 1, upper)
-        return (p * p.log()).sum(-1, keepdim=True)
+        shares = plus_product(at_level, per_level, exposed - level)
+        p = nearly_empty.scatter_add(-1, (level + above).flatten(1), shares.flatten(1))
+        return (p * p.log()).sum(-1)[:, None, None]
 
-    low, high = _SEARCHED_RATIOS
-    ratio = ops.golden_section_search(negative_entropy, torch.full_like(count, low), high)
-    return torch.where(count > 0, ratio, low)[..., None, None]
+    one = torch.ones_like(count)
+    ratio = ops.golden_section_search(negative_entropy, one, _HIGHEST_RATIO)
+    return torch.where(count > 0, ratio, one).unsqueeze(-1)
 
 
 def _thumbnail(image: Tensor) -> Tensor:

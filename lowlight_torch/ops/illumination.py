@@ -154,9 +154,9 @@ def _solution(
     b: Tensor, horizontal: Tensor, vertical: Tensor, iterations: int, halvings: int
 ) -> Tensor:
     """The x of A x = b, for each plane."""
-    shape, planes = b.shape, (math.prod(b.shape[:-2]), *b.shape[-2:])
-    right, down = F.pad(horizontal, (0, 1)), F.pad(vertical, (0, 0, 0, 1))
-    b, links = b.reshape(planes)[:, None, None], around(right.reshape(planes), down.reshape(planes))
+    shape, count = b.shape, math.prod(b.shape[:-2])
+    b, horizontal, vertical = (x.reshape(count, *x.shape[-2:]) for x in (b, horizontal, vertical))
+    b, links = b[:, None, None], around(horizontal, vertical)
     grids, mass = hierarchy(links, halvings, is_brief=iterations < 8)
     nearly_inverse = partial(precondition, grids=grids, coarsest_mass=mass)
     # Scaled to size one, a faint gradient is solved as exactly as a bright image.

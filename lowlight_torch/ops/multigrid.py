@@ -93,8 +93,7 @@ def hierarchy(links: Tensor, halvings: int, *, is_brief: bool = False) -> tuple[
 
         over_centre_pivots = _over_pivots(mass[_CENTRES], diagonals)
         to_corners = diagonals * over_centre_pivots
-        opposite = reversed(to_corners.flatten(1, 2).unbind(1))
-        to_centres = _as_links(*map(_shifted, opposite, _TO_CENTRES))
+        to_centres = _from_the_corners(to_corners)
         mass = mass[_CORNERS] + linked_sum(to_centres, neighbours(mass[_CENTRES], _TO_CENTRES))
 
         grids.append(Grid(links, over_side_pivots, over_centre_pivots, to_corners, to_centres))
@@ -113,7 +112,7 @@ def _without_sides(links: Tensor, over_pivots: Tensor, is_brief: bool) -> tuple[
     detours = _detours(a, b)
     if is_brief:
         detours = torch.minimum(detours, a * (8 * b.sum(1, keepdim=True)))
-    before, after = (plus_product(detours, a, link) * over_pivots for link in b.split(1, 1))
+    before, after = (plus_product(detours, a, b.movedim(1, 0).unsqueeze(2)) * over_pivots).unbind()
     upper, lower = after[:, :, 0], _shifted(before[:, :, 0], (1, 0))
     left, right = after[:, :, 1], _shifted(before[:, :, 1], (0, 1))
     diagonals = torch.stack([upper, lower], 1) + torch.stack([left, right], 2)
@@ -124,10 +123,18 @@ def _without_sides(links: Tensor, over_pivots: Tensor, is_brief: bool) -> tuple[
 def _without_centres(diagonals: Tensor, over_pivots: Tensor, straight: Tensor) -> Tensor:
     """The links of the corners, once the centres are eliminated too."""
     a, b = _opposite_pairs(diagonals)
-    ring = plus_product(_detours(a, b), a, b.transpose(1, 2)) + _detours(b, a).transpose(1, 2)
-    top, left, right, bottom = (ring * over_pivots).flatten(1, 2).unbind(1)
-    across, down = straight.flatten(1, 2).unbind(1)
-    return around(across + top + _shifted(bottom, (-1, 0)), down + left + _shifted(right, (0, -1)))
+    by_a, by_b = _detours(torch.cat([a, b], 2), torch.cat([b, a], 2)).split(1, 2)
+    ring = plus_product(by_a, a, b.transpose(1, 2)) + by_b.transpose(1, 2)
+    top, left = plus_product(straight, ring[:, :1], over_pivots).flatten(1, 2).unbind(1)
+    right, bottom = (ring[:, 1:] * over_pivots).flatten(1, 2).unbind(1)
+    across, down = top + _shifted(bottom, (-1, 0)), left + _shifted(right, (0, -1))
+    return around(across[..., :-1], down[:, :-1])
+
+
+def _from_the_corners(to_corners: Tensor) -> Tensor:
+    """The centres' four links, as the corners at their other ends see them."""
+    a, b, c, d = F.pad(to_corners, (1, 0, 1, 0)).flatten(1, 2).unbind(1)
+    return _as_links(d[:, :-1, :-1], c[:, :-1, 1:], b[:, 1:, :-1], a[:, 1:, 1:])
 
 
 def _detours(a: Tensor, b: Tensor) -> Tensor:
@@ -149,9 +156,10 @@ def _over_pivots(mass: Tensor, links: Tensor) -> Tensor:
     return torch.reciprocal(mass + links.sum((1, 2), keepdim=True))
 
 
-def around(right: Tensor, down: Tensor) -> Tensor:
-    """All four links of each pixel, from two `(N, H, W)` that are zero where they lead outside."""
-    return _as_links(_shifted(down, (-1, 0)), _shifted(right, (0, -1)), right, down)
+def around(horizontal: Tensor, vertical: Tensor) -> Tensor:
+    """All four links of each pixel, from those between the columns and between the rows."""
+    across, down = F.pad(horizontal, (1, 1)), F.pad(vertical, (0, 0, 1, 1))
+    return _as_links(down[:, :-1], across[..., :-1], across[..., 1:], down[:, 1:])
 
 
 def _as_links(*four: Tensor) -> Tensor:

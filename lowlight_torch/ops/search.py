@@ -32,15 +32,15 @@ def golden_section_search(
     """
     with torch.no_grad():
         dtype, low = (low * _GOLDEN).dtype, _widened(low)
-        # The best point and the signed step to its mirror image describe the whole bracket.
-        best, step = low + (high - low) * _GOLDEN**2, (high - low) * _GOLDEN**3
-        lowest = objective(best.to(dtype))
+        # The best point and the nearer end describe the whole bracket. The probe lies opposite.
+        best = low + (high - low) * _GOLDEN**2
+        end, lowest = low.to(best.dtype), objective(best.to(dtype))
         for _ in range(steps):
-            probe = best + step
+            probe = end.lerp(best, 1 + _GOLDEN)
             value = objective(probe.to(dtype))
             better = value < lowest
-            best, lowest = torch.where(better, probe, best), torch.minimum(value, lowest)
-            step = torch.where(better, step, -step) * _GOLDEN
+            best, end = torch.where(better, probe, best), torch.where(better, best, probe)
+            lowest = torch.minimum(value, lowest)
         return best.to(dtype)
 
 

@@ -20,6 +20,7 @@ from lowlight_torch._runtime.stencils import convolution
 from tests.contract.frames import hard_frames
 from tests.contract.subject import Subject, every_method
 from tests.devices import take_the_accelerators_path, tensors_kept_by
+from tests.gpu import why_unavailable
 from tests.scenes import scene
 
 pytestmark = pytest.mark.usefixtures("quiet_tracers")
@@ -166,3 +167,11 @@ def test_stages_neither_count_as_steps_nor_become_cuda_graphs(accelerator, monke
     assert seen == [False]
     with OPAQUE.on({}):
         assert steps_in(_softened) > 0
+
+
+@pytest.mark.skipif(bool(why_unavailable()), reason=f"{why_unavailable()}")
+def test_bimef_keeps_to_its_budget_of_eager_launches():
+    from tests.gpu.counting import count
+
+    layer, image = ll.BIMEF(validate_args=False), torch.empty(1, 3, 1080, 1920, device="meta")
+    assert len(count(lambda: layer(image)).names) <= 1333
