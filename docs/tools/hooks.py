@@ -51,7 +51,8 @@ def on_page_content(content: str, **_: Any) -> str:
 def _with_labels(table: re.Match[str]) -> str:
     """Gives each cell of a wordy table its heading, so that a phone can show rows as paragraphs."""
     headings = [re.sub("<.*?>", "", x) for x in re.findall("<th>(.*?)</th>", table[1])]
-    if len(headings) < 3 or max(map(len, re.sub("<.*?>", "", table[1]).splitlines())) < 50:
+    cells = [re.sub("<.*?>", "", x) for x in re.findall(r"(?<=</td>\n)<td>.*", table[1])]
+    if len(headings) < 3 or all(len(cell) < 45 for cell in cells):  # The first column is left out.
         return table[0]
     labels = cycle(headings)
     body = re.sub("<td>", lambda _: f'<td data-label="{next(labels)}">', table[1])
@@ -79,8 +80,8 @@ def _reference(name: str) -> Iterator[str]:
         yield _call(f"{prefix}.{member}", thing)
         yield from _blocks(thing)
         for key, function in vars(thing).items() if inspect.isclass(thing) else ():
-            is_ours = inspect.isfunction(function) and function.__module__.startswith(ll.__name__)
-            if is_ours and function.__doc__ and not key.startswith("_"):
+            is_shown = key[0] != "_" and key != "forward"  # kornia gives ours its own docstring.
+            if is_shown and inspect.isfunction(function) and function.__doc__:
                 yield f"### {member}.{key}"
                 yield _call(key, function)
                 yield from _blocks(function)

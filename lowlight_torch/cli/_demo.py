@@ -16,6 +16,7 @@ from lowlight_torch.cli._errors import UsageError, one_line
 from lowlight_torch.cli._find import is_same, require
 from lowlight_torch.cli._model import build_method, choose_device, on_exposures
 from lowlight_torch.cli._plan import format_of_output, require_free
+from lowlight_torch.cli._report import note
 from lowlight_torch.cli._settings import telling_values
 from lowlight_torch.cli._team import require_alone
 from lowlight_torch.io._samples import convert
@@ -45,6 +46,9 @@ def run(arguments: Namespace) -> int:
     image = torch.from_numpy(_panel_sized(picture.pixels)).to(device)
     with torch.inference_mode():
         panels = {"input": image} | {label: _panel(image, *x) for label, x in methods.items()}
+    _, first, *others = panels.values()
+    if arguments.sweep and others and all(torch.equal(first, other) for other in others):
+        note(photo, f"{arguments.sweep[0]} changes nothing here; it may depend on another setting")
     sheet = _sheet({label: panel.numpy(force=True) for label, panel in panels.items()})
     profile = picture.metadata.icc_profile
     if curve := tone_curve(profile):
@@ -93,8 +97,8 @@ def _panel_sized(pixels: np.ndarray) -> np.ndarray:
 def _sheet(panels: dict[str, np.ndarray]) -> np.ndarray:
     _, height, width = panels["input"].shape
     cell_width, cell_height = max(width, _NARROWEST_CELL) + _GAP, height + _LABEL_HEIGHT + _GAP
-    columns = math.ceil(math.sqrt(len(panels)))
-    rows = math.ceil(len(panels) / columns)
+    rows = math.isqrt(len(panels))
+    columns = math.ceil(len(panels) / rows)
     sheet = Image.new("RGB", (columns * cell_width + _GAP, rows * cell_height), (40, 40, 40))
     draw, font = ImageDraw.Draw(sheet), ImageFont.load_default(19)
     for index, (label, pixels) in enumerate(panels.items()):

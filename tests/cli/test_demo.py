@@ -52,6 +52,14 @@ def test_a_sweep_shows_each_value_in_turn(lowlight, options, name, panels):
     assert places == sorted(set(places))
 
 
+@pytest.mark.parametrize(("white_balance", "notes"), [(0, 1), (1, 0)])
+def test_a_sweep_that_changes_nothing_says_so(lowlight, white_balance, notes):
+    photos("a.png")
+    status, _, errors = lowlight(f"demo a.png --sweep cast_red --set white_balance={white_balance}")
+    assert status == 0
+    assert ["cast_red changes nothing" in line for line in errors] == [True] * notes
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_every_setting_can_be_swept(method):
     for name, default in defaults_of(method).items():
