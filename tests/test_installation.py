@@ -48,22 +48,36 @@ def test_the_tested_floors_are_the_declared_ones():
     ] == []
 
 
+@pytest.fixture
+def run(tmp_path):
+    """Runs a command in a new, empty virtual environment, where `uv` installs."""
+    uv = pytest.importorskip("uv").find_uv_bin()
+    environment = os.environ | {"VIRTUAL_ENV": str(tmp_path / "venv"), "PYTHONPATH": ""}
+
+    def run(program, *words):
+        path = uv if program == "uv" else tmp_path / "venv/bin" / program
+        return subprocess.check_output([path, *words], cwd=tmp_path, env=environment, text=True)
+
+    run("uv", "venv", "--python", sys.executable, "venv")
+    return run
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("others", ["moviepy>=2.2", "numpy<2", "ultralytics albumentations"])
-def test_it_installs_beside_other_packages_and_moves_none_of_them(others, tmp_path):
+def test_it_installs_beside_other_packages_and_moves_none_of_them(others, run, tmp_path):
     """uv checks each package's requirements, so the others need not be imported."""
-
-    def run(*command):
-        environment = os.environ | {"VIRTUAL_ENV": str(tmp_path / "venv"), "PYTHONPATH": ""}
-        return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
-
-    uv = pytest.importorskip("uv").find_uv_bin()
-    run(uv, "venv", "--python", sys.executable, "venv")
-    run(uv, "pip", "install", *others.split())
-    before = run(uv, "pip", "freeze").split()
-    run(uv, "pip", "install", ROOT, *before)
-    run(uv, "pip", "check")
+    run("uv", "pip", "install", *others.split())
+    before = run("uv", "pip", "freeze").split()
+    run("uv", "pip", "install", ROOT, *before)
+    run("uv", "pip", "check")
 
     save(tmp_path / "dark.jpg", scene())
-    run(tmp_path / "venv/bin/lowlight", "enhance", "dark.jpg", "-o", "bright.tif")
+    run("lowlight", "enhance", "dark.jpg", "-o", "bright.tif")
     assert load(tmp_path / "bright.tif").mean() > scene().mean() + 10
+
+
+@pytest.mark.slow
+def test_the_docs_extra_alone_builds_the_manual(run, tmp_path):
+    run("uv", "pip", "install", f"{ROOT}[docs]")
+    run("mkdocs", "build", "--strict", "-f", ROOT / "mkdocs.yml", "--site-dir", tmp_path / "site")
+    assert "RandomNight" in (tmp_path / "site/reference/albumentations.html").read_text()
