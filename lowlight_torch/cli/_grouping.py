@@ -63,7 +63,7 @@ def by_time(paths: Iterable[str], divide: Divide, why_alone: str, max_pixels: in
             if capture:
                 cameras[capture.camera].append(Shot(path, capture))
             else:
-                grouping.left_over[path] = "it states no time of capture; --group N needs none"
+                grouping.left_over[path] = "it states no time of capture; --group N goes by name"
         for series in (series for shots in cameras.values() for series in _series(shots)):
             for group in divide(series):
                 if len(group) > 1:
