@@ -64,9 +64,7 @@ def by_taps(kernel: Kernel, x: Tensor, size: Sequence[int], taps: Taps) -> Tenso
 
 def on_both_axes(x: Tensor, size: Sequence[int], taps: Taps) -> Tensor:
     if _suits_bags(x):
-        if size[0] < x.shape[-2]:  # Columns need two transposes, so they take the shorter planes.
-            return _turned(_bagged(_turned(_bagged(x, size[0], taps)), size[1], taps))
-        return _bagged(_turned(_bagged(_turned(x), size[1], taps)), size[0], taps)
+        return _bagged(x, size, taps)
     sizes = zip(x.shape[-2:], size, strict=True)
     lines = [(int(old), int(new)) if is_exporting(x) else (old, new) for old, new in sizes]
     rows, columns = (taps.table(steps(new, x), old, new, x.dtype) for old, new in lines)
@@ -125,36 +123,45 @@ def _exact_product(left: Tensor, right: Tensor, nonzero: int | None) -> Tensor:
         places = weights.topk(nonzero, sorted=False).indices.sort().values
         starts = torch.searchsorted(places, starts.repeat(*places.shape[:-1], 1))
         weights = weights.gather(-1, places)
-    return _sums(right, rows, *_bags(places % height, starts, weights, right.shape[:-1]))
+    bags = _bags(places % height, starts, weights, right.shape[:-1])
+    return _sums(right.contiguous().flatten(0, -2), *bags).view(*right.shape[:-2], rows, -1)
 
 
 def _suits_bags(x: Tensor) -> bool:
     return not is_accelerator(x) and not is_traced(x) and x.numel() > 0
 
 
-def _turned(x: Tensor) -> Tensor:
-    """`x.mT.contiguous()`. Shuffling channels that lie last does the same four times as fast."""
+def _bagged(x: Tensor, size: Sequence[int], taps: Taps) -> Tensor:
+    """The planes lie one above the other, in a table of rows."""
     *leading, height, width = x.shape
-    pixels = x.reshape(-1, 1, 1, height * width).permute(0, 3, 1, 2)
-    return torch.channel_shuffle(pixels, height).view(*leading, width, height)
-
-
-def _bagged(x: Tensor, rows: int, taps: Taps) -> Tensor:
-    bags = _bags_of_taps(taps, x.shape[:-1], rows, x.dtype)
-    if type(bags[0]) is not Tensor:  # A tracer's mode made them.
+    planes, table = math.prod(leading), x.contiguous().view(-1, width)
+    rows = _bags_of_taps(taps, planes, height, size[0], x.dtype)
+    columns = _bags_of_taps(taps, planes, width, size[1], x.dtype)
+    if type(rows[0]) is not Tensor or type(columns[0]) is not Tensor:  # A tracer's mode made them.
         _bags_of_taps.cache_clear()
-    return _sums(x, rows, *bags)
+    if size[0] < height:  # Columns need two transposes, so they take the shorter planes.
+        table = _turned(_sums(_turned(_sums(table, *rows), planes), *columns), planes)
+    else:
+        table = _sums(_turned(_sums(_turned(table, planes), *columns), planes), *rows)
+    return table.view(*leading, *size)
+
+
+def _turned(table: Tensor, planes: int) -> Tensor:
+    """Each plane transposed. Shuffling channels that lie last does that four times as fast."""
+    height, area = table.shape[0] // planes, table.numel() // planes
+    pixels = table.as_strided((planes, area, 1, 1), (area, 1, area, area))
+    return torch.channel_shuffle(pixels, height).view(-1, height)
 
 
 @lru_cache(maxsize=256)
-def _bags_of_taps(taps: Taps, shape: torch.Size, rows: int, dtype: torch.dtype) -> list[Tensor]:
-    each = torch.arange(rows, device="cpu")
-    places, weights = taps.table(each, shape[-1], rows, dtype)
-    weights = torch.stack([each.new_zeros(rows, dtype=dtype) + w for w in weights], -1)
+def _bags_of_taps(taps: Taps, planes: int, old: int, new: int, dtype: torch.dtype) -> list[Tensor]:
+    each, shape = torch.arange(new, device="cpu"), (planes, old)
+    places, weights = taps.table(each, old, new, dtype)
+    weights = torch.stack([each.new_zeros(new, dtype=dtype) + w for w in weights], -1)
     return _bags(torch.stack([*places], -1).flatten(), each * len(places), weights.flatten(), shape)
 
 
-def _bags(places: Tensor, starts: Tensor, weights: Tensor, shape: torch.Size) -> list[Tensor]:
+def _bags(places: Tensor, starts: Tensor, weights: Tensor, shape: Sequence[int]) -> list[Tensor]:
     """The same bags for each plane. `shape` is that of the planes, less their width."""
     *leading, height = shape
     plane = steps(math.prod(leading), places).view(*leading, 1)
@@ -162,7 +169,5 @@ def _bags(places: Tensor, starts: Tensor, weights: Tensor, shape: torch.Size) ->
     return [part.flatten() for part in bags]
 
 
-def _sums(x: Tensor, rows: int, places: Tensor, starts: Tensor, weights: Tensor) -> Tensor:
-    table = x.contiguous().view(-1, x.shape[-1])
-    sums = torch.embedding_bag(table, places, starts, per_sample_weights=weights)[0]
-    return sums.view(*x.shape[:-2], rows, -1)
+def _sums(table: Tensor, places: Tensor, starts: Tensor, weights: Tensor) -> Tensor:
+    return torch.embedding_bag(table, places, starts, per_sample_weights=weights)[0]
