@@ -7,7 +7,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from lowlight_torch._runtime import modes
+from lowlight_torch._runtime import bands, modes
 
 # Convolutions may run in TF32. The others raise in deterministic mode.
 CUDA_TRAPS = ("convolution", "reflection_pad2d_backward", "_upsample_bicubic2d_aa_backward")
@@ -100,3 +100,9 @@ def tensors_kept_by(work):
     work()
     known = {x.untyped_storage().data_ptr() for x in before}
     return [list(x.shape) for x in alive() if x.untyped_storage().data_ptr() not in known]
+
+
+def use_narrow_bands(monkeypatch):
+    """So that small images are cut too, and a CPU takes a batch one image at a time."""
+    monkeypatch.setattr(bands, "CPU_BAND_PIXELS", 1)
+    monkeypatch.setattr(bands, "LEAST_HALOS", 4)

@@ -71,6 +71,8 @@ def with_empty_compiler_cache(function: Callable[..., T], *args: Any) -> T:
 
 
 def _use_checkout(checkout: Path) -> None:
+    # Its time to compile is not reported, so its code is kept from run to run.
+    os.environ["TORCHINDUCTOR_CACHE_DIR"] = str(Path.home() / ".cache/lowlight-torch/baseline")
     sys.path.insert(0, str(checkout.resolve()))
     assert Path(import_module("lowlight_torch").__path__[0]).parent == checkout.resolve()
 

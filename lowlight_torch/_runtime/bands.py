@@ -17,8 +17,8 @@ from lowlight_torch._runtime.torch_internals import under_func_transform
 # begin at even rows, so they have their like on the next pyramid level.
 Band = tuple[int, int, int, int]
 
-# For work on up to this many planes an image. More get smaller bands.
-_PLANES, _LEAST_ROWS = 6, 32
+# For work on up to this many planes an image. More get smaller bands, down to these rows or halos.
+_PLANES, _LEAST_ROWS, LEAST_HALOS = 6, 32, 16
 # Accelerators recycle memory anyway, and want few launches, so only a vast photo is cut there.
 CPU_BAND_PIXELS, DEVICE_BAND_PIXELS = 120_000, 32_000_000
 
@@ -29,7 +29,7 @@ def cut(planes: Sequence[Tensor], halo: int, is_fused: bool) -> list[Band]:
     pixels = DEVICE_BAND_PIXELS if is_accelerator(planes[0]) else CPU_BAND_PIXELS
     pixels *= 4 if is_fused else 1  # It has fewer temporaries.
     pixels = pixels * _PLANES // max(_PLANES, *(math.prod(x.shape[1:-2]) for x in planes))
-    count = max(height // max(pixels // max(width, 1), 8 * halo, _LEAST_ROWS), 1)
+    count = max(height // max(pixels // max(width, 1), LEAST_HALOS * halo, _LEAST_ROWS), 1)
     edges = [height * index // count // 2 * 2 for index in range(count)]
     pairs = zip(edges, [*edges[1:], height], strict=True)
     return [(max(top - halo, 0), min(bottom + halo, height), top, bottom) for top, bottom in pairs]

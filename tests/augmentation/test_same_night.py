@@ -10,8 +10,7 @@ import torch
 
 import lowlight_torch as ll
 from lowlight_torch._augment import jpeg
-from lowlight_torch._runtime import bands
-from tests.devices import take_the_accelerators_path
+from tests.devices import take_the_accelerators_path, use_narrow_bands
 from tests.scenes import photo
 
 SETTINGS = [{}, {"quality": None}, {"cast": 0.5, "warmth": (0, 1), "blur": (0, 2.2), "quality": 55}]
@@ -34,7 +33,7 @@ def nights(dtype=torch.uint8):
 @pytest.mark.parametrize("way", ["whole", "in bands", "as on an accelerator"])
 def test_a_seed_gives_the_released_picture(way, dtype, monkeypatch):
     if way == "in bands":
-        monkeypatch.setattr(bands, "CPU_BAND_PIXELS", 1)
+        use_narrow_bands(monkeypatch)
     elif way != "whole":
         take_the_accelerators_path(monkeypatch)
     released = ll.io.read_image(Path(__file__).with_name("nights.png"))

@@ -11,10 +11,9 @@ from torch.testing import assert_close
 import lowlight_torch as ll
 from benchmarks.brackets import shakes, warped
 from lowlight_torch._catalog import BRACKET_LAYERS, BURST_MERGE
-from lowlight_torch._runtime import bands
 from tests.brackets.scenes import bracket_of
 from tests.contract.subject import gradient
-from tests.devices import TRANSFERS, Recorder
+from tests.devices import TRANSFERS, Recorder, use_narrow_bands
 from tests.scenes import scene
 from tests.video.scenes import at_night, filmed
 
@@ -153,7 +152,7 @@ def test_the_input_is_never_modified_whatever_its_strides(layer, batch, count):
 
 def test_working_in_bands_changes_nothing(layer, batch, monkeypatch):
     expected = layer(batch.double())
-    monkeypatch.setattr(bands, "CPU_BAND_PIXELS", 900)
+    use_narrow_bands(monkeypatch)
     assert_close(layer(batch.double()), expected)
 
 

@@ -11,6 +11,7 @@ from lowlight_torch._runtime import bands, compiler, stages
 from lowlight_torch._runtime.modes import OPAQUE
 from tests.contract.frames import assert_agrees_on_hard_frames
 from tests.contract.subject import Subject, every_method, relative_error
+from tests.devices import use_narrow_bands
 from tests.scenes import scene
 
 pytestmark = pytest.mark.usefixtures("quiet_tracers")
@@ -68,7 +69,7 @@ def test_a_batch_that_is_taken_in_parts_keeps_each_images_settings(method, monke
         return result, torch.autograd.grad(result.sum(), inputs, materialize_grads=True)
 
     whole = result_and_gradients(method.function)
-    monkeypatch.setattr(bands, "CPU_BAND_PIXELS", 12 * 13)
+    monkeypatch.setattr(bands, "CPU_BAND_PIXELS", 6 * 13)
     assert_close(result_and_gradients(method.function), whole)
     assert_close(result_and_gradients(compiled), whole)
 
@@ -106,7 +107,7 @@ def test_the_bands_of_compiled_stages_give_the_whole_images_result(method, shape
     layer, arguments = method.module(), method.arguments(scene(*shape).double())
     whole = layer(*arguments)
     monkeypatch.setattr(compiler, "_failed_devices", {"cpu"})
-    monkeypatch.setattr(bands, "CPU_BAND_PIXELS", 1)
+    use_narrow_bands(monkeypatch)
     monkeypatch.setattr(stages, "LEAST_COMPILED_PIXELS", 1)
     assert_close(torch.compile(layer, fullgraph=True, backend="eager")(*arguments), whole)
 
@@ -136,7 +137,7 @@ def test_stages_are_compiled_once_for_every_size_and_meet_the_hard_frames(name, 
     assert graphs() > before + 1
     assert uncached_graphs() == uncached
     before = graphs()
-    monkeypatch.setattr(bands, "CPU_BAND_PIXELS", 30_000)
+    monkeypatch.setattr(bands, "CPU_BAND_PIXELS", 15_000)
     for size in ((301, 403), (512, 512), (997, 310)):
         arguments = method.arguments(scene(1, 3, *size))
         assert_close(compiled(*arguments), layer(*arguments), atol=2e-3, rtol=0)

@@ -6,8 +6,8 @@ import torch
 from PIL import Image
 from torch.testing import assert_close
 
-from lowlight_torch._runtime import bands
 from tests.contract.subject import Subject, gradient, relative_error
+from tests.devices import use_narrow_bands
 from tests.scenes import scene
 
 
@@ -46,7 +46,7 @@ def test_a_nan_image_spoils_no_other(method):
 def test_working_in_bands_changes_nothing(method, height, monkeypatch):
     image = scene(2, 3, height, 34, dtype=torch.float64)
     expected, expected_gradient = method(image), gradient(method, image)
-    monkeypatch.setattr(bands, "CPU_BAND_PIXELS", 34 * 10)
+    use_narrow_bands(monkeypatch)
     assert_close(method(image), expected, atol=1e-9, rtol=0)
     assert_close(gradient(method, image), expected_gradient)
 

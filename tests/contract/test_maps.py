@@ -8,8 +8,8 @@ from torch.testing import assert_close
 
 import lowlight_torch as ll
 from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS
-from lowlight_torch._runtime import bands
 from tests.contract.subject import Subject
+from tests.devices import use_narrow_bands
 from tests.exporting import EXPORTERS
 from tests.scenes import scene
 
@@ -87,7 +87,7 @@ def test_bands_and_parts_of_a_batch_get_their_own_part_of_a_map(name, key, monke
     method, images = Subject(name), scene(2, 3, 140, 20, dtype=torch.float64)
     maps = varying(name, key, 2, 1, 5, 3)
     alone = [method(image, **{key: x}) for image, x in zip(images, maps, strict=True)]
-    monkeypatch.setattr(bands, "CPU_BAND_PIXELS", 1)
+    use_narrow_bands(monkeypatch)
     assert_close(method(images, **{key: maps}), torch.stack(alone))
 
 
