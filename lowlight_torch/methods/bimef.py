@@ -94,11 +94,11 @@ def bimef(
 
     Args:
         image: `(..., C, H, W)`, C = 3 or 1; floats in [0, 1], uint8 or uint16.
-        ratio: The synthetic exposure over the real one, 1 to 100. By default, the value in [1, 7]
-            that gives the dark pixels the most entropy. It may be a map.
+        ratio: How many times as long the virtual exposure is as the real one, 1 to 100. By default,
+            the value in [1, 7] that gives the dark pixels the most entropy. It may be a map.
         mu: How far the enhancement reaches into well-lit regions, 0 (nowhere) to 4.
-        smoothness: Of the illumination map, 0 to 10; the paper's lambda.
-        iterations: Of the solver; 6 by default, 32 in float64.
+        smoothness: How smooth the illumination map is, 0 to 10; the paper's lambda.
+        iterations: How many steps the illumination's solver takes; 6 by default, or 32 in float64.
         strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it. It may
             be a map.
         mask: `(..., 1, H, W)` booleans, true where the picture is. Padding comes back unchanged.

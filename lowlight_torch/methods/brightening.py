@@ -69,11 +69,11 @@ def brightening(
 
     Args:
         image: `(..., C, H, W)`, C = 3 or 1; floats in [0, 1], uint8 or uint16.
-        gain: Of the brightest copy, 1.6 to 100. By default from 1.6 for a bright photo to 4 for a
-            black one.
+        gain: The factor on the brightest of the three copies that are fused, 1.6 to 100. By default
+            it runs from 1.6 for a bright photo to 4 for a black one.
         shadow_lift: Extra gain in the deepest shadows, 0 to 4; 1 doubles them.
         sigma: Width of the weight that favours mid-tones, 0.1 to 10.
-        levels: Depth of the pyramids; full depth at most and by default.
+        levels: How many levels the pyramids have. The default is all that the size allows.
         strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it. It may
             be a map.
         mask: `(..., 1, H, W)` booleans, true where the picture is. Padding comes back unchanged.

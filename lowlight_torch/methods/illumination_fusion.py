@@ -100,10 +100,11 @@ def illumination_fusion(
 
     Args:
         image: `(..., C, H, W)`, C = 3 or 1; floats in [0, 1], uint8 or uint16.
-        gain: The arctangent's lambda, 0.1 to 1000. By default 9 + 1 / mean illumination.
-        clip_limit: CLAHE's limit in MATLAB's convention, 0 to 1.
+        gain: How strongly the illumination is brightened, 0.1 to 1000; the paper's lambda. By
+            default it is 9 + 1 / the mean illumination.
+        clip_limit: How far CLAHE may raise the local contrast, 0 to 1, as MATLAB's ClipLimit.
         sigma: Width of the weight that favours mid-grey illumination, 0.1 to 10.
-        levels: Depth of the pyramids; full depth at most and by default.
+        levels: How many levels the pyramids have. The default is all that the size allows.
         grey_world: Whether to remove a colour cast first.
         denoiser: A function or module to apply to the `(B, 3, H, W)` reflectance.
         strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it. It may

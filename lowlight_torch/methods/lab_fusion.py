@@ -94,7 +94,7 @@ def lab_fusion(
         bracket: Aligned exposures in any order, as `(..., N, C, H, W)` or a sequence of images.
         sigma: Width of the weight that favours mid-tones, 0.1 to 10.
         highlights: How far to keep small highlights that the blend would clip, 0 to 1.
-        levels: Depth of the pyramids; full depth at most and by default.
+        levels: How many levels the pyramids have. The default is all that the size allows.
         validate_args: Whether to check the pixel values, which waits for the device.
 
     >>> scene = torch.rand(3, 32, 32)

@@ -74,8 +74,9 @@ def lime(
         image: `(..., C, H, W)`, C = 3 or 1; floats in [0, 1], uint8 or uint16.
         gamma: The power of the illumination that is divided out, 0 to 2: 0 changes nothing, and 1
             removes all of it. It may be a map.
-        smoothness: Of the illumination map, 0 to 2; the paper's alpha.
-        iterations: Of the solver; by default 40, or 25 up to 256x256 pixels, or 50 in float64.
+        smoothness: How smooth the illumination map is, 0 to 2; the paper's alpha.
+        iterations: How many steps the illumination's solver takes. The default is 40, or 25 for up
+            to 256x256 pixels, or 50 in float64.
         strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it. It may
             be a map.
         mask: `(..., 1, H, W)` booleans, true where the picture is. Padding comes back unchanged.

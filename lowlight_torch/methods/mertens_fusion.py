@@ -46,11 +46,11 @@ def mertens_fusion(
 
     Args:
         bracket: Aligned exposures in any order, as `(..., N, C, H, W)` or a sequence of images.
-        contrast: Exponent of contrast in the weights, 0 to 4.
-        saturation: Exponent of saturation, 0 to 4.
-        exposedness: Exponent of well-exposedness, 0 to 4.
+        contrast: How much the blend favours sharp detail, as an exponent from 0 to 4.
+        saturation: How much the blend favours vivid colour, as an exponent from 0 to 4.
+        exposedness: How much the blend favours mid-tones, as an exponent from 0 to 4.
         highlights: How far to keep small highlights that the blend would clip, 0 to 1.
-        levels: Depth of the pyramids; full depth at most and by default.
+        levels: How many levels the pyramids have. The default is all that the size allows.
         validate_args: Whether to check the pixel values, which waits for the device.
 
     >>> scene = torch.rand(3, 32, 32)

@@ -39,7 +39,7 @@ def oagc(
         gamma: The exponent, 0.05 to 10. By default, the value in [0.2, 5] that gives the best
             contrast, saturation and exposure. It may be a map.
         fidelity: How much that search penalises change, 0 to 10; the paper's delta.
-        levels: Depth of the pyramids; by default three less than full depth.
+        levels: How many levels the pyramids have. The default is three fewer than the size allows.
         strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it. It may
             be a map.
         mask: `(..., 1, H, W)` booleans, true where the picture is. Padding comes back unchanged.

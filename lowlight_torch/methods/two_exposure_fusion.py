@@ -91,7 +91,7 @@ def two_exposure_fusion(
             gives the best contrast, saturation and exposure. 1 gives the method of Yang et al.
             (2018). It may be a map.
         fidelity: How much that search penalises change, 0 to 10; the paper's delta.
-        levels: Depth of the pyramids; by default three less than full depth.
+        levels: How many levels the pyramids have. The default is three fewer than the size allows.
         validate_args: Whether to check the pixel values, which waits for the device.
 
     >>> scene = torch.rand(3, 32, 32)

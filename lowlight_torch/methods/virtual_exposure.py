@@ -121,14 +121,14 @@ def virtual_exposure(
 
     Args:
         image: `(..., C, H, W)`, C = 3 or 1; floats in [0, 1], uint8 or uint16.
-        exposure: The k of the brightest copy, x + k x (1 - x), 0 to 100. By default, the value in
-            [6, 12] that brings that copy's mean luma closest to `target`. It may be a map.
-        target: See `exposure`; 0 to 1.
-        contrast: Exponent of contrast in the weights, 0 to 4.
-        saturation: Exponent of saturation, 0 to 4.
-        saliency: Exponent of saliency, 0 to 4.
+        exposure: How much light the brightest copy gets, 0 to 100: the k in x + k x (1 - x). By
+            default, the value in [6, 12] that best meets `target`. It may be a map.
+        target: The mean luma that the estimate of `exposure` aims to give that copy, 0 to 1.
+        contrast: How much the blend favours sharp detail, as an exponent from 0 to 4.
+        saturation: How much the blend favours vivid colour, as an exponent from 0 to 4.
+        saliency: How much the blend favours colours that stand out, as an exponent from 0 to 4.
         copies: How many brightened copies join the original.
-        levels: Depth of the pyramids; full depth at most, and if None.
+        levels: How many levels the pyramids have, if the size allows. None gives all that it does.
         strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it. It may
             be a map.
         mask: `(..., 1, H, W)` booleans, true where the picture is. Padding comes back unchanged.

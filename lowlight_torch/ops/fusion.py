@@ -67,7 +67,7 @@ def blend(images: Tensor | Sequence[Tensor], weights: Tensor, levels: int | None
     Args:
         images: `(..., N, C, H, W)`, or a sequence of N images.
         weights: `(..., N, 1, H, W)`, not negative. They are normalised here.
-        levels: Depth of the pyramids; full depth at most and by default.
+        levels: How many levels the pyramids have. The default is all that the size allows.
 
     Returns:
         `(..., C, H, W)`, not clamped.

@@ -40,7 +40,7 @@ def estimate_illumination(
     Args:
         image: `(..., C, H, W)` in [0, 1].
         smoothness: The paper's lambda. A tensor broadcasts against the image.
-        iterations: Of the solver, as in `solve_illumination`. The default is 6, or 32 in float64.
+        iterations: How many steps `solve_illumination` takes. The default is 6, or 32 in float64.
 
     Returns:
         `(..., 1, H, W)` in [0, 1].
