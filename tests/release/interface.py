@@ -9,6 +9,7 @@ import lowlight_torch as ll
 from lowlight_torch.cli import main
 
 SUBMODULES = ("functional", "ops", "metrics", "io", "transforms", "augmentation", "video")
+SUBMODULES += ("losses", "albumentations")
 SUBMODULES = tuple(name for name in SUBMODULES if hasattr(ll, name))  # An old release has fewer.
 
 

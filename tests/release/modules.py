@@ -135,5 +135,23 @@ def added_in_0_2():
     return recipes
 
 
+def added_in_0_3():
+    def burst():
+        return (clip(4),)
+
+    return {
+        "LIME-defaults": Recipe(ll.LIME),
+        "LIME-settings": Recipe(lambda: ll.LIME(gamma=parameter(0.6), iterations=30)),
+        "AutoEnhance-controls": Recipe(
+            lambda: ll.AutoEnhance(max_gain=parameter(3.0), white_balance=0.5, floor=0.01)
+        ),
+        "BurstMerge-defaults": Recipe(ll.BurstMerge, burst),
+        "BurstMerge-settings": Recipe(lambda: ll.BurstMerge(reference=1), burst),
+        "VideoEnhancer-fixed": Recipe(lambda: ll.video.VideoEnhancer(follow_camera=False), burst),
+    }
+
+
 if ll.__version__ != "0.1.0":
     RECIPES |= added_in_0_2()
+if ll.__version__ not in ("0.1.0", "0.2.0"):
+    RECIPES |= added_in_0_3()
