@@ -5,18 +5,17 @@ the tones above it are lifted less and less. Brightened forty times, that is a g
 number of frames removes.
 """
 
-import math
-
 from torch import Tensor
 
-from lowlight_torch._runtime import clamp_keeping_gradient, exp, stage
+from lowlight_torch._runtime import clamp_keeping_gradient, stage
 from lowlight_torch.ops.cells import FLAT, spread
+from lowlight_torch.ops.products import less_product
 from lowlight_torch.ops.statistics import image_mean
 
 # The mean of black, over the ratio of its variance to its mean. Clipped Gaussian noise gives 0.47;
 # a little more makes up for the noise that is left, which is clipped once more.
 _FOG = 0.52
-_REACH = 2.5  # the lift falls by 1 / e over this many times the fog
+_LAST_LIFTED = 3.5  # The lift falls in a straight line, and ends at this many times the fog.
 
 
 def fog_level(mean: Tensor, variance: Tensor) -> Tensor:
@@ -32,11 +31,10 @@ def fog_level(mean: Tensor, variance: Tensor) -> Tensor:
 
 def without_fog(mean: Tensor, fog: Tensor, variance: Tensor) -> Tensor:
     """A mean of frames in [0, 1]. Cells that keep a frame's whole `variance` keep its fog."""
-    lift = spread((1 - variance) * fog * math.exp(1 / _REACH), mean)
-    return _lowered(mean, lift, rate=-1 / (_REACH * fog + FLAT))
+    slope = spread((1 - variance) / (_LAST_LIFTED - 1), mean)
+    return _lowered(mean, slope, end=_LAST_LIFTED * fog)
 
 
 @stage(compiled_on=())
-def _lowered(mean: Tensor, lift: Tensor, *, rate: Tensor) -> Tensor:
-    mean = clamp_keeping_gradient(mean)
-    return clamp_keeping_gradient(mean - lift * exp(mean, rate))
+def _lowered(mean: Tensor, slope: Tensor, *, end: Tensor) -> Tensor:
+    return clamp_keeping_gradient(less_product(mean, slope, (end - mean).relu()))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 
 import torch
 import torch.nn.functional as F
@@ -104,10 +105,14 @@ def block_means(x: Tensor, side: int) -> Tensor:
     def apply(x: Tensor) -> Tensor:
         for dim in (-2, -1):  # Adding whole rows first keeps the large pass contiguous.
             x = x.unfold(dim, side, side)
-            x = torch.add(*x.unbind(-1)) if side == 2 else x.movedim(-1, dim).sum(dim)
+            x = _total(x.unbind(-1)) if 2 <= side <= 4 else x.movedim(-1, dim).sum(dim)
         return x.mul_(side**-2)
 
     return linear(x, apply, lambda grad: block_spread(grad, size, side))
+
+
+def _total(terms: Sequence[Tensor]) -> Tensor:
+    return reduce(Tensor.add_, terms[2:], terms[0] + terms[1])
 
 
 def block_spread(x: Tensor, size: Sequence[int], side: int) -> Tensor:
