@@ -9,8 +9,12 @@ import onnxruntime
 import pytest
 import torch
 
+import lowlight_torch as ll
+
 
 def in_onnx_runtime(module, example, **options):
+    if any(isinstance(x, ll.LIME) for x in module.modules()):
+        options["optimize"] = False  # as the manual advises
     with tempfile.TemporaryDirectory() as folder:
         torch.onnx.export(module, example, path := Path(folder, "a.onnx"), verbose=False, **options)
         session = onnxruntime.InferenceSession(path)

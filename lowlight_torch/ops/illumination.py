@@ -154,13 +154,14 @@ def _solution(
     b: Tensor, horizontal: Tensor, vertical: Tensor, iterations: int, halvings: int
 ) -> Tensor:
     """The x of A x = b, for each plane."""
-    shape, count = b.shape, math.prod(b.shape[:-2])
-    b, horizontal, vertical = (x.reshape(count, *x.shape[-2:]) for x in (b, horizontal, vertical))
-    b, links = b[:, None, None], around(horizontal, vertical)
+    shape, planes = b.shape, (math.prod(b.shape[:-2]), 1, 1, *b.shape[-2:])
+    right, down = F.pad(horizontal, (0, 1)), F.pad(vertical, (0, 0, 0, 1))
+    b, links = b.reshape(planes), around(right.reshape(planes), down.reshape(planes))
     grids, mass = hierarchy(links, halvings, is_brief=iterations < 8)
     nearly_inverse = partial(precondition, grids=grids, coarsest_mass=mass)
     # Scaled to size one, a faint gradient is solved as exactly as a bright image.
-    scale = b.abs().amax((-2, -1), keepdim=True).clamp_min(torch.finfo(b.dtype).tiny)
+    scale = torch.linalg.vector_norm(b, math.inf, (-2, -1), True)
+    scale = scale.clamp_min(torch.finfo(b.dtype).tiny)
     x = conjugate_gradients(lambda x: _times(x, links), nearly_inverse, b / scale, iterations)
     return (x * scale).reshape(shape)
 

@@ -12,7 +12,8 @@ which is the only approximation. So the links decide how a coarse result is inte
 may differ by many orders of magnitude. This follows R. Szeliski, "Locally adapted hierarchical
 basis preconditioning", 2006.
 
-Planes are `(N, 1, 1, H, W)`, and the four links of each pixel are `(N, 2, 2, H, W)`.
+Planes are `(N, 1, 1, H, W)`, and the four links of each pixel are `(N, 2, 2, H, W)`. They are split
+and never sliced, since the ONNX optimiser compares every pair of slices.
 """
 
 from collections.abc import Sequence
@@ -31,9 +32,8 @@ AROUND = ((-1, 0), (0, -1), (0, 1), (1, 0))
 _TO_CORNERS = ((0, 0), (0, 1), (1, 0), (1, 1))
 _TO_CENTRES = ((-1, -1), (-1, 0), (0, -1), (0, 0))
 
-_EVEN, _ODD = slice(0, None, 2), slice(1, None, 2)
-_CORNERS, _CENTRES = (..., _EVEN, _EVEN), (..., _ODD, _ODD)
-_SIDES_IN_ROWS, _SIDES_IN_COLUMNS = (..., _EVEN, _ODD), (..., _ODD, _EVEN)
+# The row and the column of each kind of pixel in its cell.
+_CORNER, _SIDE_IN_ROW, _SIDE_IN_COLUMN, _CENTRE = _TO_CORNERS
 
 
 class Grid(NamedTuple):
@@ -54,7 +54,7 @@ def precondition(r: Tensor, grids: Sequence[Grid], coarsest_mass: Tensor) -> Ten
     sides, centres, corners = _eliminated(even, *grid)
     corners = precondition(corners, grids[1:], coarsest_mass)
     z = _substituted(sides, centres, corners, *grid)
-    return z if even is r else z[..., : r.shape[-2], : r.shape[-1]]
+    return z if even is r else z.split(int(r.shape[-2]), -2)[0].split(int(r.shape[-1]), -1)[0]
 
 
 @stage(halo=None, compiled_on=("accelerator",))
@@ -63,7 +63,7 @@ def _eliminated(r: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
     grid = Grid(*tensors)
     sides = grid.over_side_pivots * r
     r = r + linked_sum(grid.links, neighbours(sides, AROUND))
-    corners, centres = on_diagonal(r, 0), on_diagonal(r, 1)
+    corners, centres = in_cells(r, _CORNER), in_cells(r, _CENTRE)
     return sides, centres, corners + linked_sum(grid.to_centres, neighbours(centres, _TO_CENTRES))
 
 
@@ -83,18 +83,19 @@ def hierarchy(links: Tensor, halvings: int, *, is_brief: bool = False) -> tuple[
     solve that `is_brief` does better with bounded detours, though a long one does worse.
     """
     grids: list[Grid] = []
-    mass, zero = torch.ones_like(links[:, :1, :1]), links.new_zeros(())
+    mass, zero = torch.ones_like(_four(links)[0]), links.new_zeros(())
     for remaining in reversed(range(halvings)):
         mass, links = _of_even_size(mass, 1), _of_even_size(links)
-        zeros = zero.expand_as(mass[_CORNERS])
+        zeros = zero.expand_as(in_cells(mass, _CORNER))
         over_side_pivots = with_diagonal(_over_pivots(mass, links), zeros, zeros)
         mass = mass + linked_sum(links, neighbours(over_side_pivots * mass, AROUND))
         diagonals, straight = _without_sides(links, over_side_pivots, is_brief)
 
-        over_centre_pivots = _over_pivots(mass[_CENTRES], diagonals)
+        corners, centres = in_cells(mass, _CORNER), in_cells(mass, _CENTRE)
+        over_centre_pivots = _over_pivots(centres, diagonals)
         to_corners = diagonals * over_centre_pivots
         to_centres = _from_the_corners(to_corners)
-        mass = mass[_CORNERS] + linked_sum(to_centres, neighbours(mass[_CENTRES], _TO_CENTRES))
+        mass = corners + linked_sum(to_centres, neighbours(centres, _TO_CENTRES))
 
         grids.append(Grid(links, over_side_pivots, over_centre_pivots, to_corners, to_centres))
         if remaining:
@@ -104,37 +105,41 @@ def hierarchy(links: Tensor, halvings: int, *, is_brief: bool = False) -> tuple[
 
 def _without_sides(links: Tensor, over_pivots: Tensor, is_brief: bool) -> tuple[Tensor, Tensor]:
     """The links that eliminating the sides leaves: from centre to corner, and between corners."""
-    vertical, horizontal = _opposite_pairs(links)
     # The two kinds of side go together. Each has links a to two corners, and b to two centres.
-    a = torch.cat([horizontal[_SIDES_IN_ROWS], vertical[_SIDES_IN_COLUMNS]], 2)
-    b = torch.cat([vertical[_SIDES_IN_ROWS], horizontal[_SIDES_IN_COLUMNS]], 2)
-    over_pivots = torch.cat([over_pivots[_SIDES_IN_ROWS], over_pivots[_SIDES_IN_COLUMNS]], 2)
+    kinds = _SIDE_IN_ROW, _SIDE_IN_COLUMN
+    up, left, right, down = zip(*(_four(in_cells(links, kind)) for kind in kinds), strict=True)
+    a, b = (
+        _as_links(left[0], up[1], right[0], down[1]),
+        _as_links(up[0], left[1], down[0], right[1]),
+    )
+    over_pivots = torch.cat([in_cells(over_pivots, kind) for kind in kinds], 2)
     detours = _detours(a, b)
     if is_brief:
         detours = torch.minimum(detours, a * (8 * b.sum(1, keepdim=True)))
-    before, after = (plus_product(detours, a, b.movedim(1, 0).unsqueeze(2)) * over_pivots).unbind()
-    upper, lower = after[:, :, 0], _shifted(before[:, :, 0], (1, 0))
-    left, right = after[:, :, 1], _shifted(before[:, :, 1], (0, 1))
-    diagonals = torch.stack([upper, lower], 1) + torch.stack([left, right], 2)
-    return diagonals, a[:, :1] * a[:, 1:] * over_pivots
+    new = plus_product(detours, a, b.movedim(1, 0).unsqueeze(2)) * over_pivots
+    upper, lower = new[1, :, :, 0], _shifted(new[0, :, :, 0], (1, 0))
+    first, second = new[1, :, :, 1], _shifted(new[0, :, :, 1], (0, 1))
+    diagonals = torch.stack([upper, lower], 1) + torch.stack([first, second], 2)
+    return diagonals, _both(a) * over_pivots
 
 
 @stage(halo=None, compiled_on=("accelerator",))
 def _without_centres(diagonals: Tensor, over_pivots: Tensor, straight: Tensor) -> Tensor:
     """The links of the corners, once the centres are eliminated too."""
-    a, b = _opposite_pairs(diagonals)
-    by_a, by_b = _detours(torch.cat([a, b], 2), torch.cat([b, a], 2)).split(1, 2)
-    ring = plus_product(by_a, a, b.transpose(1, 2)) + by_b.transpose(1, 2)
-    top, left = plus_product(straight, ring[:, :1], over_pivots).flatten(1, 2).unbind(1)
-    right, bottom = (ring[:, 1:] * over_pivots).flatten(1, 2).unbind(1)
-    across, down = top + _shifted(bottom, (-1, 0)), left + _shifted(right, (0, -1))
-    return around(across[..., :-1], down[:, :-1])
+    p, q, r, s = _four(diagonals)
+    pairs = _as_links(p, q, s, r)  # The links a lie along one diagonal, and b along the other.
+    (a, b), (by_a, by_b) = pairs.split(1, 2), _detours(pairs, _as_links(q, p, r, s)).split(1, 2)
+    near, far = (plus_product(by_a, a, b.transpose(1, 2)) + by_b.transpose(1, 2)).split(1, 1)
+    top, left = plus_product(straight, near, over_pivots).split(1, 2)
+    right, bottom = (far * over_pivots).split(1, 2)
+    return around(top + _shifted(bottom, (-1, 0)), left + _shifted(right, (0, -1)))
 
 
 def _from_the_corners(to_corners: Tensor) -> Tensor:
     """The centres' four links, as the corners at their other ends see them."""
-    a, b, c, d = F.pad(to_corners, (1, 0, 1, 0)).flatten(1, 2).unbind(1)
-    return _as_links(d[:, :-1, :-1], c[:, :-1, 1:], b[:, 1:, :-1], a[:, 1:, 1:])
+    seen = neighbours(to_corners.flatten(0, 2)[:, None, None], _TO_CENTRES)
+    links = seen.unflatten(0, (to_corners.shape[0], 4)).split(1, 1)[::-1]
+    return _as_links(*(x[:, :, i, j, None] for x, (i, j) in zip(links, _TO_CORNERS, strict=True)))
 
 
 def _detours(a: Tensor, b: Tensor) -> Tensor:
@@ -144,26 +149,28 @@ def _detours(a: Tensor, b: Tensor) -> Tensor:
     """
     firmness = a**3
     shares = firmness / firmness.sum(1, keepdim=True).clamp_min(torch.finfo(a.dtype).tiny)
-    return 0.8 * b[:, :1] * b[:, 1:] * shares
+    return 0.8 * _both(b) * shares
 
 
-def _opposite_pairs(links: Tensor) -> tuple[Tensor, Tensor]:
-    links = links.flatten(1, 2).unsqueeze(2)
-    return links[:, ::3], links[:, 1:3]
+def _both(pair: Tensor) -> Tensor:
+    return torch.mul(*pair.split(1, 1))
 
 
 def _over_pivots(mass: Tensor, links: Tensor) -> Tensor:
     return torch.reciprocal(mass + links.sum((1, 2), keepdim=True))
 
 
-def around(horizontal: Tensor, vertical: Tensor) -> Tensor:
-    """All four links of each pixel, from those between the columns and between the rows."""
-    across, down = F.pad(horizontal, (1, 1)), F.pad(vertical, (0, 0, 1, 1))
-    return _as_links(down[:, :-1], across[..., :-1], across[..., 1:], down[:, 1:])
+def around(right: Tensor, down: Tensor) -> Tensor:
+    """All four links of each pixel, from two planes that are zero where they lead outside."""
+    return _as_links(_shifted(down, (-1, 0)), _shifted(right, (0, -1)), right, down)
 
 
 def _as_links(*four: Tensor) -> Tensor:
-    return torch.stack(four, 1).unflatten(1, (2, 2))
+    return torch.cat(four, 2).squeeze(1).unflatten(1, (2, 2))
+
+
+def _four(links: Tensor) -> Sequence[Tensor]:
+    return links.flatten(1, 2).unsqueeze(1).split(1, 2)
 
 
 def _of_even_size(x: Tensor, value: float = 0) -> Tensor:
@@ -178,16 +185,16 @@ def _shifted(x: Tensor, by: tuple[int, int]) -> Tensor:
 
 
 @stencil
-def on_diagonal(x: Tensor, place: int) -> Tensor:
-    """The corners, which are at place 0 of each cell's diagonal, or the centres."""
-    return x[..., place::2, place::2]
+def in_cells(x: Tensor, place: tuple[int, int]) -> Tensor:
+    """The pixel at this place in each cell."""
+    return x[..., place[0] :: 2, place[1] :: 2]
 
 
 @stencil
 def with_diagonal(x: Tensor, corners: Tensor, centres: Tensor) -> Tensor:
     """The sides of `x`, which it may overwrite, between these corners and centres."""
     x = x.detach()
-    x[_CORNERS], x[_CENTRES] = corners, centres
+    x[..., ::2, ::2], x[..., 1::2, 1::2] = corners, centres
     return x
 
 

@@ -35,10 +35,10 @@ def test_float32_converges_on_links_that_span_six_orders_or_are_cut(size, cut):
 
 def test_the_preconditioner_is_symmetric_and_positive_and_keeps_flat_planes():
     torch.manual_seed(0)
-    right, down = 10 ** (5 * torch.rand(2, 1, 7, 10, dtype=torch.float64))
+    right, down = 10 ** (5 * torch.rand(2, 1, 1, 1, 7, 10, dtype=torch.float64))
     right[..., -1] = down[..., -1, :] = 0
     for halvings in (1, 4):
-        grids, mass = multigrid.hierarchy(multigrid.around(right[..., :-1], down[:, :-1]), halvings)
+        grids, mass = multigrid.hierarchy(multigrid.around(right, down), halvings)
         units = torch.eye(70, dtype=torch.float64).view(70, 1, 1, 7, 10)
         matrix = multigrid.precondition(units, grids, mass).reshape(70, 70)
         torch.testing.assert_close(matrix, matrix.T)

@@ -25,6 +25,7 @@ ARGUMENTS = {
     "channel_squares": lambda h, w: [(planes(2, channels, h, w),) for channels in (1, 2, 3)],
     "channel_variance": lambda h, w: [(planes(2, 3, h, w),)],
     "dilate": lambda h, w: [(planes(2, h, w), radius) for radius in (0, 1, 3, 5)],
+    "in_cells": lambda h, w: [(planes(2, 2, 2, 2 * h, 2 * w), place) for place in ((0, 1), (1, 1))],
     "joined": lambda h, w: [tuple(planes(2, 1, h, w) for _ in range(n)) for n in (1, 3)],
     "laplacian": lambda h, w: [(planes(2, h, w),)],
     "linked_sum": lambda h, w: [(planes(2, 2, 2, h, w), planes(2, 2, 2, h, w))],
@@ -32,7 +33,6 @@ ARGUMENTS = {
         (planes(2, 3, h, w), matrix) for matrix in (((1, 2, 3),), ((0, 1, -1), (0.5, 0, 0)))
     ],
     "neighbours": lambda h, w: [(planes(2, 1, 1, h, w), AROUND)],
-    "on_diagonal": lambda h, w: [(planes(2, 1, 1, 2 * h, 2 * w), place) for place in (0, 1)],
     "with_diagonal": lambda h, w: [
         (planes(2, 2 * h, 2 * w).detach(), planes(2, h, w), planes(2, h, w))
     ],

@@ -13,11 +13,11 @@ def neighbours(x: Tensor, window: Sequence[tuple[int, int]]) -> Tensor:
     return picked.reshape(-1, 2, 2, *map(int, x.shape[-2:]))
 
 
-def on_diagonal(x: Tensor, place: int) -> Tensor:
-    return x.reshape(-1, 1, 1, x.shape[-2] // 2, 2, x.shape[-1] // 2, 2)[..., place, :, place]
+def in_cells(x: Tensor, place: tuple[int, int]) -> Tensor:
+    cells = x.reshape(*x.shape[:-2], x.shape[-2] // 2, 2, x.shape[-1] // 2, 2)
+    return cells.select(-1, place[1]).select(-2, place[0])
 
 
 def with_diagonal(x: Tensor, corners: Tensor, centres: Tensor) -> Tensor:
-    cells = x.reshape(*corners.shape[:-1], 2, -1, 2)
-    rows = (corners, cells[..., 0, :, 1]), (cells[..., 1, :, 0], centres)
+    rows = (corners, in_cells(x, (0, 1))), (in_cells(x, (1, 0)), centres)
     return torch.stack([torch.stack(row, -1) for row in rows], -3).reshape(x.shape)
