@@ -7,22 +7,23 @@ further down and across the other frame shows it. Every step is smooth, so it ha
 `registration.py` does not serve: it copes with unequal exposures, and is far too slow for video.
 """
 
-from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch._runtime import extended
+from lowlight_torch._runtime import extended, linear
 from lowlight_torch.ops.cells import CELL, FLAT, cell_means, grey, neighbourhood, spread
+from lowlight_torch.ops.fusion import weighted_sum
 from lowlight_torch.ops.pyramid import down
 from lowlight_torch.ops.resampling import keys
 from lowlight_torch.ops.statistics import image_mean
 
 TILE = 8  # in the pixels of each level
 # The thumbnail's shorter side is at least this, and it is searched this many pixels either way.
-_THUMBNAIL_SIDE, _REACH = 24, 4
+_THUMBNAIL_SIDE, _MAX_SHIFT = 24, 4
 _CERTAINTY = 200  # a shift that fits worse by one part in this many gets 1 / e of the say
 # A difference across two pixels understates the slope of fine texture, so steps would overshoot.
 _SLOPE_GAIN = 1.2
@@ -51,13 +52,15 @@ def find_flow(fixed: Tensor, other: Tensor, shrinking: int) -> Tensor:
 def _best_shift(pair: Tensor) -> Tensor:
     """The shift that suits the most of the frame. By the logarithm, no lamp outvotes the rest."""
     fixed, others = pair.unbind(-3)
+    count = 2 * _MAX_SHIFT + 1
     for dim in (-1, -2):
-        others = extended(others, dim, [0] * _REACH, [-1] * _REACH)
-        others = torch.stack(_windows(others, dim, 2 * _REACH + 1), pair.ndim - 3)
+        wider = extended(others, dim, [0] * _MAX_SHIFT, [-1] * _MAX_SHIFT)
+        windows = [wider.narrow(dim, start, fixed.shape[dim]) for start in range(count)]
+        others = torch.stack(windows, pair.ndim - 3)
     misfits = cell_means((others - fixed[..., None, None, :, :]).square())
     costs = (misfits + FLAT).log().mean((-2, -1))
     shares = (-_CERTAINTY * costs).flatten(-2).softmax(-1).view_as(costs)
-    shifts = _places(2 * _REACH + 1, pair) - _REACH
+    shifts = _places(count, pair) - _MAX_SHIFT
     return (torch.stack([shares.sum(-1), shares.sum(-2)], -2) * shifts).sum(-1)[..., None, None]
 
 
@@ -93,42 +96,44 @@ class Shift(NamedTuple):
     each pixel. `grid_sample` also lacks a deterministic backward pass.
     """
 
-    # Each is shaped to broadcast against the tiles, `(..., C, rows, side, columns, side)`.
-    y: Tensor  # the first pixel of each row that is read
-    x: Tensor
-    down: Tensor  # the weights of four neighbours, in one more dimension
+    # Each tile's pixels lie in one line, since a CPU is slow at many short ones.
+    y: Tensor  # the first pixel of each row that is read, `(..., 1, rows, columns, side, 1)`
+    x: Tensor  # the columns that are read, `(..., 1, rows, columns, 1, side)`
+    down: Tensor  # the weights of four neighbours, `(..., 1, 4, rows, columns, 1)`
     across: Tensor
 
     @staticmethod
     def by(flow: Tensor, tile: int, like: Tensor) -> "Shift":
         height, width = like.shape[-2:]
         flow = flow.nan_to_num()
-        whole, span = flow.detach().floor(), _places(tile + 3, flow) - 1
-        top, left = (whole + _corners(flow, tile))[..., None, :, None].split(1, -5)
-        y = (top + span[:, None, None]).clamp(0, height - 1).long()
-        x = (left + span).clamp(0, width - 1).long()
-        distances = (flow - whole)[..., None, None, :, None] - span[:4, None, None, None]
-        return Shift(y * width, x, *_kernel(distances.abs()).split(1, -6))
+        whole, span = flow.detach().floor(), _places(tile + 4, flow) - 1
+        y, x = ((whole + _corners(flow, tile))[..., None] + span).split(1, -4)
+        y, x = y.clamp(0, height - 1).long() * width, x[..., :-1].clamp(0, width - 1).long()
+        distances = (flow - whole)[..., None, :, :, None] - span[:4, None, None, None]
+        return Shift(y[..., None], x[..., None, :], *_kernel(distances.abs()).split(1, -5))
 
     def of(self, image: Tensor) -> Tensor:
-        index = self.y + self.x
-        tiles = image.flatten(-2).gather(-1, index.flatten(-4).expand(*image.shape[:-2], -1))
-        tiles = tiles.unflatten(-1, index.shape[-4:])
-        for dim, weights in ((-3, self.down), (-1, self.across)):
-            tiles = _sum_of_products(_windows(tiles, dim, 4), weights.unbind(-4))
+        index, side = (self.y + self.x).flatten(-2), self.x.shape[-1]
+        tiles = image.flatten(-2).gather(-1, index.flatten(-3).expand(*image.shape[:-2], -1))
+        tiles = tiles.unflatten(-1, index.shape[-3:])
+        for step, weights in ((side, self.down), (1, self.across)):
+            tiles = weighted_sum(_four_windows(tiles, step), weights)
+        tile = side - 3
+        tiles = tiles[..., : tile * side].unflatten(-1, (tile, side))[..., :tile].transpose(-3, -2)
         return tiles.flatten(-4, -3).flatten(-2)[..., : image.shape[-2], : image.shape[-1]]
 
 
-def _windows(x: Tensor, dim: int, count: int) -> list[Tensor]:
-    """Views that each start one further along. `unfold` has no backward pass under `vmap`."""
-    return [x.narrow(dim, start, x.shape[dim] - count + 1) for start in range(count)]
+def _four_windows(x: Tensor, step: int) -> Tensor:
+    """Views of each line that start `step` apart, in dimension -4."""
 
+    def apply(x: Tensor) -> Tensor:
+        return x.unfold(-1, x.shape[-1] - 3 * step, step).movedim(-2, -4)
 
-def _sum_of_products(first: Sequence[Tensor], second: Sequence[Tensor]) -> Tensor:
-    total = first[0] * second[0]
-    for a, b in zip(first[1:], second[1:], strict=True):
-        total = torch.addcmul(total, a, b)
-    return total
+    def transpose(grad: Tensor) -> Tensor:  # That of `unfold` has no rule for `vmap`.
+        parts = [F.pad(x, (n * step, (3 - n) * step)) for n, x in enumerate(grad.unbind(-4))]
+        return sum(parts[1:], parts[0])
+
+    return linear(x, apply, transpose)
 
 
 def _kernel(distance: Tensor) -> Tensor:

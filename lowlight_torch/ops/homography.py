@@ -93,11 +93,11 @@ def _cover(source: Tensor, place: Tensor, size: int) -> Tensor:
 
 def _bends(image: Tensor, dim: int) -> Tensor:
     """The spline's second derivative along `dim` at each pixel."""
-    reach, size = len(_CURVATURE), image.shape[dim]
-    padded = extended(image, dim, [0] * reach, [-1] * reach)
+    radius, size = len(_CURVATURE), image.shape[dim]
+    padded = extended(image, dim, [0] * radius, [-1] * radius)
     bends = -2 * sum(_CURVATURE) * image
     for distance, weight in enumerate(_CURVATURE, 1):
-        before, after = (padded.narrow(dim, reach + side * distance, size) for side in (-1, 1))
+        before, after = (padded.narrow(dim, radius + side * distance, size) for side in (-1, 1))
         bends = bends + weight * (before + after)
     return bends
 

@@ -27,7 +27,7 @@ from lowlight_torch.ops.tone_curves import sampled, tone_curves
 # The finest level has at most this many pixels, unless that would shrink the photo over four times.
 _FINEST_PIXELS, _MOST_SHRINKING = 400_000, 4
 # The shorter side of the coarsest level, the shifts tried there, and the least that can be matched.
-_COARSEST_SIDE, _REACH, _LEAST_SIDE = 24, 5, 16
+_COARSEST_SIDE, _MAX_SHIFT, _LEAST_SIDE = 24, 5, 16
 # Guesses run on the levels whose shorter side is under this.
 _GUESSING_SIDE, _GUESSING_STEPS, _FINE_STEPS = 128, 4, 2
 # How large each of a motion's numbers tends to be. It decides what the texture leaves open.
@@ -131,7 +131,7 @@ def _best_guess(
         thirds = (side > 1 / 3 for side in (x, -x, y, -y))
         return torch.stack([radius <= 1, radius < 0.6, *thirds]).to(x.dtype)
 
-    motions = levels[0].best_shifts(regions(levels[0].x, levels[0].y), _REACH)
+    motions = levels[0].best_shifts(regions(levels[0].x, levels[0].y), _MAX_SHIFT)
     for level in levels:
         votes = regions(*level.centres)
         for step in range(_GUESSING_STEPS):

@@ -62,15 +62,15 @@ class TextureMatch:
         # The pixels that each number moves each block by, across and down, as (8, blocks).
         self._flows = ((moved[:, :2] - moved[:, 2:] * self.centres) / pitch).unbind(1)
 
-    def best_shifts(self, regions: Tensor, reach: int) -> Tensor:
-        """For each of `(M, h, w)` regions, the best shift by up to `reach` whole pixels."""
+    def best_shifts(self, regions: Tensor, max_shift: int) -> Tensor:
+        """For each of `(M, h, w)` regions, the best shift by up to `max_shift` whole pixels."""
         height, width = self.reference.shape[-2:]
-        shifted = F.pad(self.exposure, (reach,) * 4).unfold(2, height, 1).unfold(3, width, 1)
+        shifted = F.pad(self.exposure, (max_shift,) * 4).unfold(2, height, 1).unfold(3, width, 1)
         parts = (self.reference * regions).unsqueeze(2)
         # A row of shifts at a time: all at once would take 700 times the level's memory.
         scores = torch.cat([(row * parts).sum((-2, -1)) for row in shifted.unbind(2)], -1)
-        best, side = scores.argmax(-1), 2 * reach + 1
-        shifts = torch.stack([best % side, best // side], -1) - reach
+        best, side = scores.argmax(-1), 2 * max_shift + 1
+        shifts = torch.stack([best % side, best // side], -1) - max_shift
         return F.pad(shifts.to(scores.dtype) * self.pitch, (0, 6))
 
     def sharpness(self) -> Tensor:
