@@ -12,13 +12,18 @@ CELL = 4  # the side, in pixels, of the cells in which frames are compared
 FLAT = (0.1 / 255) ** 2
 
 
-def cell_means(x: Tensor, side: int = CELL) -> Tensor:
-    """The mean of each cell. Unlike whole blocks, these cover the last rows and columns too."""
+def whole_cells(x: Tensor, side: int = CELL) -> Tensor:
+    """`x`, with its last row and column repeated until they fill the last cells."""
     if missing := -x.shape[-2] % side:
         x = torch.cat([x, *[x[..., -1:, :]] * missing], -2)
     if missing := -x.shape[-1] % side:
         x = torch.cat([x, *[x[..., -1:]] * missing], -1)
-    return block_means(x, side)
+    return x
+
+
+def cell_means(x: Tensor, side: int = CELL) -> Tensor:
+    """The mean of each cell. Unlike whole blocks, these cover the last rows and columns too."""
+    return block_means(whole_cells(x, side), side)
 
 
 def spread(cells: Tensor, like: Tensor, side: int = CELL) -> Tensor:

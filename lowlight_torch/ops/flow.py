@@ -7,7 +7,6 @@ further down and across the other frame shows it. Every step is smooth, so it ha
 `registration.py` does not serve: it copes with unequal exposures, and is far too slow for video.
 """
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -18,13 +17,13 @@ from lowlight_torch._runtime import extended, linear
 from lowlight_torch.ops.cells import CELL, FLAT, cell_means, grey, neighbourhood, spread
 from lowlight_torch.ops.fusion import weighted_sum
 from lowlight_torch.ops.pyramid import down
-from lowlight_torch.ops.resampling import keys
 from lowlight_torch.ops.statistics import image_mean
 
 TILE = 8  # in the pixels of each level
 # The thumbnail's shorter side is at least this, and it is searched this many pixels either way.
 _THUMBNAIL_SIDE, _MAX_SHIFT = 24, 4
 _CERTAINTY = 200  # a shift that fits worse by one part in this many gets 1 / e of the say
+_TOLL = 0.05  # Each pixel of a shift must fit better by this share, or noise would move a wall.
 # A difference across two pixels understates the slope of fine texture, so steps would overshoot.
 _SLOPE_GAIN = 1.2
 # A running mean is interpolated again and again, so the cubic bends this much more, to blur less.
@@ -35,39 +34,49 @@ _LEAST_MISFIT = 0.1
 _STIFFNESS, _DAMPING = 0.6, 0.02
 
 
-def find_flow(fixed: Tensor, other: Tensor, shrinking: int) -> Tensor:
+def find_flow(fixed: Tensor, other: Tensor, shrinking: int, *, is_quick: bool = False) -> Tensor:
     """The flow between two frames, given as `(..., 1, h, w)` means of cells of this side.
 
-    Its tiles are `TILE` times that side.
+    Its tiles are `TILE` times that side. A quick one, for video, searches a pixel less far and
+    leaves out the last step.
     """
     pyramid = [torch.cat([fixed, other], -3)]
     while min(pyramid[-1].shape[-2:]) >= 2 * _THUMBNAIL_SIDE:
         pyramid.append(down(pyramid[-1]))
-    flow = _best_shift(pyramid[-1]).expand_as(pyramid[-1][..., ::TILE, ::TILE])
-    for level, finer in pairwise(pyramid[::-1]):
-        flow = 2 * neighbourhood(spread(_refined(flow, level), finer[..., ::TILE, ::TILE], 2))
-    return _refined(_refined(flow, pyramid[0]), pyramid[0]) * shrinking
+    flow = _stepped(*_best_shift(pyramid[-1], _MAX_SHIFT - 1 if is_quick else _MAX_SHIFT))
+    for level in pyramid[-2::-1]:
+        flow = 2 * neighbourhood(spread(flow, level[..., ::TILE, ::TILE], 2))
+        flow = _refined(flow, level)
+    return (flow if is_quick else _refined(flow, pyramid[0])) * shrinking
 
 
-def _best_shift(pair: Tensor) -> Tensor:
-    """The shift that suits the most of the frame. By the logarithm, no lamp outvotes the rest."""
-    fixed, others = pair.unbind(-3)
-    count = 2 * _MAX_SHIFT + 1
+def _best_shift(pair: Tensor, max_shift: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The shift that suits the most of the frame, the fixed frame, and the other one, shifted.
+
+    By the logarithm, no lamp outvotes the rest.
+    """
+    (fixed, others), count = pair.unbind(-3), 2 * max_shift + 1
     for dim in (-1, -2):
-        wider = extended(others, dim, [0] * _MAX_SHIFT, [-1] * _MAX_SHIFT)
+        wider = extended(others, dim, [0] * max_shift, [-1] * max_shift)
         windows = [wider.narrow(dim, start, fixed.shape[dim]) for start in range(count)]
         others = torch.stack(windows, pair.ndim - 3)
     misfits = cell_means((others - fixed[..., None, None, :, :]).square())
-    costs = (misfits + FLAT).log().mean((-2, -1))
+    shifts = _places(count, pair) - max_shift
+    tolls = _TOLL * shifts.abs()
+    costs = (misfits + FLAT).log().mean((-2, -1)) + tolls + tolls[:, None]
     shares = (-_CERTAINTY * costs).flatten(-2).softmax(-1).view_as(costs)
-    shifts = _places(count, pair) - _MAX_SHIFT
-    return (torch.stack([shares.sum(-1), shares.sum(-2)], -2) * shifts).sum(-1)[..., None, None]
+    shift = (torch.stack([shares.sum(-1), shares.sum(-2)], -2) * shifts).sum(-1)
+    moved = (others * shares[..., None, None]).flatten(-4, -3).sum(-3, keepdim=True)
+    return shift[..., None, None], fixed[..., None, :, :], moved
 
 
 def _refined(flow: Tensor, pair: Tensor) -> Tensor:
-    """One step, in which each tile's equations are pooled with its neighbours' and the frame's."""
     fixed, other = pair.split(1, -3)
-    moved = Shift.by(flow, TILE, other).of(other)
+    return _stepped(flow, fixed, Shift.by(flow, TILE, other).of(other))
+
+
+def _stepped(flow: Tensor, fixed: Tensor, moved: Tensor) -> Tensor:
+    """One step, in which each tile's equations are pooled with its neighbours' and the frame's."""
     e = fixed - moved
     y, x = (_slope(moved + e / 2, dim) for dim in (-2, -1))
     products = torch.cat([y * y, x * x, x * y, y * e, x * e, e * e], -3)
@@ -97,8 +106,9 @@ class Shift(NamedTuple):
     """
 
     # Each tile's pixels lie in one line, since a CPU is slow at many short ones.
-    y: Tensor  # the first pixel of each row that is read, `(..., 1, rows, columns, side, 1)`
-    x: Tensor  # the columns that are read, `(..., 1, rows, columns, 1, side)`
+    # One spare row makes up for what filtering takes off the end of that line.
+    y: Tensor  # the first pixel of each row that is read, `(..., 1, rows, columns, tile + 4, 1)`
+    x: Tensor  # the columns that are read, `(..., 1, rows, columns, 1, tile + 3)`
     down: Tensor  # the weights of four neighbours, `(..., 1, 4, rows, columns, 1)`
     across: Tensor
 
@@ -109,8 +119,8 @@ class Shift(NamedTuple):
         whole, span = flow.detach().floor(), _places(tile + 4, flow) - 1
         y, x = ((whole + _corners(flow, tile))[..., None] + span).split(1, -4)
         y, x = y.clamp(0, height - 1).long() * width, x[..., :-1].clamp(0, width - 1).long()
-        distances = (flow - whole)[..., None, :, :, None] - span[:4, None, None, None]
-        return Shift(y[..., None], x[..., None, :], *_kernel(distances.abs()).split(1, -5))
+        weights = _cubic_weights((flow - whole)[..., None, :, :, None])
+        return Shift(y[..., None], x[..., None, :], *weights.split(1, -5))
 
     def of(self, image: Tensor) -> Tensor:
         index, side = (self.y + self.x).flatten(-2), self.x.shape[-1]
@@ -136,8 +146,14 @@ def _four_windows(x: Tensor, step: int) -> Tensor:
     return linear(x, apply, transpose)
 
 
-def _kernel(distance: Tensor) -> Tensor:
-    return (1 - distance).relu().lerp(keys(distance), _SHARPNESS)
+def _cubic_weights(t: Tensor) -> Tensor:
+    """Keys's, for a place `t` of the way from the second of four pixels to the third.
+
+    Unlike a function of the distance, they have a true gradient at a whole pixel too.
+    """
+    u = 1 - t
+    bend = _SHARPNESS / 2 * t * u
+    return torch.cat([-bend * u, u + bend * (2 - 3 * t), t + bend * (2 - 3 * u), -bend * t], -4)
 
 
 def overhang(flow: Tensor, tile: int, cells: Tensor) -> Tensor:

@@ -19,9 +19,11 @@ from lowlight_torch.ops.cells import (
     neighbourhood,
     spread,
     weighted_mean,
+    whole_cells,
 )
 from lowlight_torch.ops.clipping import fog_level
 from lowlight_torch.ops.color import luma
+from lowlight_torch.ops.quality import channel_squares
 from lowlight_torch.ops.statistics import image_mean
 
 # Up to this level sRGB is linear in light, so the variance of the noise grows with it. Above, the
@@ -59,10 +61,10 @@ class Frame(NamedTuple):
 
     @staticmethod
     def of(pixels: Tensor) -> "Frame":
-        cells = cell_means(pixels)
+        cells = cell_means(whole := whole_cells(pixels))
         picture = grey(cells)
         usual = _AT_BLACK + (1 - _AT_BLACK) * (picture / _TOE).clamp(max=1)
-        grain = _quiet_level(cell_means(_grain(pixels) / usual, 3))
+        grain = _quiet_level(cell_means(_grain(whole) / usual, 3))
         return Frame(pixels, cells, usual, grain, _detail(picture) / image_mean(usual))
 
 
@@ -87,7 +89,8 @@ def compare(frame: Frame, other: Tensor, variance: Tensor | float = 1) -> Compar
     cells = cell_means(other)
     change = frame.cells - cells
     light = luma(change)
-    fine = (cell_means(_misfit(frame.pixels, other)) - grey(change.square())).relu()
+    squares = cell_means(_misfit(frame.pixels, other)) / other.shape[-3]
+    fine = (squares - grey(change.square())).relu()
     # The squared differences of the pixels within a cell, of its luma and of its colour.
     one = torch.cat([fine, light.square(), grey((change - light).square())], -3)
     one = one / (frame.usual * (1 + variance))
@@ -110,15 +113,13 @@ def compare(frame: Frame, other: Tensor, variance: Tensor | float = 1) -> Compar
 
 @stage(compiled_on=())
 def _misfit(frame: Tensor, other: Tensor) -> Tensor:
-    return grey((frame - other).square())
+    return channel_squares(frame - other)
 
 
 def _grain(frame: Tensor) -> Tensor:
     """The variance in each cell, between pixels two apart, less shading and straight edges."""
-    x = frame[..., ::2, ::2]
-    x = x[..., ::2, :] - x.roll(-1, -2)[..., ::2, :]
-    x = x[..., ::2] - x.roll(-1, -1)[..., ::2]
-    return grey(x.square()) / 4
+    rows = frame[..., ::CELL, :] - frame[..., 2::CELL, :]
+    return grey((rows[..., ::CELL] - rows[..., 2::CELL]).square()) / 4
 
 
 def _detail(picture: Tensor) -> Tensor:
@@ -130,11 +131,9 @@ def _quiet_level(variance: Tensor) -> Tensor:
     """The mean of each plane, leaving out the cells that are flat and those that stand out."""
     variance = add_eps(variance, FLAT / 100)
     live = 1 / (1 + (FLAT / variance).square())
-    level = weighted_mean(variance.log(), live).exp()
-    for _ in range(2):
-        ratio = (variance / (2 * level)).clamp(max=100)
-        level = weighted_mean(variance, live / (1 + ratio.square().square()))
-    return level
+    typical = weighted_mean(variance.log(), live).exp()
+    ratio = (variance / (2 * typical)).clamp(max=100)
+    return weighted_mean(variance, live / (1 + ratio.square().square()))
 
 
 def _plausible(in_time: Tensor, frame: Frame) -> tuple[Tensor, Tensor]:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from lowlight_torch.ops.cells import CELL, FLAT, grey, spread
+from lowlight_torch.ops.color import LUMA
 from lowlight_torch.ops.curves import gate
 from lowlight_torch.ops.flow import TILE, Shift, find_flow, overhang
 from lowlight_torch.ops.motion import Frame, compare
@@ -22,14 +23,11 @@ _FRAMES = 15  # that the mean reaches back at the default setting
 _MOTION_WEIGHT = 2
 # Moving the mean blurs it, which counts as this much noise, or half as much at this many pixels.
 _BLUR, _SLOW = 0.03, 0.5
-# Cleaner frames show fainter texture, so smoothing should fall a little faster than the noise.
-_RELIEF = 1.3
 # A method takes one level of noise for a whole frame, and too little shows more than too much. So
-# cells that have just moved count this many times more.
-_MOVING_BOOST = 6
-# An estimate from one frame takes some texture for noise. If this share of it changes in time, the
-# rest is taken to be such texture, and not frozen noise.
-_CHANGING_SHARE = 0.8
+# cells that have just moved count this many times more, up to this share of one frame's variance.
+_MOVING_BOOST, _MOST_NOISE = 18, 0.45
+_LUMA_SHARE = sum(x**2 for x in LUMA)  # of the variance of independent noise in the channels
+_DARK = 4 / 255  # A cell at this level has half the say in a change of light.
 _NOISE_RATE, _FOG_RATE = 0.4, 0.2  # the fog lifts slowly, so that the level takes no step
 
 Average = namedtuple("Average", "pixels cells variance watch")  # as pickles of 0.2.0 hold it
@@ -50,42 +48,47 @@ class RunningMean(NamedTuple):
 class Movement(NamedTuple):
     """How to bring a mean from one frame to the next."""
 
-    pixels: Shift
-    cells: Shift
+    shift: Shift
     doubt: Tensor  # the error that this adds to each cell, as a share of one frame's noise
 
     @staticmethod
     def between(earlier: Tensor, frame: Frame) -> "Movement":
         """`earlier` are the grey cells of the frame before."""
-        flow, tile = find_flow(grey(frame.cells), earlier, CELL), TILE * CELL
-        shifts = Shift.by(flow, tile, frame.pixels), Shift.by(flow / CELL, TILE, earlier)
+        flow, tile = find_flow(grey(frame.cells), earlier, CELL, is_quick=True), TILE * CELL
         blur = spread(_BLUR * gate(flow, _SLOW).sum(-3, keepdim=True), earlier, TILE)
-        return Movement(*shifts, blur + overhang(flow, tile, earlier).square())
+        outside = overhang(flow, tile, earlier)
+        return Movement(Shift.by(flow, tile, frame.pixels), blur + outside.square())
 
 
 def averaged(
     frame: Frame, movement: Movement | None, amount: Tensor, past: RunningMean
 ) -> RunningMean:
     """The mean after one more frame. With an `amount` of zero it is that frame."""
-    mean, variance = past.pixels, past.variance
-    if movement is not None:
-        mean, variance = movement.pixels.of(mean), movement.cells.of(variance).clamp(0, 1)
+    mean = past.pixels if movement is None else movement.shift.of(past.pixels)
+    variance = past.variance  # Moving this too would gain a tenth of a decibel.
     found = compare(frame, mean, variance)
     doubt = variance + _MOTION_WEIGHT * found.motion + (0 if movement is None else movement.doubt)
     gain = (doubt / (doubt + 1)).maximum(1 / (1 + _FRAMES * amount))
     mean, cells = mean.lerp(frame.pixels, spread(gain, mean)), found.cells.lerp(frame.cells, gain)
-    # A change of light too faint to be motion would trail, and then catch up in jumps.
-    relight = (image_mean(frame.cells) + 1e-3) / (image_mean(cells).relu() + 1e-3)
+    # A change of light too faint to be motion would trail, and then catch up in jumps. Dark
+    # cells count for more, since the method will brighten them most.
+    weight = _DARK / (grey(cells).relu() + _DARK)
+    relight = (image_mean(weight * frame.cells) + 3e-4) / (image_mean(weight * cells).relu() + 3e-4)
     return RunningMean(
         mean * relight,
         gain.square() + (1 - gain).square() * variance,
-        past.noise.lerp(found.noise, _NOISE_RATE),
+        past.noise.lerp(found.noise, _NOISE_RATE) * amount.sign(),  # One frame shows none in time.
         past.fog.lerp(found.fog, _FOG_RATE),
     )
 
 
-def noise_left(noise: Tensor, in_time: Tensor, variance: Tensor) -> Tensor:
-    """What remains of one frame's `noise`, given a `RunningMean`'s `noise` and `variance`."""
-    typical = image_mean(variance + _MOVING_BOOST * variance.square() ** 3).clamp(max=1)
-    changing = (in_time / (_CHANGING_SHARE * noise.square() + FLAT)).clamp(max=1)
-    return noise * (1 - changing * (1 - typical**_RELIEF)).sqrt()
+def noise_in_motion(frame: Frame, noise: Tensor, variance: Tensor) -> Tensor:
+    """The standard deviation to allow for cells that a `RunningMean` could not average.
+
+    A method reads noise from the quietest parts of the mean, so it misses theirs.
+    """
+    moving = _MOVING_BOOST * image_mean(frame.usual * variance.square().square().square())
+    share = moving.minimum(_MOST_NOISE * image_mean(frame.usual))
+    # Motion and codecs add changes in time that are not grain, and that smoothing cannot remove.
+    noise = noise.minimum(_LUMA_SHARE * frame.grain)
+    return (noise * share + FLAT).sqrt() - FLAT**0.5

@@ -17,9 +17,9 @@ from lowlight_torch.methods.auto_enhance import AutoEnhance
 from lowlight_torch.ops.cells import grey
 from lowlight_torch.ops.motion import Frame
 from lowlight_torch.video._averaging import RunningMean
-from lowlight_torch.video._call import SETTINGS, Call, by_name
-from lowlight_torch.video._steadying import Thumbnail
-from lowlight_torch.video._step import Observed, State, mapped, run
+from lowlight_torch.video._call import SETTINGS, Call, Shapes, by_name
+from lowlight_torch.video._steadying import Steady, Thumbnail
+from lowlight_torch.video._step import Observed, State, average, mapped, steady
 
 _State = namedtuple("_State", "shape device estimated steady average")  # in pickles of 0.2.0
 
@@ -33,8 +33,9 @@ class VideoEnhancer(nn.Module):
 
     Args:
         method: A single-image method's module; by default `AutoEnhance()`. What it would estimate
-            is smoothed over time, and what it was given stays as given. Any other module that maps
-            `(..., C, H, W)` to the same shape gets the denoising alone.
+            is read from the averaged frames and smoothed over time, and what it was given stays as
+            given. With any other module that keeps the shape `(..., C, H, W)`, the frames are only
+            averaged.
         temporal_denoise: How much to average over time, 0 (not at all) to 4.
         inertia: By how many frames the estimates trail a slow change of light, 0 (each frame has
             its own) to 1000.
@@ -68,7 +69,7 @@ class VideoEnhancer(nn.Module):
             else:
                 setattr(self, name, value)
         self._state: State | None = None
-        self._estimated: dict[str, tuple[int, ...]] = {}  # what the state's estimates are
+        self._estimated: Shapes = {}  # what the state's estimates are
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         super().__setstate__(attributes)
@@ -83,7 +84,9 @@ class VideoEnhancer(nn.Module):
     def stateless(self) -> "VideoStep":
         """The same work for one frame at a time, as a module that is handed its state.
 
-        It can be compiled whole, exported, and captured in a CUDA graph.
+        Start with `state = step.initial_state(frame)`, and then call
+        `result, state = step(frame, state)` for each frame, shaped `(..., C, H, W)`. The step can
+        be compiled whole, exported, and captured in a CUDA graph.
         """
         return VideoStep(self)
 
@@ -93,28 +96,34 @@ class VideoEnhancer(nn.Module):
         if frames.numel() == 0:
             return frames.clone()
         with full_precision(frames.device):
-            observed = mapped(lambda x: x.movedim(-4, 0), call.observe())
-            state = self._resumed(mapped(itemgetter(0), observed), call.estimated)
-            steps, state = run(observed, state, call.own["follow_camera"])
-        result = call.result(mapped(lambda x: x.movedim(0, -4), steps))
+            observed = mapped(_time_first, call.observe())
+            state = self._resumed(mapped(itemgetter(0), observed))
+            means, noise, state = average(observed, state, call.own["follow_camera"])
+            picture = call.picture(_time_last(means))
+            found = _time_first(call.estimate(picture))
+            past = self._rearranged(state.steady, found[0], call.estimated)
+            estimates, past = steady(observed, found, call.haste(), past)
+        result = call.result(picture, _time_last(estimates), _time_last(noise))
         # Only now, so that a call that fails can be made again.
-        self._state = State.of([x.detach() for x in state.tensors()])
+        self._state = State.of([x.detach() for x in state._replace(steady=past).tensors()])
         self._estimated = call.estimated
         return result
 
-    def _resumed(self, first: Observed, estimated: dict[str, tuple[int, ...]]) -> State:
-        """The last call's state. An estimate that it lacks starts from the first frame's."""
+    def _resumed(self, first: Observed) -> State:
         if self._state is None:
-            return State.before(first)
+            return State.before(first, estimates=first.inertia)
         # Autograd takes only copies of tensors that were made in inference mode.
         dtype, is_recorded = first.inertia.dtype, torch.is_grad_enabled()
-        state = State.of([x.to(dtype, copy=is_recorded) for x in self._state.tensors()])
-        if list(estimated.items()) == list(self._estimated.items()):
-            return state
-        held = by_name(state.steady.estimates, self._estimated)
-        found = by_name(first.estimates.nan_to_num(), estimated)
-        estimates = [held.get(name, x) for name, x in found.items()] or [first.estimates]
-        return state._replace(steady=state.steady._replace(estimates=torch.cat(estimates, -3)))
+        return State.of([x.to(dtype, copy=is_recorded) for x in self._state.tensors()])
+
+    def _rearranged(self, past: Steady, first: Tensor, shapes: Shapes) -> Steady:
+        """With this call's estimates. One that the last call lacked starts from the `first`."""
+        known = {} if self._state is None else self._estimated
+        if list(shapes.items()) == list(known.items()):
+            return past
+        held, found = by_name(past.estimates, known), by_name(first.nan_to_num(), shapes)
+        estimates = [held.get(name, x) for name, x in found.items()] or [first]
+        return past._replace(estimates=torch.cat(estimates, -3))
 
     def _check(self, frames: Tensor) -> None:
         if fx_tracer([frames]) or (isinstance(frames, Tensor) and is_exporting(frames)):
@@ -169,8 +178,8 @@ class VideoStep(nn.Module):
         """
         check_image(frame)
         with torch.no_grad(), full_precision(frame.device):
-            observed = Call(self.enhancer, torch.zeros_like(frame), overrides).observe()
-        return State.before(observed).tensors()
+            call = Call(self.enhancer, torch.zeros_like(frame), overrides)
+            return State.before(call.observe(), call.estimate(call.frames)).tensors()
 
     def forward(
         self, frame: Tensor, state: Sequence[Tensor], **overrides: Any
@@ -187,18 +196,37 @@ class VideoStep(nn.Module):
         with full_precision(frame.device):
             observed = call.observe()
             before, observed = _unpacked(state, observed), mapped(itemgetter(None), observed)
-            steps, after = run(observed, before, call.own["follow_camera"])
-        return call.result(mapped(itemgetter(0), steps)), after.tensors()
+            means, noise, after = average(observed, before, call.own["follow_camera"])
+            picture = call.picture(means[0])
+            found = call.estimate(picture)
+            if _layout([found]) != _layout([before.steady.estimates]):
+                raise _wrong_state(frame)
+            estimates, past = steady(observed, found[None], call.haste(), before.steady)
+        return call.result(picture, estimates[0], noise[0]), after._replace(steady=past).tensors()
+
+
+def _time_first(x: Tensor) -> Tensor:
+    return x.movedim(-4, 0)
+
+
+def _time_last(x: Tensor) -> Tensor:
+    return x.movedim(0, -4)
 
 
 def _unpacked(state: Sequence[Tensor], now: Observed) -> State:
-    frame, shaped = now.frame.pixels, State.like(now).tensors()
-    if not isinstance(state, (tuple, list)) or _layout(state) != _layout(shaped):
-        raise ValueError(
-            f"expected the state of frames shaped {tuple(frame.shape)} on {frame.device}, under "
-            "the same settings; start from step.initial_state(frame), and pass on each new state"
-        )
+    """The shape of its estimates is not known yet, and is checked later."""
+    frame, shaped = now.frame.pixels, State.like(now, now.inertia).tensors()
+    given = _layout(state) if isinstance(state, (tuple, list)) else [None]
+    if None in given or given[:2] + given[3:] != _layout(shaped[:2] + shaped[3:]):
+        raise _wrong_state(frame)
     return State.of([x.to(frame.dtype) for x in state])
+
+
+def _wrong_state(frame: Tensor) -> ValueError:
+    return ValueError(
+        f"expected the state of frames shaped {tuple(frame.shape)} on {frame.device}, under "
+        "the same settings; start from step.initial_state(frame), and pass on each new state"
+    )
 
 
 def _layout(tensors: Sequence[Any]) -> list[Any]:

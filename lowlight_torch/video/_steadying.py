@@ -51,18 +51,34 @@ class Steady(NamedTuple):
     votes: Tensor
 
 
-def steadied(now: Thumbnail, estimates: Tensor, inertia: Tensor, past: Steady) -> Steady:
-    """Move towards one frame's `(..., K, 1, 1)` estimates. With no inertia, nothing is kept."""
-    cut = _cuts(now.light - past.light, now.votes + past.votes)
+class Smoothed(NamedTuple):
+    """The part of `Steady` that depends on all earlier frames."""
+
+    estimates: Tensor
+    adapted: Tensor
+
+
+class Pace(NamedTuple):
+    rate: Tensor  # the share of a small change that is followed in one frame
+    kept: Tensor  # 0 where the past is to be forgotten
+
+    @staticmethod
+    def between(earlier: Thumbnail, now: Thumbnail, inertia: Tensor) -> "Pace":
+        """Nothing is kept at a cut, with no inertia, or at the start, when there are no votes."""
+        rate = 1 / (1 + inertia * earlier.votes[..., :1, :1].sign())
+        cut = _cuts(now.light - earlier.light, now.votes + earlier.votes)
+        return Pace(rate, (1 - cut) * (1 - rate**4))
+
+
+def steadied(now: Thumbnail, found: Tensor, pace: Pace, haste: Tensor, past: Smoothed) -> Smoothed:
+    """Move towards one frame's `(..., K, 1, 1)` estimates, each at `haste` times the usual rate."""
     # Brighter and darker cells cancel, so this is a change of light and not a movement.
     change = now.light - past.adapted
     shares = weighted_mean(_vote(torch.cat([change / x for x in _LIGHT_CHANGES], -3)), now.votes)
     fading, relit = smoothstep(shares.abs(), *_LIGHT_SHARES).split(1, -3)
-    rate = 1 / (1 + inertia)
-    pace = (rate * (1 + _HURRY * fading)).clamp(max=1)
-    kept = (1 - cut) * (1 - relit) * (1 - rate**4)
-    estimates = estimates - kept * _remainder(estimates - past.estimates, pace)
-    return Steady(estimates, now.light - kept * _remainder(change, pace), *now)
+    rate, kept = pace.rate * (1 + _HURRY * fading), pace.kept * (1 - relit)
+    estimates = found - kept * _remainder(found - past.estimates, rate * haste)
+    return Smoothed(estimates, now.light - kept * _remainder(change, rate))
 
 
 def _cuts(change: Tensor, votes: Tensor) -> Tensor:
@@ -74,7 +90,7 @@ def _cuts(change: Tensor, votes: Tensor) -> Tensor:
 
 def _remainder(error: Tensor, rate: Tensor) -> Tensor:
     """What is left of `error` after one step. The step is bounded, so no jump becomes flicker."""
-    return error * (1 - rate * (1 + (error / _MOST_PULL) ** 4) ** -0.25)
+    return error * (1 - rate.clamp(max=1) * (1 + (error / _MOST_PULL) ** 4) ** -0.25)
 
 
 def _vote(change: Tensor) -> Tensor:

@@ -1,4 +1,8 @@
-"""From one state to the next. What needs no running mean is done for all frames at once."""
+"""From one state to the next, in two passes: one averages, and one steadies the estimates.
+
+Time is the first dimension of the frames, and of what is made of them. What does not depend on the
+past is done for all frames at once. Each pass leaves out a frame that is not finite.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -12,8 +16,8 @@ from lowlight_torch._contract.images import selected
 from lowlight_torch.ops.cells import grey
 from lowlight_torch.ops.clipping import without_fog
 from lowlight_torch.ops.motion import Frame
-from lowlight_torch.video._averaging import Movement, RunningMean, averaged
-from lowlight_torch.video._steadying import Steady, Thumbnail, steadied
+from lowlight_torch.video._averaging import Movement, RunningMean, averaged, noise_in_motion
+from lowlight_torch.video._steadying import Pace, Smoothed, Steady, Thumbnail, steadied
 
 
 class Observed(NamedTuple):
@@ -21,18 +25,9 @@ class Observed(NamedTuple):
 
     frame: Frame
     thumbnail: Thumbnail
-    estimates: Tensor  # (..., K, 1, 1), as `to_log`
     inertia: Tensor
     amount: Tensor | None  # of averaging
-
-
-class Stepped(NamedTuple):
-    """For each frame, what the method is to be given, and what its `RunningMean` says of noise."""
-
-    picture: Tensor
-    estimates: Tensor
-    noise: Tensor
-    variance: Tensor
+    is_sound: Tensor | None  # whether all of these are finite; None if that is certain
 
 
 class State(NamedTuple):
@@ -44,14 +39,14 @@ class State(NamedTuple):
     mean: RunningMean
 
     @staticmethod
-    def like(first: Observed) -> "State":
+    def like(first: Observed, estimates: Tensor) -> "State":
         """Tensors of the right shapes."""
-        steady = Steady(first.estimates, first.thumbnail.light, *first.thumbnail)
+        steady = Steady(estimates, first.thumbnail.light, *first.thumbnail)
         return State(first.inertia, first.frame.usual, steady, RunningMean.of(first.frame))
 
     @staticmethod
-    def before(first: Observed) -> "State":
-        return mapped(lambda x: x.new_zeros(x.shape), State.like(first))
+    def before(first: Observed, estimates: Tensor) -> "State":
+        return mapped(lambda x: x.new_zeros(x.shape), State.like(first, estimates))
 
     @staticmethod
     def of(tensors: Sequence[Tensor]) -> "State":
@@ -61,38 +56,65 @@ class State(NamedTuple):
         return (self.seen, self.last, *self.steady, *self.mean)
 
 
-def run(frames: Observed, state: State, follow_camera: bool) -> tuple[Stepped, State]:
-    """Time is the first dimension of `frames`, and of what is made of them.
+def average(frames: Observed, state: State, follow_camera: bool) -> tuple[Tensor, Tensor, State]:
+    """The running mean at each frame, its `noise_in_motion`, and the state but for `steady`."""
+    earlier, last = _earlier(grey(frames.frame.cells), state.last, frames.is_sound)
+    seen, has_seen = _earlier(torch.ones_like(frames.inertia), state.seen, frames.is_sound)
+    amounts = None if frames.amount is None else frames.amount * seen
+    is_followed = follow_camera and amounts is not None
+    movements = Movement.between(earlier, frames.frame) if is_followed else None
 
-    After a frame or a setting that is not finite, a stream goes on as if the frame had not come.
-    """
-    greys, are_sound = grey(frames.frame.cells), _are_finite(frames)
-    lasts = [state.last]
-    for now, is_sound in zip(greys, are_sound, strict=True):
-        lasts.append(torch.where(is_sound, now, lasts[-1]))
-    movements = None
-    if follow_camera and frames.amount is not None:
-        movements = Movement.between(_stacked(*lasts[:-1]), frames.frame)
-
-    steps = []
-    for time, is_sound in enumerate(are_sound):
-        now, movement = (mapped(itemgetter(time), x) for x in (frames, movements))
-        steady = steadied(now.thumbnail, now.estimates, now.inertia * state.seen, state.steady)
-        if now.amount is None:
-            mean, picture = RunningMean.of(now.frame), now.frame.pixels
+    steps, past = [], state.mean
+    for time in range(len(seen)):
+        given = (frames.frame, movements, amounts, frames.is_sound)
+        frame, movement, amount, is_sound = (mapped(itemgetter(time), x) for x in given)
+        if amount is None:
+            mean, picture = RunningMean.of(frame), frame.pixels
         else:
-            mean = averaged(now.frame, movement, now.amount * state.seen, state.mean)
+            mean = averaged(frame, movement, amount, past)
             picture = without_fog(mean.pixels, mean.fog, mean.variance)
-        steps.append(Stepped(picture, steady.estimates, mean.noise, mean.variance))
-        after = State(torch.ones_like(state.seen), greys[time], steady, mean)
-        state = mapped(partial(selected, is_sound), after, state)
-    return mapped(_stacked, *steps), state
+        steps.append((picture, mean.noise, mean.variance))
+        past = _if_sound(is_sound, mean, past)
+    if amounts is None:  # The mean is then the caller's own frame.
+        past = mapped(torch.clone, past)
+    pictures, noise, variance = (_stacked(*x) for x in zip(*steps, strict=True))
+    noise = noise_in_motion(frames.frame, noise, variance)
+    return pictures, noise, State(has_seen, last, state.steady, past)
 
 
-def _are_finite(frames: Observed) -> Tensor:
-    given = (frames.frame.cells, frames.estimates, frames.inertia, frames.amount)
-    sums = [x.sum((-3, -2, -1), keepdim=True) for x in given if x is not None]
-    return torch.stack(sums).sum(0).isfinite()
+def steady(frames: Observed, found: Tensor, haste: Tensor, state: Steady) -> tuple[Tensor, Steady]:
+    """Smooth the `(T, ..., K, 1, 1)` estimates that were found, which are given as `to_log`."""
+    are_sound, thumbnails = are_finite(found), frames.thumbnail
+    are_sound = are_sound if frames.is_sound is None else are_sound & frames.is_sound
+    earlier, last = _earlier(thumbnails, Thumbnail(state.light, state.votes), are_sound)
+    paces = Pace.between(earlier, thumbnails, frames.inertia)
+
+    steps, past = [], Smoothed(state.estimates, state.adapted)
+    for time, is_sound in enumerate(are_sound):
+        thumbnail, pace = (mapped(itemgetter(time), x) for x in (thumbnails, paces))
+        now = steadied(thumbnail, found[time], pace, haste, past)
+        steps.append(now.estimates)
+        past = _if_sound(is_sound, now, past)
+    return _stacked(*steps), Steady(*past, *last)
+
+
+def _earlier(values: Any, last: Any, are_sound: Tensor | None) -> tuple[Any, Any]:
+    """For each frame, the values of the last sound one before it; and those for the next call."""
+    lasts = [last]
+    for time in range(len(values if isinstance(values, Tensor) else values[0])):
+        is_sound, now = (mapped(itemgetter(time), x) for x in (are_sound, values))
+        lasts.append(_if_sound(is_sound, now, lasts[-1]))
+    return mapped(_stacked, *lasts[:-1]), mapped(torch.clone, lasts[-1])
+
+
+def _if_sound(is_sound: Tensor | None, now: Any, past: Any) -> Any:
+    return now if is_sound is None else mapped(partial(selected, is_sound), now, past)
+
+
+def are_finite(*given: Tensor) -> Tensor:
+    """Whether all of a frame's values are, as `(..., 1, 1, 1)`."""
+    sums = [x.sum((-3, -2, -1), keepdim=True) for x in given]
+    return sum(sums[1:], sums[0]).isfinite()
 
 
 def _stacked(*frames: Tensor) -> Tensor:

@@ -63,9 +63,10 @@ def test_a_state_dict_loads_strictly_and_restores_the_behaviour(name, stored):
 
 
 @pytest.mark.parametrize("name", [name for name in RECIPES if name.endswith("running")])
-def test_a_running_video_remembers_its_frames(name):
+@pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
+def test_a_running_video_remembers_its_frames(name, release):
     running, fresh = (
-        torch.load(STORED / f"0.2.0/modules/{name}.pt", weights_only=False)["module"]
+        torch.load(STORED / f"{release}/modules/{name}.pt", weights_only=False)["module"]
         for _ in range(2)
     )
     fresh.reset()

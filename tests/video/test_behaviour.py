@@ -4,6 +4,7 @@ import pytest
 import skimage.data
 import torch
 import torch.nn.functional as F
+from torch.testing import assert_close
 
 import lowlight_torch as ll
 from lowlight_torch.video import VideoEnhancer
@@ -12,13 +13,13 @@ from tests.video.clips import shown
 from tests.video.scenes import at_night, filmed, levels, noiseless
 
 
-def advantage(scene, is_soft=False, region=(...,), **settings):
+def advantage(scene, is_soft=False, region=(...,), denoised=False, **settings):
     """Decibels over frame by frame, from frame 15 on, at a fixed exposure.
 
-    The truth is not denoised, since the method would take some of its texture for noise.
+    By default the truth is not denoised, since the method takes some of its texture for noise.
     """
     method, clip = ll.AutoEnhance(gain=20.0, floor=0.0), at_night(scene, is_soft=is_soft)
-    truth = method(noiseless(scene[15:]), denoise=0)[region]
+    truth = method(noiseless(scene[15:]), denoise=float(denoised))[region]
     result = VideoEnhancer(method, **settings)(clip)[15:]
     return decibels(result[region], truth) - decibels(method(clip[15:])[region], truth)
 
@@ -55,7 +56,7 @@ def test_the_lights_coming_on_are_followed_too():
 def test_a_gradual_change_is_followed(stops, count, most):
     course = torch.cat([torch.linspace(*stops, count), torch.full((50,), stops[1])])
     clip = at_night(filmed(count=len(course), size=(48, 64)), course)
-    lag = levels(VideoEnhancer()(clip) - ll.AutoEnhance()(clip))
+    lag = levels(VideoEnhancer()(clip) - VideoEnhancer(inertia=0)(clip))
     assert lag.abs().max() < most
     assert lag[-1].abs() < 2
 
@@ -93,14 +94,53 @@ def test_inertia_sets_the_pace():
 
 @pytest.mark.parametrize("name", ["astronaut", "coffee", "chelsea"])
 def test_noise_falls_when_still_and_in_a_pan(name):
-    assert advantage(filmed(name)) > 3.3
+    assert advantage(filmed(name)) > 2.2
+    assert advantage(filmed(name), denoised=True) > 4
     assert advantage(filmed(name, pan=2.7)) > 1.4
     assert advantage(filmed(name, pan=0.4)) > 1.4
+
+
+def given_to(method, clip, **settings):
+    """The last frame and the settings that the enhancer hands to the method."""
+    calls = []
+    method.register_forward_pre_hook(
+        lambda _, x, given: calls.append((*x, given)), with_kwargs=True
+    )
+    VideoEnhancer(method, **settings)(clip)
+    frames, given = calls[0]
+    return frames[-1], {name: x[-1] for name, x in given.items() if name != "validate_args"}
+
+
+def test_the_estimates_are_those_of_the_averaged_picture():
+    method, clip = ll.AutoEnhance(white_balance=1.0), at_night(filmed(count=50, size=(64, 64)))
+    picture, given = given_to(method, clip)
+    own, alone = method.estimate(picture), method.estimate(clip[-1])
+    assert given["noise"] < 0.6 * alone["noise"]
+    assert_close(given, own, rtol=0.15, atol=0.2 / 255)
+
+
+def test_the_noise_of_a_moving_subject_is_allowed_for():
+    still = torch.full((30, 3, 96, 128), 0.6)
+    crossed = still.clone()
+    for time, frame in enumerate(crossed):
+        frame[:, 30:62, 12 * time % 96 :][..., :32] = 0.9
+    quiet, busy = (
+        given_to(ll.AutoEnhance(), at_night(x), follow_camera=False)[1]["noise"]
+        for x in (still, crossed)
+    )
+    assert 1.5 * quiet < busy < ll.AutoEnhance().estimate(at_night(crossed)[-1])["noise"]
 
 
 def test_a_fixed_camera_need_not_be_followed():
     assert advantage(filmed(), follow_camera=False) > 4
     assert -0.5 < advantage(filmed(pan=2.7), follow_camera=False) < 1.5
+
+
+def test_the_noise_on_a_blank_wall_is_not_followed():
+    wall = torch.full((24, 3, 240, 320), 0.6)
+    clip, truth = at_night(wall), noiseless(wall[-1])
+    result = VideoEnhancer(torch.nn.Identity())(clip)
+    assert decibels(result[-1], truth) > decibels(clip[-1], truth) + 9.5
 
 
 def test_black_does_not_average_to_fog():

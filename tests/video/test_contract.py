@@ -98,7 +98,7 @@ def test_estimates_of_any_name_and_shape_are_smoothed_and_new_ones_join_in():
     assert_close(enhancer.method.level[0], clip[3].mean())
 
 
-@pytest.mark.parametrize("bad", ["pixel", "inertia", "temporal_denoise", "strength", "brightness"])
+@pytest.mark.parametrize("bad", ["pixel", "inertia", "temporal_denoise", "strength"])
 @pytest.mark.parametrize("time", [0, 5])
 def test_a_bad_frame_or_setting_spoils_only_itself(bad, time):
     streams, settings = torch.stack([eventful()[:8]] * 2), {}
@@ -111,6 +111,17 @@ def test_a_bad_frame_or_setting_spoils_only_itself(bad, time):
     rest, usual = torch.arange(8) != time, dict.fromkeys(settings, 0.6)
     assert_close(spoiled[rest], VideoEnhancer()(streams[1, rest], **usual), atol=1e-3, rtol=0)
     assert_close(sound, VideoEnhancer()(streams[1], **usual), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("time", [0, 5])
+def test_a_bad_setting_of_the_method_is_left_out_of_the_estimates_alone(time):
+    clip, brightness, rest = eventful()[:8], torch.full((8,), 0.5), torch.arange(8) != time
+    brightness[time] = torch.nan
+    averaging, steadying = VideoEnhancer(inertia=0), VideoEnhancer(temporal_denoise=0)
+    expected = copy.deepcopy(averaging)(clip)[rest], copy.deepcopy(steadying)(clip[rest])
+    results = [enhancer(clip, brightness=brightness)[rest] for enhancer in (averaging, steadying)]
+    assert_close(results, expected, atol=1e-3, rtol=0)
+    assert VideoEnhancer()(clip, brightness=brightness)[rest].isfinite().all()
 
 
 def test_white_does_not_wrap_with_a_module_of_ones_own():
@@ -171,6 +182,14 @@ def test_the_caller_keeps_its_buffers():
         assert torch.equal(buffer[0], frame)
         assert_close(result[0], wanted, atol=1e-4, rtol=0)
         result.zero_()
+
+
+def test_the_state_does_not_share_the_callers_frames():
+    enhancer, clip = VideoEnhancer(temporal_denoise=0), eventful()
+    enhancer(clip)
+    before = copy.deepcopy(enhancer._state)
+    clip.zero_()
+    assert_close(enhancer._state.tensors(), before.tensors(), atol=0, rtol=0)
 
 
 def test_strides_do_not_matter():
