@@ -42,9 +42,9 @@ def daylight(name: str) -> Tensor:
 
 
 def scenes() -> list[Tensor]:
-    """Every eighth photo of DICM, and every other of LIME."""
+    """Every fourth photo of DICM, and all of LIME."""
     dicm, lime = (sorted((data_folder() / name).iterdir()) for name in ("dicm", "lime"))
-    return [ll.io.read_image(path) / 255 for path in (*dicm[4::8], *lime[1::2])]
+    return [ll.io.read_image(path) / 255 for path in (*dicm[::4], *lime)]
 
 
 def filmed(photo: Tensor, moves: np.ndarray) -> Tensor:
@@ -119,7 +119,9 @@ def video_gains(scene: Tensor, region: tuple = (...,), *, is_soft: bool = False)
     clip, clean = at_night(scene, is_soft=is_soft), noiseless(scene[scored])
     method = ll.AutoEnhance(gain=ll.AutoEnhance().estimate(clean[0])["gain"])
     video, alone = in_chunks(ll.video.VideoEnhancer(method), clip)[scored], method(clip[scored])
-    return [gain(video, alone, method(clean, denoise=x), region) for x in (0, 1)]
+    mean = in_chunks(ll.video.VideoEnhancer(torch.nn.Identity()), clip)[scored]
+    enhanced = (gain(video, alone, method(clean, denoise=x), region) for x in (1, 0))
+    return [gain(mean, clip[scored], clean, region), *enhanced]
 
 
 def quality() -> None:
@@ -135,7 +137,7 @@ def quality() -> None:
     }
     print_table(
         f"PSNR over frame by frame in dB, the mean (and the worst) of {len(photos)} scenes",
-        ("scene", "against the noiseless result, not denoised", "against that result, denoised"),
+        ("scene", "before the method", "after it", "after it, truth not denoised"),
         ((key, *summary(starmap(case, enumerate(photos)))) for key, case in cases.items()),
     )
 
