@@ -50,11 +50,10 @@ def precondition(r: Tensor, grids: Sequence[Grid], coarsest_mass: Tensor) -> Ten
     """Nearly A^-1 r: eliminate, solve on the coarser grids, and substitute back."""
     if not grids:
         return r / coarsest_mass
-    grid, even = grids[0], _of_even_size(r)
-    sides, centres, corners = _eliminated(even, *grid)
+    grid = grids[0]
+    sides, centres, corners = _eliminated(_of_even_size(r), *grid)
     corners = precondition(corners, grids[1:], coarsest_mass)
-    z = _substituted(sides, centres, corners, *grid)
-    return z if even is r else z.split(int(r.shape[-2]), -2)[0].split(int(r.shape[-1]), -1)[0]
+    return _of_size(_substituted(sides, centres, corners, *grid), r.shape)
 
 
 @stage(halo=None, compiled_on=("accelerator",))
@@ -176,6 +175,14 @@ def _four(links: Tensor) -> Sequence[Tensor]:
 def _of_even_size(x: Tensor, value: float = 0) -> Tensor:
     rows, columns = (int(size) % 2 for size in x.shape[-2:])
     return F.pad(x, (0, columns, 0, rows), value=value) if rows or columns else x
+
+
+def _of_size(x: Tensor, shape: torch.Size) -> Tensor:
+    """Without what `_of_even_size` added to planes of that shape."""
+    for dim in (-2, -1):
+        if (size := int(shape[dim])) % 2:
+            x = x.split([size, 1], dim)[0]
+    return x
 
 
 def _shifted(x: Tensor, by: tuple[int, int]) -> Tensor:
