@@ -20,9 +20,8 @@ _XYZ = (
     (0.212671, 0.715160, 0.072169),
     (0.017758, 0.109477, 0.872765),
 )
-# The standard's two branches miss each other by this much; taking it off keeps black at zero.
-_DECODING_STEP = (0.09545 / 1.055) ** 2.4 - 0.04045 / 12.92
-_ENCODING_STEP = 1.055 * 0.0031308 ** (1 / 2.4) - 0.055 - 12.92 * 0.0031308
+# Where sRGB's line meets its curve, in encoded and in linear values.
+_ENCODED_KNEE, _LINEAR_KNEE = 0.04045, 0.0031308
 
 
 @stencil
@@ -56,6 +55,11 @@ def _continued(curve: Tensor, below_knee: Tensor, slope: float) -> Tensor:
     return torch.add(curve, below_knee, alpha=slope)
 
 
+def _rise(curve: Tensor, start: float) -> Tensor:
+    """How far a curve lies above its start. Rounding counts as none, so black stays exactly 0."""
+    return clamp(curve - start * (1 + 16 * torch.finfo(curve.dtype).eps), low=0)
+
+
 @op
 def srgb_to_linear(image: Tensor) -> Tensor:
     """Decode sRGB values to linear light.
@@ -63,9 +67,10 @@ def srgb_to_linear(image: Tensor) -> Tensor:
     Args:
         image: sRGB values of any shape, with white at 1.
     """
-    upper = clamp(image, low=0.04045)
-    curved = positive_power((upper + 0.055) / 1.055, 2.4)
-    return _continued(curved, image - upper - 12.92 * _DECODING_STEP, slope=1 / 12.92)
+    upper = clamp(image, low=_ENCODED_KNEE)
+    curve = positive_power((upper + 0.055) / 1.055, 2.4)
+    rise = _rise(curve, ((_ENCODED_KNEE + 0.055) / 1.055) ** 2.4)
+    return _continued(rise, image - upper + _ENCODED_KNEE, slope=1 / 12.92)
 
 
 @op
@@ -75,9 +80,9 @@ def linear_to_srgb(image: Tensor) -> Tensor:
     Args:
         image: Linear values of any shape, with white at 1.
     """
-    upper = clamp(image, low=0.0031308)
-    curved = 1.055 * positive_power(upper, 1 / 2.4) - (0.055 + _ENCODING_STEP)
-    return _continued(curved, image - upper, slope=12.92)
+    upper = clamp(image, low=_LINEAR_KNEE)
+    rise = 1.055 * _rise(positive_power(upper, 1 / 2.4), _LINEAR_KNEE ** (1 / 2.4))
+    return _continued(rise, image - upper + _LINEAR_KNEE, slope=12.92)
 
 
 def cielab_roots(image: Tensor) -> Tensor:

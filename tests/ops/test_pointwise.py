@@ -32,6 +32,18 @@ def test_srgb_curves():
     torch.testing.assert_close(ops.linear_to_srgb(linear), x, atol=1e-7, rtol=0)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    ("curve", "slope"), [(ops.srgb_to_linear, 1 / 12.92), (ops.linear_to_srgb, 12.92)]
+)
+def test_srgb_curves_keep_black_exactly(curve, slope, dtype):
+    """Or a root or a logarithm of the result would be NaN."""
+    black = torch.zeros(37, dtype=dtype, requires_grad=True)
+    assert (curve(black) == 0).all()
+    (gradient,) = torch.autograd.grad(curve(black).sum(), black)
+    torch.testing.assert_close(gradient, torch.full_like(black, slope))
+
+
 def test_grey_world_evens_the_means_of_each_image():
     x = scene(2, 3, 16, 16) * torch.tensor([0.9, 0.6, 0.3]).view(3, 1, 1)
     expected = x.mean((1, 2, 3))[:, None].expand(2, 3)
