@@ -168,6 +168,21 @@ def test_an_empty_sky_stays_dark_and_smooth_while_the_street_is_lifted(sky):
     )
 
 
+@pytest.mark.parametrize("tint", [(1, 1, 1), (1, 0.8, 0.5)])
+def test_the_darkest_tones_of_a_contrasty_scene_do_not_turn_to_fog(tint):
+    """Too faint for a veil, they are held down by the gain alone, whatever is asked for."""
+    dim = (3 + 60 * photo("astronaut", 2) ** 2) * torch.tensor(tint)[:, None, None]
+    dim = dim.round().byte()
+    result = enhance(dim, black=0.0, floor=0.0, brightness=1.0)
+    assert 4 * dim.float().mean() < result.float().mean()
+    assert benchmark.faults(dim, result)[0] < benchmark.FOGGY
+
+
+def test_a_hazy_scene_without_black_is_not_held_down():
+    hazy = (0.7 + 0.3 * photo("chelsea", 2)) * torch.tensor([0.03, 0.05, 0.08])[:, None, None]
+    assert estimate(hazy)["gain"] > 15
+
+
 def test_an_underexposed_room_has_no_floor():
     assert estimate(underexposed(photo("chelsea", 2), 7))["floor"] < 0.5 / 255
 
@@ -203,7 +218,7 @@ def test_white_balance_finds_the_light_beside_a_coloured_wall_and_leaves_lamps_w
 
 
 @pytest.mark.parametrize(
-    "name", ["exdark/04373.jpg", "exdark/02368.jpg", "exdark/03293.jpg", "lime/7.bmp"]
+    "name", [*(f"exdark/0{n}.jpg" for n in (4373, 2368, 3293, 1063, 3418)), "lime/7.bmp"]
 )
 def test_real_blacks_stay_black(data, name):
     night = read(data / name)

@@ -63,8 +63,14 @@ def test_the_black_of_video_is_found_and_taken_off(dark):
     raised = mishaps.video_range(dark)
     assert estimate(dark)["black"] == 0
     assert estimate(raised)["black"] * 255 == pytest.approx(16, abs=0.5)
-    assert mishaps.distance(enhance(raised), enhance(dark)) < 8
+    assert mishaps.distance(enhance(raised), enhance(dark)) < 6
     assert mishaps.distance(enhance(raised, black=0.0), enhance(dark)) > 12
+
+
+def test_video_black_does_not_deepen_the_shadows_of_real_photos(data):
+    for name in ("42", "699", "86"):
+        dark = read(data / f"lol-train/low/{name}.png")
+        assert mishaps.distance(enhance(mishaps.video_range(dark)), enhance(dark)) < 6
 
 
 @pytest.mark.parametrize("shift", [0, 3])

@@ -24,13 +24,14 @@ _FLAT_LINE, _FLAT_CELL = 7e-4**2, 1e-3**2
 # What is flat keeps a trace of weight, which decides when there is nothing else.
 _LINE_TRACE, _CELL_TRACE = 1e-5, 3e-4
 
-# The darkest cells are found by a mean of this negative power, which is nearly the minimum.
-_POWER, _POWER_OFFSET = 32, 4 * _LEVEL
+# The darkest cells are found by a minimum that is this soft.
+_SOFTNESS = 0.1 * _LEVEL
 # Rounding alone lifts a cell this far above them.
 _LEAST_RISE = 0.75 * _LEVEL
 # A cell that differs from its neighbours' mean by less than this shows nothing.
 _BLANK = 0.06 * _LEVEL
-_DARK_PHOTO = (0.5, 0.25)
+# The mean lightnesses between which a photo's darkest cells come to be taken for black.
+_DARK_PHOTO, _DARK_VIDEO = (0.55, 0.4), (0.5, 0.25)
 # In a thumbnail the darkest cell is a few pixels, which should not move all the others.
 _FEW_PIXELS = 2 * CELLS**2
 
@@ -38,26 +39,31 @@ _VIDEO_BLACK = 16 * _LEVEL
 # Most dark photos have something under the first level. From the second on, black is video's.
 _RAISED_LOWS = (11 * _LEVEL, 16 * _LEVEL)
 # At this contrast, the darkest pixels lie as far under the darkest cells as the rest rise above.
-_DEEP_CONTRAST = 0.14
+_DEEP_CONTRAST = 0.175
 
 _LIGHT = 0.9
 # Each sign of night, alone, makes it half certain at this value.
-_NIGHT_LIGHTS, _NIGHT_SKEW, _NIGHT_CONTRAST, _NIGHT_VOID = 0.035, 1.05, 0.175, 0.4
-_NIGHT_FLOOR = 8.5 * _LEVEL
-# A floor this many times as high as a coloured veil leaves it almost unlifted.
-_VEIL_MARGIN = 2.2
+_NIGHT_LIGHTS, _NIGHT_SKEW, _NIGHT_CONTRAST, _NIGHT_VOID = 0.035, 1.27, 0.16, 0.3
+_NIGHT_FLOOR = 10.4 * _LEVEL
+# A floor this many times as high as a coloured veil leaves it almost unlifted. Colour counts as a
+# veil where it exceeds this share of the rise.
+_VEIL_MARGIN, _VEIL_RISE = 2.0, 0.8
 
 _EXPOSURE_SCALE = 7.5
 # Added to each cell, and then to their geometric mean: the darker a photo, the darker its result.
-_CELL_OFFSET, _MEAN_OFFSET = 6.5 * _LEVEL, 6.3 * _LEVEL
+_CELL_OFFSET, _MEAN_OFFSET = 6.5 * _LEVEL, 8 * _LEVEL
 # From this share of `brightness` on, the exposure fades out.
-_FADE_FROM = 0.45
-# This contrast within the cells halves the exposure, and so does this share of void.
-_HALVING_CONTRAST, _HALVING_VOID = 0.094, 0.4
+_FADE_FROM = 0.5
+# This contrast within the cells halves the exposure.
+_HALVING_CONTRAST = 0.112
+# The darkest cells rise by no more than this. Half as much again would look like fog.
+_FOG = 50 * _LEVEL
+# A scene with less skew than this is flat or hazy, and need not hold anything black.
+_FLAT_SKEW = 0.14
 
 _SHADOW = 0.2
 # Most good photos have more than the first share out of shadow; at the second the lift is full.
-_UNSHADED_SHARES = (0.9, 0.6)
+_UNSHADED_SHARES = (0.88, 0.6)
 _BACKLIT_EXPOSURE = 2.0
 
 # Cells of pure noise differ by less than this, plus a share of the variation within them. Small
@@ -140,9 +146,9 @@ def _varies(lines: Tensor) -> Tensor:
 
 def depths(cells: Survey) -> Depths:
     """A room that is merely underexposed has picture all the way down. A night has a void."""
-    logs = (torch.cat([cells.darkest, cells.lightest], -3) + _POWER_OFFSET).log()
-    terms = ((cells.picture + 1e-6) / CELLS**2).log() - _POWER * logs
-    least = (terms.logsumexp((-2, -1), keepdim=True) / -_POWER).exp() - _POWER_OFFSET
+    ends = torch.cat([cells.darkest, cells.lightest], -3)
+    terms = ((cells.picture + 1e-6) / CELLS**2).log() - ends / _SOFTNESS
+    least = -_SOFTNESS * terms.logsumexp((-2, -1), keepdim=True)
     low, high = least.split(1, -3)
 
     levels = (cells.darkest + cells.lightest) / 2
@@ -155,16 +161,17 @@ def depths(cells: Survey) -> Depths:
     (void,) = cells.means((1 - gate(heights, mean)) / (1 + structure / _BLANK**2))
 
     # Flat shapes alone say nothing about black, and a bright photo need not hold any.
-    evidence = ramp(image_mean(cells.picture), 0.1, 0.3) * ramp(cells.lightness, *_DARK_PHOTO)
+    evidence = ramp(image_mean(cells.picture), 0.2, 0.4) * ramp(cells.lightness, *_DARK_PHOTO)
     return Depths(low, high, rise, mean / rise - 1, void, evidence)
 
 
 def black_level(cells: Survey, depth: Depths) -> Tensor:
     """Just under the darkest cells, and video's level 16 if nothing is darker than that."""
-    video = _VIDEO_BLACK * ramp(depth.low, *_RAISED_LOWS)
-    (contrast,) = cells.means(cells.contrast)
+    video = _VIDEO_BLACK * ramp(depth.low, *_RAISED_LOWS) * ramp(cells.lightness, *_DARK_VIDEO)
+    video = video * ramp(image_mean(cells.picture), 0.05, 0.15)  # A blank frame says nothing.
+    (contrast,) = cells.means(_contrasts(cells, video))
     darkest = depth.low - depth.rise * (contrast / _DEEP_CONTRAST) ** 2
-    return torch.maximum(video, darkest * gate(cells.pixels, _FEW_PIXELS)) * depth.evidence
+    return torch.maximum(video, darkest * gate(cells.pixels, _FEW_PIXELS) * depth.evidence)
 
 
 def floor_level(cells: Survey, depth: Depths, black: Setting) -> Tensor:
@@ -183,7 +190,7 @@ def floor_level(cells: Survey, depth: Depths, black: Setting) -> Tensor:
     )
     night = signs**5 / (1 + signs**5)
     # Black is grey. Colour that is left in the darkest cells, and outweighs the rise, is a veil.
-    veil = clamp(depth.high - black - depth.rise * (1 - night / 2), low=0)
+    veil = clamp(depth.high - black - _VEIL_RISE * depth.rise * (1 - night / 2), low=0)
     veil = veil * gate(cells.pixels, _FEW_PIXELS)
     return clamp((_NIGHT_FLOOR * night + _VEIL_MARGIN * veil) * depth.evidence, high=1)
 
@@ -211,11 +218,14 @@ def missing_gain(
     lacking = ramp(cells.lightness / brightness, 1, _FADE_FROM)
     exposure = _EXPOSURE_SCALE * brightness * lacking / (typical + _MEAN_OFFSET)
     # Lights in the dark make far more contrast than a scene has that is merely underexposed.
-    night = (contrast / _HALVING_CONTRAST) ** 2 + (depth.void / _HALVING_VOID) ** 2
-    exposure = exposure / (1 + night)
+    exposure = exposure / (1 + (contrast / _HALVING_CONTRAST) ** 2)
     backlight = _BACKLIT_EXPOSURE * shadows * ramp(unshaded, *_UNSHADED_SHARES)
     # The hypotenuse, rounded off at zero, where it has a corner.
     extra = (exposure.square() + backlight.square() + 2**-8).sqrt() - 2**-4
+    # Where the lights stand far above the rest, the darkest cells were black, and must stay dark.
+    fog = extra * clamp(depth.high - black, low=0) / _FOG
+    fog = fog * gate(depth.skew, _FLAT_SKEW) * depth.evidence
+    extra = extra / (1 + fog**8) ** (1 / 8)
 
     # Noise averages out over a cell, and a picture does not. Without one, the gain stays under 2.
     share = _NOISE_SHARE + _NOISY_SIDE * (cells.pixels + CELLS**2).rsqrt()

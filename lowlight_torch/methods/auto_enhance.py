@@ -14,7 +14,7 @@ from lowlight_torch._contract.function import method
 from lowlight_torch._contract.masks import Mask
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Real, Strength
-from lowlight_torch._runtime import Setting, clamp, exp, materialize, product, stage
+from lowlight_torch._runtime import Setting, add_eps, clamp, exp, materialize, product, stage
 from lowlight_torch.methods._exposure import (
     CELLS,
     black_level,
@@ -24,60 +24,76 @@ from lowlight_torch.methods._exposure import (
     survey,
 )
 from lowlight_torch.methods._white_balance import light_colour, white_balanced
+from lowlight_torch.ops.color import joined
+from lowlight_torch.ops.curves import ramp
 from lowlight_torch.ops.noise import estimate_blocking, evident_noise
-from lowlight_torch.ops.statistics import Grid
+from lowlight_torch.ops.products import less_product, plus_product
+from lowlight_torch.ops.statistics import Grid, every_nth_row
 
 # The contrast raises noise too, so more is smoothed than was measured. Plain blocks add to it.
-_NOISE_MARGIN, _BLOCK_NOISE = 1.38, 0.7 / 255
+_NOISE_MARGIN, _BLOCK_NOISE = 1.2, 0.8 / 255
 # Regions are judged at this share of the extra exposure, where they are not yet near white.
 _PREVIEW = 0.23
 _REGION_RADIUS = 1  # in cells
+_ROW_STEP = 4  # Their means need only every so many rows.
 # A region whose cells vary by more than about a quarter of this lies across an edge.
-_EDGE_VARIANCE = 0.12**2
+_EDGE_VARIANCE = 0.115**2
 # By default, the extra exposure of a region is divided by 1 + this times its tone squared.
 _HIGHLIGHT_FALLOFF = 4.6
 # How fast the exposure grows with a pixel's tone over its region's, and with its tone squared.
-_LOCAL_CONTRAST, _GLOBAL_CONTRAST = 3.6, 1.25
+_LOCAL_CONTRAST, _GLOBAL_CONTRAST = 4.2, 1.25
 # At this gain the local contrast is halved, since it would mostly be that of noise.
-_NOISY_GAIN = 25
-# What lies under the floor rises by less than this, and at most doubles.
-_EMPTY_LIFT = 8 / 255
-_LEAST_HEIGHT = 0.1 / 255
+_NOISY_GAIN = 20
+# What lies at half the floor's height or under it rises by about this much, and at most doubles.
+_EMPTY_LIFT = 5 / 255
 # The colour gain starts at this share of the luma's, and levels off: dark sRGB values exaggerate
 # saturation, casts and colour noise.
-_COLOUR_SHARE, _MOST_COLOUR_GAIN = 0.82, 22
+_COLOUR_SHARE, _MOST_COLOUR_GAIN = 0.82, 21
+
+
+def _levels(image: Tensor, black: Tensor, removed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The luma; and the luma and the lightness without the share `removed` of the veil.
+
+    The veil is `black` at that level and thins out towards white. What is darker keeps its order.
+    """
+    luma, lightness = ops.luma(image), clamp(image.amax(-3, keepdim=True), 0, 1)
+    depth = black / (1 - black)
+    veil = torch.minimum(luma, less_product(depth, depth, lightness))
+    return luma, less_product(luma, veil, removed), less_product(lightness, veil, removed)
+
+
+def _tone(luma: Tensor, extra: Tensor) -> Tensor:
+    """The luma under one gentle curve for the whole photo."""
+    luma, start = clamp(luma, 0, 1), 1 / (1 + _PREVIEW * extra)
+    return luma / plus_product(start, 1 - start, luma)
 
 
 @stage()
-def _preview(image: Tensor, *, extra: Tensor, black: Tensor) -> tuple[Tensor, Tensor]:
-    """The luma under one gentle curve for the whole photo, and each pixel's height above black."""
-    luma = clamp(ops.luma(image) - black, 0, 1)
-    tone = luma * _pixel_gain(luma, extra)
-    height = (luma + clamp(image.amax(-3, keepdim=True) - black, 0, 1)) / 2
-    return ops.luma(tone), ops.luma(height)  # A map of the gain may have given them colour.
+def _preview(image: Tensor, *, extra: Tensor, black: Tensor, removed: Tensor) -> Tensor:
+    """Each pixel's tone, and its height above black."""
+    _, luma, lightness = _levels(image, black, removed)
+    # A map of the gain may have given them colour.
+    return joined(ops.luma(_tone(luma, extra)), ops.luma(luma.lerp(lightness, 0.5)))
 
 
-def _region_models(tone: Tensor, height: Tensor) -> tuple[Tensor, Tensor]:
+def _regions(preview: Tensor, highlights: Tensor) -> Tensor:
     """A self-guided filter on the grid: a pixel's region has the tone `offset + slope * tone`.
 
     Only whole cells count towards an edge, so texture is detail however strong it is. The third
-    plane is the mean height nearby.
+    plane is the mean height nearby, which has no say when one curve is asked for.
     """
-    grid = Grid.over(tone, CELLS)
-    cells = grid.shrink(tone)
-    moments = ops.box_filter(torch.cat([cells, cells.square()], -3), _REGION_RADIUS)
+    tone, height = Grid.over(preview, CELLS).shrink(preview).split(1, -3)
+    moments = ops.box_filter(torch.cat([tone, tone.square()], -3), _REGION_RADIUS)
     mean, square = moments.split(1, -3)
     # So steep a fall leaves no halo in the regions that only touch an edge.
     flatness = (1 + (square - mean.square()) / _EDGE_VARIANCE) ** -4
-    return grid.enlarge(torch.cat([flatness * mean, 1 - flatness, grid.shrink(height)], -3))
+    return torch.cat([flatness * mean, 1 - flatness, height + ramp(highlights, 0.25, 0)], -3)
 
 
 @stage()
 def _relight(
     clean: Tensor,
     noisy: Tensor,
-    tone: Tensor,
-    height: Tensor,
     windows: Tensor,
     *,
     models: Tensor,
@@ -86,51 +102,50 @@ def _relight(
     removed: Tensor,
     floor: Tensor,
     highlights: Tensor,
-    local_contrast: Tensor,
     saturation: Setting,
 ) -> Tensor:
-    """`extra` is the gain less 1, and `removed` is the share of `black` to take off."""
+    """`extra` is the gain less 1, and `windows` times `models` are the planes of `_regions`."""
     offset, slope, nearby = product(windows, models).split(1, -3)
-    region = offset + slope * tone
-    # Sparing bright regions flattens the photo, and the contrast makes up for it.
-    contrast = local_contrast * (tone - region) + _GLOBAL_CONTRAST * tone.square()
-    extra = extra * exp(contrast, rate=2 * highlights / (1 + highlights))
-    extra = extra / (1 + region.square() * (_HIGHLIGHT_FALLOFF * highlights))
-
-    # Where nothing is amplified, nothing is smoothed.
-    image = _mixed(clean, noisy, share=(1 + extra * (1 - tone).square()) ** -2)
-    luma, lightness = ops.luma(image), clamp(image.amax(-3, keepdim=True), 0, 1)
-    # The veil is `black` at that level and thins out towards white. What is darker keeps its order.
-    veil = torch.minimum(luma, (1 - lightness) * (black / (1 - black))) * removed
-    lightness = lightness - veil
-
+    veiled, luma, lightness = _levels(clean, black, removed)
+    tone = _tone(luma, extra)
+    region = plus_product(offset, slope, tone)
     # Only what stands above the floor is lifted. Asking that of the surroundings too leaves out
     # specks of noise, and asking it of the pixel leaves no glow around lights.
-    height = height - clamp(height - nearby, low=0) * clamp(highlights, high=1)
-    empty = 1 - 1 / (1 + (floor / (height + _LEAST_HEIGHT)).square().square())
-    extra = extra - empty * clamp(extra - _EMPTY_LIFT / (height + _EMPTY_LIFT), low=0)
+    height = torch.minimum(luma.lerp(lightness, 0.5), nearby)
+    local = _local_extra(extra, tone, region, highlights) * _picture(height, floor, extra)
+
     # Fading out at white keeps the last few levels apart, which rounding would otherwise merge.
-    factor = _pixel_gain(lightness, extra * (1 - lightness.square()))
+    local = less_product(local, local, lightness.square())
+    factor = (1 + local) / (1 + local * lightness)
     # The chroma grows less than the luma, and the hue stays.
     rise = (factor - 1) / (factor + (_MOST_COLOUR_GAIN - 1))
     colour_factor = 1 + rise * (saturation * (_COLOUR_SHARE * _MOST_COLOUR_GAIN))
-    grey = (luma - veil) * factor - luma * colour_factor
-    return _scaled_and_lifted(image, colour_factor, grey)
+    grey = less_product(luma * factor, veiled, colour_factor)
+    # Where nothing is amplified, nothing is smoothed.
+    return _mixed_and_scaled(clean, noisy, factor**-2, colour_factor, grey)
 
 
-def _mixed(image: Tensor, other: Tensor, share: Tensor) -> Tensor:
-    """Each channel with one plane's share of the other image."""
-    return image.lerp(other, materialize(share))
+def _local_extra(extra: Tensor, tone: Tensor, region: Tensor, highlights: Tensor) -> Tensor:
+    """Sparing bright regions flattens the photo, and the contrast makes up for it."""
+    local_contrast = _LOCAL_CONTRAST * _NOISY_GAIN / (1 + extra + _NOISY_GAIN)
+    contrast = plus_product(_GLOBAL_CONTRAST * tone.square(), local_contrast, tone - region)
+    spared = 1 + region.square() * (_HIGHLIGHT_FALLOFF * highlights)
+    return extra * exp(contrast, rate=2 * highlights / (1 + highlights)) / spared
 
 
-def _scaled_and_lifted(image: Tensor, factor: Tensor, grey: Tensor) -> Tensor:
-    """factor * image + grey, with the same two planes for each channel."""
-    return torch.addcmul(materialize(grey), image, materialize(factor))
+def _picture(height: Tensor, floor: Tensor, extra: Tensor) -> Tensor:
+    """The share of `extra` that a pixel gets: all of it well above the floor, and little under."""
+    least = 1 / (1 + extra * (1 + floor / (2 * _EMPTY_LIFT)))
+    square, bar = height.square(), floor**4
+    return 1 - (1 - least) * bar / plus_product(add_eps(bar, 1e-14), square, square)
 
 
-def _pixel_gain(lightness: Tensor, extra: Setting) -> Tensor:
-    """1 + `extra` at black, falling to 1 at white in such a way that nothing clips."""
-    return (1 + extra) / (1 + extra * lightness)
+def _mixed_and_scaled(
+    image: Tensor, other: Tensor, share: Tensor, factor: Tensor, grey: Tensor
+) -> Tensor:
+    """factor * (image with that share of the other) + grey, by the same planes in each channel."""
+    share, factor, grey = map(materialize, (share, factor, grey))
+    return plus_product(grey, image.lerp(other, share), factor)
 
 
 def _exposure(
@@ -274,23 +289,20 @@ def auto_enhance(
         noise, blocking = _flaws(barred, black, noise, blocking)
         flaws = _NOISE_MARGIN * noise + _BLOCK_NOISE * blocking
         clean = ops.denoise(image, flaws * denoise * (1 - 1 / gain.amax((-3, -2, -1), True)))
-    extra, removed = gain - 1, 1 - gain**-2
-    tone, height = _preview(clean, extra=_PREVIEW * extra, black=removed * black)
-    windows, models = _region_models(tone, height)
+    levels = {"extra": gain - 1, "black": black, "removed": 1 - gain**-2}
+    rows = {name: every_nth_row(x, _ROW_STEP) for name, x in levels.items()}
+    highlights = per_image(highlights, image)
+    regions = _regions(_preview(every_nth_row(clean, _ROW_STEP), **rows), highlights)
+    windows, models = Grid.over(image, CELLS).enlarge(regions)
     return _relight(
         clean,
         image,
-        tone,
-        height,
         windows,
         models=models,
-        extra=extra,
-        black=black,
-        removed=removed,
         floor=floor,
-        highlights=per_image(highlights, image),
-        local_contrast=_LOCAL_CONTRAST * _NOISY_GAIN / (gain + _NOISY_GAIN),
+        highlights=highlights,
         saturation=saturation,
+        **levels,
     )
 
 

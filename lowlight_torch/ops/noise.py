@@ -1,6 +1,5 @@
 """Measuring and removing sensor noise, on `(..., C, H, W)` with C = 3 or 1."""
 
-from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -19,7 +18,9 @@ from lowlight_torch._runtime import (
 )
 from lowlight_torch.ops.color import LUMA, joined, luma
 from lowlight_torch.ops.curves import gate, ramp
+from lowlight_torch.ops.differences import difference
 from lowlight_torch.ops.filters import box_filter
+from lowlight_torch.ops.products import less_product, plus_product
 from lowlight_torch.ops.pyramid import down, up
 from lowlight_torch.ops.statistics import block_means, every_nth_row, image_mean
 
@@ -41,22 +42,17 @@ _BLOCK_EXCESS = (0.12, 0.5)
 # One edge in the picture also favours its place in the block, as this many busy columns would.
 _CHANCE_COLUMNS = 20
 
-# The difference that counts as an edge, in units of the noise, at each distance. It falls because
-# each round leaves less noise for the next.
-_LUMA_EDGES = (14.0, 1.7, 1.0)
-_COLOUR_EDGES = (1.0, 2.1, 1.3, 0.9)
+# For each round, the gap between the pixels, and the difference that counts as an edge in units of
+# the noise. That falls because the first round leaves less noise for the second.
+Rounds = tuple[tuple[int, float], ...]
+_LUMA_ROUNDS, _COLOUR_ROUNDS = ((1, 18.0), (3, 2.0)), ((2, 2.3), (5, 1.3))
 # Colour detail too fine for the half size is kept only if it is about this strong.
-_FINE_COLOUR_EDGE = 16.0
+_FINE_COLOUR_EDGE = 25.0
 # The share of a difference that one round moves; above 1/2 it would overshoot.
 _RATE = 0.3
-# Where smoothing takes away this many times the noise's variance, half of it is put back.
-_TEXTURE, _TEXTURE_RADIUS = 2.1, 2
-_LUMA_REACH = 2 ** len(_LUMA_EDGES) + _TEXTURE_RADIUS
-
-
-def _differences(x: Tensor, dim: int, gap: int) -> Tensor:
-    length = x.shape[dim] - gap
-    return x.narrow(dim, gap, length) - x.narrow(dim, 0, length)
+# What smoothing takes away beyond this many times the noise's variance is texture.
+_TEXTURE, _TEXTURE_RADIUS = 1.2, 2
+_LUMA_HALO = sum(gap for gap, _ in _LUMA_ROUNDS) + _TEXTURE_RADIUS
 
 
 def _outflows(flow: Tensor, dim: int, gap: int) -> Tensor:
@@ -65,13 +61,13 @@ def _outflows(flow: Tensor, dim: int, gap: int) -> Tensor:
 
 
 def _difference(x: Tensor, dim: int, gap: int) -> Tensor:
-    """Along `dim`, the pixel `gap` further on less this one."""
-    return linear(x, *(partial(f, dim=dim, gap=gap) for f in (_differences, _outflows)))
+    """`difference`, with its transpose for a gradient, which is quicker than that of two slices."""
+    return linear(x, *(partial(f, dim=dim, gap=gap) for f in (difference, _outflows)))
 
 
 def _outflow(flow: Tensor, dim: int, gap: int) -> Tensor:
     """The transpose of `_difference`: what each pixel loses if `flow` runs towards the start."""
-    return linear(flow, *(partial(f, dim=dim, gap=gap) for f in (_outflows, _differences)))
+    return linear(flow, *(partial(f, dim=dim, gap=gap) for f in (_outflows, difference)))
 
 
 @op
@@ -200,7 +196,7 @@ def denoise(image: Tensor, noise: Setting | None = None) -> Tensor:
     if image.shape[-3] == 1:
         return _smoothed_grey(image, variance=variance)
     # Colour has little fine detail, so it is smoothed at half size.
-    half = _diffused(_half_size_colour(image), variance=variance, edges=_COLOUR_EDGES)
+    half = _smoothed_colour(_half_size_colour(image), variance=variance)
     return _smoothed(image, half, variance=variance)
 
 
@@ -209,22 +205,28 @@ def _half_size_colour(image: Tensor) -> Tensor:
     return down(_split(image)[1])
 
 
-@stage(halo=_LUMA_REACH)
+@stage(halo=sum(gap for gap, _ in _COLOUR_ROUNDS))
+def _smoothed_colour(colour: Tensor, *, variance: Tensor) -> Tensor:
+    return _diffused(colour, variance, _COLOUR_ROUNDS)
+
+
+@stage(halo=_LUMA_HALO)
 def _smoothed(image: Tensor, half: Tensor, *, variance: Tensor) -> Tensor:
     plane, colour = _split(image)
     change = up(half, colour.shape[-2:]) - colour
-    colour = colour + change * _likeness(variance * _FINE_COLOUR_EDGE**2)(change)
+    colour = plus_product(colour, change, _likeness(change, variance * _FINE_COLOUR_EDGE**2))
     return _join(_smooth_luma(plane, variance=variance), colour)
 
 
 def _smooth_luma(plane: Tensor, *, variance: Tensor) -> Tensor:
-    smooth = _diffuse(plane, variance=variance, edges=_LUMA_EDGES)
-    removed = plane - smooth
-    excess = box_filter(removed.square(), _TEXTURE_RADIUS) / add_eps(variance, 1e-12)
-    return smooth + removed * gate(excess, _TEXTURE)
+    """Wiener's rule, as Lee (1980) applies it: of what was removed, the noise's share stays out."""
+    removed = plane - _diffused(plane, variance, _LUMA_ROUNDS)
+    allowed = _TEXTURE * variance
+    found = box_filter(removed.square(), _TEXTURE_RADIUS)
+    return less_product(plane, removed, allowed / found.maximum(add_eps(allowed, 1e-12)))
 
 
-_smoothed_grey = stage(halo=_LUMA_REACH)(_smooth_luma)
+_smoothed_grey = stage(halo=_LUMA_HALO)(_smooth_luma)
 
 
 def _split(image: Tensor) -> tuple[Tensor, Tensor]:
@@ -240,31 +242,23 @@ def _join(plane: Tensor, colour: Tensor) -> Tensor:
     return joined(plane + red, green, plane + blue)
 
 
-def _diffuse(planes: Tensor, *, variance: Tensor, edges: tuple[float, ...]) -> Tensor:
-    """Perona and Malik's diffusion between pixels 1, 2, 4... apart, one axis at a time.
+def _diffused(planes: Tensor, variance: Tensor, rounds: Rounds) -> Tensor:
+    """Perona and Malik's diffusion between pixels that lie a gap apart, one axis at a time.
 
     What one pixel gains its neighbour loses, so the mean stays, and the border needs no rule.
     """
-    for octave, edge in enumerate(edges):
-        gap, likeness = 2**octave, _likeness(variance * edge**2, peak=_RATE)
+    for gap, edge in rounds:
         for dim in (-2, -1):
             if planes.shape[dim] > gap:
-                difference = _difference(planes, dim, gap)
-                flow = difference * likeness(difference)
+                step = _difference(planes, dim, gap)
+                flow = step * _likeness(step, variance * edge**2, peak=_RATE)
                 planes = planes - _outflow(flow, dim, gap)
     return planes
 
 
-_diffused = stage(halo=lambda edges, **_: 2 ** len(edges))(_diffuse)
-
-
-def _likeness(tolerance: Tensor, peak: float = 1.0) -> Callable[[Tensor], Tensor]:
-    """`peak` for no difference, a quarter of it where its square is `tolerance`, and soon 0."""
-    least, height = add_eps(tolerance, 1e-12), tolerance * peak**0.5
-    return lambda difference: (height / _plus_squares(least, difference)).square()
-
-
-def _plus_squares(total: Tensor, planes: Tensor) -> Tensor:
-    for plane in planes.split(1, -3):
-        total = torch.addcmul(total, plane, plane)
-    return total
+def _likeness(step: Tensor, tolerance: Tensor, peak: float = 1.0) -> Tensor:
+    """`peak` for no step, a quarter of it where its square is `tolerance`, and soon 0."""
+    total = add_eps(tolerance, 1e-12)
+    for plane in step.split(1, -3):
+        total = plus_product(total, plane, plane)
+    return (tolerance * peak**0.5 / total).square()

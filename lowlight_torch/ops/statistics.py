@@ -73,7 +73,7 @@ def weighted_strips(x: Tensor, weights: Tensor, *, count: int) -> Tensor:
     overlaps = 6 * at_least(x.shape[-2], count)
     sums = exact_product(torch.cat([windows, heights], -2), x, nonzero=overlaps)
     strips, mean = sums.split([count, 1], -2)
-    return (strips + 1e-6 * mean) / (windows.sum(-1, keepdim=True) + 1e-6)
+    return (strips + 1e-7 * mean) / (windows.sum(-1, keepdim=True) + 1e-7)
 
 
 def _windows(source: int, target: int, like: Tensor) -> Tensor:
