@@ -12,8 +12,10 @@ from lowlight_torch.methods import (
     lime,
     two_exposure_fusion,
 )
+from lowlight_torch.methods._exposure import CELLS
 from lowlight_torch.ops.color import mix_channels
 from lowlight_torch.ops.quality import WEIGHT_FLOOR
+from lowlight_torch.ops.statistics import Grid
 
 Panels = list[tuple[str, Tensor]]
 
@@ -21,17 +23,19 @@ Panels = list[tuple[str, Tensor]]
 def steps_of_auto_enhance(dark: Tensor) -> Panels:
     layer = ll.AutoEnhance()
     found, result = layer.estimate(dark), layer(dark)
-    gain, black, floor = found["gain"], found["black"], found["floor"]
+    gain, black = found["gain"], found["black"]
     clean = ops.denoise(dark, auto_enhance._NOISE_MARGIN * found["noise"])
-    extra = auto_enhance._PREVIEW * (gain - 1)
-    tone, height = auto_enhance._preview(clean[None], extra=extra, black=black)
-    offset, slope, _ = torch.matmul(*auto_enhance._region_models(tone, height)).split(1, -3)
+    preview = auto_enhance._preview(clean[None], extra=gain - 1, black=black, removed=1 - gain**-2)
+    regions = auto_enhance._regions(preview, highlights=torch.ones(()))
+    offset, slope, nearby = torch.matmul(*Grid.over(preview, CELLS).enlarge(regions))[0]
+    tone, height = preview[0]
+    lifted = auto_enhance._picture(torch.minimum(height, nearby), found["floor"], gain - 1)
     factor = (ops.luma(result) + 1 / 255) / (ops.luma(clean) + 1 / 255)
     return [
         ("input", dark),
         ("denoised, shown times 6", 6 * clean),
         ("tone of each region", offset + slope * tone),
-        ("what stands above the floor", 1 / (1 + (floor / height) ** 4)),
+        ("what stands above the floor", lifted),
         (f"each pixel's factor, up to {factor.max():.0f}", factor / factor.max()),
         ("result", result),
     ]
