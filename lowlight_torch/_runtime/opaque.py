@@ -44,11 +44,14 @@ _FUNCTIONS: dict[str, _Opaque] = {}
 _OPTIONS: dict[str, Any] = {"mutates_args": (), "tags": (torch.Tag.cudagraph_unsafe,)}
 
 
-def opaque(like: Function, *, by_image: bool = False) -> Callable[[Function], Function]:
+def opaque(
+    like: Function, *, by_image: bool = False, is_long: Callable[..., bool] = lambda *_: False
+) -> Callable[[Function], Function]:
     """Mark a function of tensors, numbers, flags and None, passed by position, that is repeatable.
 
     From the same arguments, `like` makes a tensor with the result's shape and type. `by_image`
     says that the tensors are images and their settings, so that a batch can be taken in parts.
+    A call that `is_long` would take too long to compile, and stays one operator at any size.
     """
 
     def decorate(function: Function) -> Function:
@@ -57,8 +60,8 @@ def opaque(like: Function, *, by_image: bool = False) -> Callable[[Function], Fu
 
         @wraps(function)
         def run(*arguments: Any) -> Tensor:
-            if torch.compiler.is_dynamo_compiling():
-                return _in_callers_graph(name, arguments)
+            if torch.compiler.is_dynamo_compiling() or (is_long(*arguments) and FUSING.is_on):
+                return _in_callers_graph(name, arguments, is_long(*arguments))
             return eager(*arguments)
 
         return run
@@ -66,14 +69,14 @@ def opaque(like: Function, *, by_image: bool = False) -> Callable[[Function], Fu
     return decorate
 
 
-def _in_callers_graph(name: str, arguments: Sequence[Any]) -> Tensor:
+def _in_callers_graph(name: str, arguments: Sequence[Any], is_long: bool) -> Tensor:
     from lowlight_torch._runtime.dynamo import call_unread
 
     planes = [x for x in arguments if isinstance(x, Tensor) and x.ndim > 1]
     first, is_fixed = planes[-1], not any(is_symbolic(n) for x in planes for n in x.shape[-2:])
     if is_exporting(first):
         return call_unread(f"{__name__}:_inlined", name, False, *arguments)
-    if (is_accelerator(first) and is_fixed) or under_func_transform():
+    if (is_accelerator(first) and is_fixed and not is_long) or under_func_transform():
         dtype = torch.float64 if first.dtype == torch.float64 else torch.float32
         arguments = [_carried(value, dtype, first.device) for value in arguments]
         return call_unread(f"{__name__}:_inlined", name, True, *arguments)

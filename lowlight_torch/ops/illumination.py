@@ -30,6 +30,9 @@ from lowlight_torch.ops.multigrid import (
 )
 from lowlight_torch.ops.resampling import resize
 
+# Of iterations times grids. The compiler takes seconds for each, and LIME has hundreds.
+_MOST_UNROLLED = 100
+
 
 @op
 def estimate_illumination(
@@ -183,7 +186,7 @@ def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
 _solution_with_rule = with_gradient_rule(_solution, _save, _backward)
 
 
-@opaque(like=lambda b, *_: b)
+@opaque(like=lambda b, *_: b, is_long=lambda *given: math.prod(given[-2:]) > _MOST_UNROLLED)
 def _solve(
     b: Tensor, horizontal: Tensor, vertical: Tensor, iterations: int, halvings: int
 ) -> Tensor:

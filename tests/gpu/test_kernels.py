@@ -21,6 +21,7 @@ LAYERS = [
     *(pytest.param(entry.name, marks=pytest.mark.slow) for entry in BRACKET_LAYERS),
     pytest.param("burst_merge", marks=pytest.mark.slow),
 ]
+WHOLE = [x for x in LAYERS if x.values != ("lime",)]
 HALF_A_LEVEL = 0.5 / 255
 
 
@@ -63,11 +64,16 @@ def test_the_frames_give_a_bracket_layer_something_to_do(entry):
     assert (entry.load()()(brackets) - brackets).abs().max() > 0.1
 
 
-@pytest.mark.parametrize("name", [*LAYERS, pytest.param("video_step", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", [*WHOLE, pytest.param("video_step", marks=pytest.mark.slow)])
 def test_at_a_fixed_size_the_callers_graph_holds_the_whole_layer(run, name):
     found = checked(run, name, "fixed")
     assert ours(found["operators"]) == []
     assert found["graphs"] == 2  # forward and backward, and none nested
+
+
+@pytest.mark.slow
+def test_at_a_fixed_size_limes_solver_is_compiled_in_stages(run):
+    assert ours(checked(run, "lime", "fixed")["operators"]) != []
 
 
 @pytest.mark.slow

@@ -106,6 +106,25 @@ def test_a_last_smaller_batch_keeps_the_method_in_the_callers_graph(accelerator,
     assert not [graph for graph in graphs if "lowlight_torch" in graph.code]
 
 
+@pytest.mark.parametrize("through", ["a method", "the op"])
+def test_a_long_solve_is_not_unrolled_at_a_fixed_size(accelerator, monkeypatch, through):
+    def solved(x):
+        if through == "a method":
+            return ll.functional.lime(x)
+        return ll.ops.solve_illumination(x, 9 * x[..., 1:], 9 * x[..., 1:, :], 25)
+
+    monkeypatch.setattr(compiler, "_failed_devices", {"cpu"})
+    graphs, image = [], scene(2, 3, 20, 24).double().requires_grad_()
+    backend = aot_autograd(
+        fw_compiler=lambda graph, _: graphs.append(graph) or make_boxed_func(graph)
+    )
+    results = [run(image) for run in (torch.compile(solved, backend=backend), solved)]
+    assert_close(*results)
+    assert_close(*(torch.autograd.grad(x.square().sum(), image) for x in results))
+    assert len(graphs) == 2
+    assert all("lowlight_torch" in x.code and len(x.graph.nodes) < 600 for x in graphs)
+
+
 @pytest.mark.parametrize("name", ["TritonMissing", "GPUTooOldForTriton"])
 def test_without_triton_it_warns_and_runs(accelerator, monkeypatch, name):
     def fail(*_):
