@@ -62,6 +62,12 @@ def test_only_what_is_amplified_is_smoothed():
     assert result[..., 112:].std() > 0.6 * enhance(backlit() + grain, denoise=0)[..., 112:].std()
 
 
+def test_grain_near_white_does_not_clip():
+    grain = torch.randn(3, 64, 64, generator=torch.Generator().manual_seed(0))
+    bright = (torch.tensor([225, 150, 60])[:, None, None] + 15 * grain).clamp(0, 253).byte()
+    assert enhance(bright, gain=8.0, noise=0.1).max() < 255
+
+
 def test_backlight_is_lifted_without_halos():
     row = enhance(backlit())[0, 48]
     wall, sky = row[:96], row[96:]
@@ -170,12 +176,14 @@ def test_an_empty_sky_stays_dark_and_smooth_while_the_street_is_lifted(sky):
 
 @pytest.mark.parametrize("tint", [(1, 1, 1), (1, 0.8, 0.5)])
 def test_the_darkest_tones_of_a_contrasty_scene_do_not_turn_to_fog(tint):
-    """Too faint for a veil, they are held down by the gain alone, whatever is asked for."""
+    """Without a black level and a floor, the gain alone holds them down."""
     dim = (3 + 60 * photo("astronaut", 2) ** 2) * torch.tensor(tint)[:, None, None]
     dim = dim.round().byte()
-    result = enhance(dim, black=0.0, floor=0.0, brightness=1.0)
+    result = enhance(dim, black=0.0, floor=0.0)
     assert 4 * dim.float().mean() < result.float().mean()
     assert benchmark.faults(dim, result)[0] < benchmark.FOGGY
+    usual, more = (estimate(dim, black=0.0, brightness=x)["gain"] for x in (0.5, 0.75))
+    assert more > 1.4 * usual
 
 
 def test_a_hazy_scene_without_black_is_not_held_down():

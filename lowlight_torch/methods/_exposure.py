@@ -56,8 +56,8 @@ _CELL_OFFSET, _MEAN_OFFSET = 6.5 * _LEVEL, 8 * _LEVEL
 _FADE_FROM = 0.5
 # This contrast within the cells halves the exposure.
 _HALVING_CONTRAST = 0.112
-# The darkest cells rise by no more than this. Half as much again would look like fog.
-_FOG = 50 * _LEVEL
+# The darkest cells rise to no more than this times `brightness`. Higher, they look like fog.
+_FOG = 100 * _LEVEL
 # A scene with less skew than this is flat or hazy, and need not hold anything black.
 _FLAT_SKEW = 0.14
 
@@ -223,7 +223,7 @@ def missing_gain(
     # The hypotenuse, rounded off at zero, where it has a corner.
     extra = (exposure.square() + backlight.square() + 2**-8).sqrt() - 2**-4
     # Where the lights stand far above the rest, the darkest cells were black, and must stay dark.
-    fog = extra * clamp(depth.high - black, low=0) / _FOG
+    fog = extra * clamp(depth.high - black, low=0) / (_FOG * brightness)
     fog = fog * gate(depth.skew, _FLAT_SKEW) * depth.evidence
     extra = extra / (1 + fog**8) ** (1 / 8)
 

@@ -35,7 +35,7 @@ _NOISE_MARGIN, _BLOCK_NOISE = 1.2, 0.8 / 255
 # Regions are judged at this share of the extra exposure, where they are not yet near white.
 _PREVIEW = 0.23
 _REGION_RADIUS = 1  # in cells
-_ROW_STEP = 4  # Their means need only every so many rows.
+_ROW_STEP = 4  # The cells' means need only every so many rows.
 # A region whose cells vary by more than about a quarter of this lies across an edge.
 _EDGE_VARIANCE = 0.115**2
 # By default, the extra exposure of a region is divided by 1 + this times its tone squared.
@@ -44,22 +44,23 @@ _HIGHLIGHT_FALLOFF = 4.6
 _LOCAL_CONTRAST, _GLOBAL_CONTRAST = 4.2, 1.25
 # At this gain the local contrast is halved, since it would mostly be that of noise.
 _NOISY_GAIN = 20
-# What lies at half the floor's height or under it rises by about this much, and at most doubles.
+# What lies well under the floor rises by less than this, and at most doubles.
 _EMPTY_LIFT = 5 / 255
 # The colour gain starts at this share of the luma's, and levels off: dark sRGB values exaggerate
 # saturation, casts and colour noise.
 _COLOUR_SHARE, _MOST_COLOUR_GAIN = 0.82, 21
 
 
-def _levels(image: Tensor, black: Tensor, removed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The luma; and the luma and the lightness without the share `removed` of the veil.
+def _unveiled(
+    luma: Tensor, lightness: Tensor, black: Tensor, removed: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The luma and the lightness without the share `removed` of the veil.
 
     The veil is `black` at that level and thins out towards white. What is darker keeps its order.
     """
-    luma, lightness = ops.luma(image), clamp(image.amax(-3, keepdim=True), 0, 1)
-    depth = black / (1 - black)
+    lightness, depth = clamp(lightness, 0, 1), black / (1 - black)
     veil = torch.minimum(luma, less_product(depth, depth, lightness))
-    return luma, less_product(luma, veil, removed), less_product(lightness, veil, removed)
+    return less_product(luma, veil, removed), less_product(lightness, veil, removed)
 
 
 def _tone(luma: Tensor, extra: Tensor) -> Tensor:
@@ -71,7 +72,7 @@ def _tone(luma: Tensor, extra: Tensor) -> Tensor:
 @stage()
 def _preview(image: Tensor, *, extra: Tensor, black: Tensor, removed: Tensor) -> Tensor:
     """Each pixel's tone, and its height above black."""
-    _, luma, lightness = _levels(image, black, removed)
+    luma, lightness = _unveiled(ops.luma(image), image.amax(-3, True), black, removed)
     # A map of the gain may have given them colour.
     return joined(ops.luma(_tone(luma, extra)), ops.luma(luma.lerp(lightness, 0.5)))
 
@@ -106,7 +107,10 @@ def _relight(
 ) -> Tensor:
     """`extra` is the gain less 1, and `windows` times `models` are the planes of `_regions`."""
     offset, slope, nearby = product(windows, models).split(1, -3)
-    veiled, luma, lightness = _levels(clean, black, removed)
+    # Near white the grain comes back, so there it is the noisy pixel that must not clip.
+    veiled, peak = ops.luma(clean), noisy.amax(-3, True)
+    lightness = clean.amax(-3, True).lerp(peak, peak.square().square())
+    luma, lightness = _unveiled(veiled, lightness, black, removed)
     tone = _tone(luma, extra)
     region = plus_product(offset, slope, tone)
     # Only what stands above the floor is lifted. Asking that of the surroundings too leaves out
