@@ -141,8 +141,7 @@ def _large_images(device: torch.device, name: str) -> Row:
     large = measure.seconds(_call(name, dark_photo(4000, 6000), device), device)
     return {
         "peak extra bytes a pixel, 12 MP": f"{peak / 12e6:.0f}",
-        "ns a pixel, 2 MP": f"{small / 2e6 * 1e9:.0f}",
-        "ns a pixel, 24 MP": f"{large / 24e6 * 1e9:.0f}",
+        "time a pixel, 24 MP over 2 MP": f"{large / 12 / small:.1f}",
     }
 
 
