@@ -41,15 +41,20 @@ _RAISED_LOWS = (11 * _LEVEL, 16 * _LEVEL)
 # At this contrast, the darkest pixels lie as far under the darkest cells as the rest rise above.
 _DEEP_CONTRAST = 0.175
 
+# Without blocks, noise counts this much as grain.
+_PLAIN_GRAIN = 0.1
+
 _LIGHT = 0.9
 # Each sign of night, alone, makes it half certain at this value.
-_NIGHT_LIGHTS, _NIGHT_SKEW, _NIGHT_CONTRAST, _NIGHT_VOID = 0.035, 1.27, 0.16, 0.3
+_NIGHT_GRAIN, _NIGHT_SKEW, _NIGHT_CONTRAST, _NIGHT_VOID = 2.5 * _LEVEL, 2.2, 0.195, 0.28
+# So does this share of lights. Their sign levels off, so that a growing lamp meets no cliff.
+_NIGHT_LIGHTS, _MOST_LIGHTS = 0.04, 1.7
 _NIGHT_FLOOR = 10.4 * _LEVEL
 # A floor this many times as high as a coloured veil leaves it almost unlifted. Colour counts as a
 # veil where it exceeds this share of the rise.
-_VEIL_MARGIN, _VEIL_RISE = 2.0, 0.8
+_VEIL_MARGIN, _VEIL_RISE = 2.2, 0.8
 
-_EXPOSURE_SCALE = 7.5
+_EXPOSURE_SCALE = 7.0
 # Added to each cell, and then to their geometric mean: the darker a photo, the darker its result.
 _CELL_OFFSET, _MEAN_OFFSET = 6.5 * _LEVEL, 8 * _LEVEL
 # From this share of `brightness` on, the exposure fades out.
@@ -57,9 +62,15 @@ _FADE_FROM = 0.5
 # This contrast within the cells halves the exposure.
 _HALVING_CONTRAST = 0.112
 # The darkest cells rise to no more than this times `brightness`. Higher, they look like fog.
-_FOG = 100 * _LEVEL
+_FOG = 84 * _LEVEL
 # A scene with less skew than this is flat or hazy, and need not hold anything black.
-_FLAT_SKEW = 0.14
+_FLAT_SKEW = 0.2
+# From this much grain on, the darkest cells are a veil, which counts this many times as fog.
+_VEILING_GRAIN, _VEIL_FOG = 0.85 * _LEVEL, 2.0
+# Exposure times contrast stays under this times `brightness`.
+_HARSH = 8.4
+# Plain blocks add this share to that contrast, and this much skew adds as much as it had.
+_BLOCK_CONTRAST, _HARSH_SKEW = 0.85, 0.9
 
 _SHADOW = 0.2
 # Most good photos have more than the first share out of shadow; at the second the lift is full.
@@ -95,6 +106,16 @@ class Depths(NamedTuple):
     skew: Tensor  # by what share the arithmetic mean exceeds that
     void: Tensor  # the share of cells that are both low and blank
     evidence: Tensor  # 0 where the photo says nothing about black
+
+
+class Flaws(NamedTuple):
+    noise: Tensor
+    blocking: Tensor
+
+    @property
+    def grain(self) -> Tensor:
+        """Only a camera that is short of light makes noise that outlives compression."""
+        return self.noise * (self.blocking + _PLAIN_GRAIN)
 
 
 def survey(image: Tensor) -> Survey:
@@ -174,7 +195,7 @@ def black_level(cells: Survey, depth: Depths) -> Tensor:
     return torch.maximum(video, darkest * gate(cells.pixels, _FEW_PIXELS) * depth.evidence)
 
 
-def floor_level(cells: Survey, depth: Depths, black: Setting) -> Tensor:
+def floor_level(cells: Survey, depth: Depths, black: Setting, flaws: Flaws) -> Tensor:
     """The height above black under which a night photo holds noise and rounding, but no picture.
 
     A photo that holds lights was exposed for them, and its depths were given up.
@@ -183,7 +204,8 @@ def floor_level(cells: Survey, depth: Depths, black: Setting) -> Tensor:
         _contrasts(cells, black), gate(cells.lightest.square(), _LIGHT**2)
     )
     signs = (
-        lights / _NIGHT_LIGHTS
+        _MOST_LIGHTS * lights / (lights + (_MOST_LIGHTS - 1) * _NIGHT_LIGHTS)
+        + flaws.grain / _NIGHT_GRAIN
         + (depth.skew / _NIGHT_SKEW) ** 2
         + (contrast / _NIGHT_CONTRAST) ** 2
         + (depth.void / _NIGHT_VOID) ** 2
@@ -205,7 +227,12 @@ def _contrasts(cells: Survey, black: Setting) -> Tensor:
 
 
 def missing_gain(
-    cells: Survey, depth: Depths, black: Setting, brightness: Setting, shadows: Setting
+    cells: Survey,
+    depth: Depths,
+    black: Setting,
+    flaws: Flaws,
+    brightness: Setting,
+    shadows: Setting,
 ) -> Tensor:
     """1 plus, roughly, the larger of what the whole photo lacks and what its shadows lack."""
     logs = _levels(cells, black).log()
@@ -223,11 +250,14 @@ def missing_gain(
     # The hypotenuse, rounded off at zero, where it has a corner.
     extra = (exposure.square() + backlight.square() + 2**-8).sqrt() - 2**-4
     # Where the lights stand far above the rest, the darkest cells were black, and must stay dark.
-    fog = extra * clamp(depth.high - black, low=0) / (_FOG * brightness)
-    fog = fog * gate(depth.skew, _FLAT_SKEW) * depth.evidence
-    extra = extra / (1 + fog**8) ** (1 / 8)
+    were_black = gate(depth.skew, _FLAT_SKEW) + _VEIL_FOG * gate(flaws.grain, _VEILING_GRAIN)
+    fog = clamp(depth.high - black, low=0) * were_black * depth.evidence / (_FOG * brightness)
+    # The exposure magnifies the blotches that compression leaves, and the glow around lights.
+    harsh = 1 + _BLOCK_CONTRAST * flaws.blocking + (depth.skew / _HARSH_SKEW) ** 2
+    harsh = contrast * harsh / (_HARSH * brightness)
+    extra = extra / (1 + (extra * fog) ** 8 + (extra * harsh) ** 8) ** (1 / 8)
 
     # Noise averages out over a cell, and a picture does not. Without one, the gain stays under 2.
     share = _NOISE_SHARE + _NOISY_SIDE * (cells.pixels + CELLS**2).rsqrt()
-    noise = _FAINTEST_PICTURE + share * contrast * (typical + _KNEE)
-    return 1 + (extra / (1 + extra)).lerp(extra, gate((spread * typical / noise).square(), 1))
+    chance = _FAINTEST_PICTURE + share * contrast * (typical + _KNEE)
+    return 1 + (extra / (1 + extra)).lerp(extra, gate((spread * typical / chance).square(), 1))

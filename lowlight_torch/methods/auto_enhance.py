@@ -17,6 +17,7 @@ from lowlight_torch._contract.settings import Real, Strength
 from lowlight_torch._runtime import Setting, add_eps, clamp, exp, materialize, product, stage
 from lowlight_torch.methods._exposure import (
     CELLS,
+    Flaws,
     black_level,
     depths,
     floor_level,
@@ -160,26 +161,37 @@ def _exposure(
     brightness: Setting,
     shadows: Setting,
     max_gain: Setting,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The gain, the black level and the floor, each as given or else estimated."""
+) -> tuple[Tensor, Tensor, Tensor, Flaws | None]:
+    """The gain, the black level and the floor, each as given or else estimated.
+
+    They rest on the photo's own flaws, whatever the denoiser is told. Those are returned if read.
+    """
+    flaws = None
     if gain is None or black is None or floor is None:
         cells = survey(image)
         depth = depths(cells)
         black = black_level(cells, depth) if black is None else black
-        floor = floor_level(cells, depth, black) if floor is None else floor
+        flaws = _flaws(image, per_image(black, image), None, None, None)
+        floor = floor_level(cells, depth, black, flaws) if floor is None else floor
         if gain is None:
-            gain = missing_gain(cells, depth, black, brightness, shadows)
+            gain = missing_gain(cells, depth, black, flaws, brightness, shadows)
             gain = torch.minimum(gain, per_image(max_gain, image))
-    return per_image(gain, image), per_image(black, image), per_image(floor, image)
+    return per_image(gain, image), per_image(black, image), per_image(floor, image), flaws
 
 
 def _flaws(
-    image: Tensor, black: Tensor, noise: Setting | None, blocking: Setting | None
-) -> tuple[Tensor, Tensor]:
-    """The noise and the blocking, likewise."""
+    image: Tensor,
+    black: Tensor,
+    noise: Setting | None,
+    blocking: Setting | None,
+    read: Flaws | None,
+) -> Flaws:
+    """The noise and the blocking, likewise. `read` spares reading them twice."""
+    if read is not None and blocking is None:
+        noise, blocking = read.noise if noise is None else noise, read.blocking
     blocking = estimate_blocking(image) if blocking is None else blocking
     noise = evident_noise(image, black, blocking) if noise is None else noise
-    return per_image(noise, image), per_image(blocking, image)
+    return Flaws(per_image(noise, image), per_image(blocking, image))
 
 
 def _cast(image: Tensor, red: Setting | None, blue: Setting | None) -> tuple[Tensor, Tensor]:
@@ -211,8 +223,8 @@ def _estimate(
     mask: Tensor | None,
 ) -> dict[str, Tensor]:
     barred = _with_black_bars(image, mask)
-    gain, black, floor = _exposure(barred, gain, black, floor, brightness, shadows, max_gain)
-    noise, blocking = _flaws(barred, black, noise, blocking)
+    gain, black, floor, read = _exposure(barred, gain, black, floor, brightness, shadows, max_gain)
+    noise, blocking = _flaws(barred, black, noise, blocking, read)
     cast_red, cast_blue = _cast(barred, cast_red, cast_blue)
     return {
         "gain": gain,
@@ -284,13 +296,13 @@ def auto_enhance(
     (True, True)
     """
     barred = _with_black_bars(image, mask)
-    gain, black, floor = _exposure(barred, gain, black, floor, brightness, shadows, max_gain)
+    gain, black, floor, read = _exposure(barred, gain, black, floor, brightness, shadows, max_gain)
     if isinstance(white_balance, Tensor) or white_balance > 0:
         red, blue = _cast(barred, cast_red, cast_blue)
         image = white_balanced(image, red=red, blue=blue, black=black, amount=white_balance)
     clean = image
     if isinstance(denoise, Tensor) or denoise > 0:
-        noise, blocking = _flaws(barred, black, noise, blocking)
+        noise, blocking = _flaws(barred, black, noise, blocking, read)
         flaws = _NOISE_MARGIN * noise + _BLOCK_NOISE * blocking
         clean = ops.denoise(image, flaws * denoise * (1 - 1 / gain.amax((-3, -2, -1), True)))
     levels = {"extra": gain - 1, "black": black, "removed": 1 - gain**-2}
