@@ -141,7 +141,7 @@ def unpaired(data: Path) -> Rows:
 
 
 def night(data: Path) -> Rows:
-    """What spoils the night photos of ExDark that were not tuned on."""
+    """What spoils the night photos of ExDark that were not fitted on."""
     inputs = (
         ll.io.read_image(path)[:3] for path in exdark.boxes_by_photo(data / "exdark", "report")
     )

@@ -186,6 +186,27 @@ def test_the_darkest_tones_of_a_contrasty_scene_do_not_turn_to_fog(tint):
     assert more > 1.4 * usual
 
 
+def test_compression_holds_the_gain_down_where_light_is_gathered_in_few_places():
+    dim = (100 * photo("coffee", 1) ** 8).round().byte()
+    plain, compressed = estimate(dim), estimate(benchmark.jpeg(dim, 40))
+    assert plain["blocking"] < 0.1 < 0.9 < compressed["blocking"]
+    assert compressed["gain"] < plain["gain"]
+
+
+def test_noisy_depths_rise_less_than_clean_ones():
+    hazy = 0.03 + 0.08 * photo("chelsea", 2)
+    grain = 0.03 * torch.randn(hazy.shape, generator=torch.Generator().manual_seed(0))
+    clean, noisy = (estimate(x, black=0.0)["gain"] for x in (hazy, (hazy + grain).clamp(0, 1)))
+    assert noisy < 0.25 * clean
+
+
+@pytest.mark.parametrize("given", [{"noise": 0.05}, {"blocking": 1.0}])
+def test_what_the_denoiser_is_told_leaves_the_exposure(given):
+    dark = underexposed(photo("astronaut", 2), 5)
+    plain, told = estimate(dark), estimate(dark, **given)
+    assert all(told[name] == plain[name] for name in ("gain", "black", "floor"))
+
+
 def test_a_hazy_scene_without_black_is_not_held_down():
     hazy = (0.7 + 0.3 * photo("chelsea", 2)) * torch.tensor([0.03, 0.05, 0.08])[:, None, None]
     assert estimate(hazy)["gain"] > 15

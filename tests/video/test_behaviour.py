@@ -92,9 +92,10 @@ def test_inertia_sets_the_pace():
         assert 3 * result[-1].mean().item() - 1 == pytest.approx(expected - 1, rel=0.15)
 
 
-@pytest.mark.parametrize("name", ["astronaut", "coffee", "chelsea"])
-def test_noise_falls_when_still_and_in_a_pan(name):
-    assert advantage(filmed(name)) > 2.2
+@pytest.mark.parametrize(("name", "least"), [("astronaut", 3.3), ("coffee", 3.3), ("chelsea", 2.2)])
+def test_noise_falls_when_still_and_in_a_pan(name, least):
+    """The method smooths the cat's fur as noise, however many frames are averaged."""
+    assert advantage(filmed(name)) > least
     assert advantage(filmed(name), denoised=True) > 4
     assert advantage(filmed(name, pan=2.7)) > 1.4
     assert advantage(filmed(name, pan=0.4)) > 1.4
