@@ -193,11 +193,13 @@ def test_compression_holds_the_gain_down_where_light_is_gathered_in_few_places()
     assert compressed["gain"] < plain["gain"]
 
 
-def test_noisy_depths_rise_less_than_clean_ones():
-    hazy = 0.03 + 0.08 * photo("chelsea", 2)
-    grain = 0.03 * torch.randn(hazy.shape, generator=torch.Generator().manual_seed(0))
-    clean, noisy = (estimate(x, black=0.0)["gain"] for x in (hazy, (hazy + grain).clamp(0, 1)))
-    assert noisy < 0.25 * clean
+def test_noise_holds_the_gain_down_only_where_it_has_outlived_compression():
+    hazy = 8 + 20 * photo("chelsea", 2)
+    grain = 4 * torch.randn(hazy.shape[-2:], generator=torch.Generator().manual_seed(0))
+    clean, noisy = (x.round().clamp(0, 255).byte() for x in (hazy, hazy + grain))
+    gains = [estimate(x, black=0.0)["gain"] for x in (clean, noisy, benchmark.jpeg(noisy, 60))]
+    assert gains[1] > 0.6 * gains[0]
+    assert 2 < gains[2] < 0.4 * gains[0]
 
 
 @pytest.mark.parametrize("given", [{"noise": 0.05}, {"blocking": 1.0}])

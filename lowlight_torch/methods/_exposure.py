@@ -25,7 +25,7 @@ _FLAT_LINE, _FLAT_CELL = 7e-4**2, 1e-3**2
 _LINE_TRACE, _CELL_TRACE = 1e-5, 3e-4
 
 # The darkest cells are found by a minimum that is this soft.
-_SOFTNESS = 0.1 * _LEVEL
+_SOFTNESS = 0.14 * _LEVEL
 # Rounding alone lifts a cell this far above them.
 _LEAST_RISE = 0.75 * _LEVEL
 # A cell that differs from its neighbours' mean by less than this shows nothing.
@@ -40,9 +40,6 @@ _VIDEO_BLACK = 16 * _LEVEL
 _RAISED_LOWS = (11 * _LEVEL, 16 * _LEVEL)
 # At this contrast, the darkest pixels lie as far under the darkest cells as the rest rise above.
 _DEEP_CONTRAST = 0.175
-
-# Without blocks, noise counts this much as grain.
-_PLAIN_GRAIN = 0.1
 
 _LIGHT = 0.9
 # Each sign of night, alone, makes it half certain at this value.
@@ -62,11 +59,12 @@ _FADE_FROM = 0.5
 # This contrast within the cells halves the exposure.
 _HALVING_CONTRAST = 0.112
 # The darkest cells rise to no more than this times `brightness`. Higher, they look like fog.
-_FOG = 84 * _LEVEL
+_FOG = 88 * _LEVEL
 # A scene with less skew than this is flat or hazy, and need not hold anything black.
 _FLAT_SKEW = 0.2
-# From this much grain on, the darkest cells are a veil, which counts this many times as fog.
-_VEILING_GRAIN, _VEIL_FOG = 0.85 * _LEVEL, 2.0
+# From this much grain on, the lowest levels of the darkest cells are a veil, and count this many
+# times more towards fog.
+_VEILING_GRAIN, _VEIL_DEPTH, _VEIL_FOG = 0.8 * _LEVEL, 10 * _LEVEL, 2.0
 # Exposure times contrast stays under this times `brightness`.
 _HARSH = 8.4
 # Plain blocks add this share to that contrast, and this much skew adds as much as it had.
@@ -115,7 +113,7 @@ class Flaws(NamedTuple):
     @property
     def grain(self) -> Tensor:
         """Only a camera that is short of light makes noise that outlives compression."""
-        return self.noise * (self.blocking + _PLAIN_GRAIN)
+        return self.noise * self.blocking
 
 
 def survey(image: Tensor) -> Survey:
@@ -250,8 +248,9 @@ def missing_gain(
     # The hypotenuse, rounded off at zero, where it has a corner.
     extra = (exposure.square() + backlight.square() + 2**-8).sqrt() - 2**-4
     # Where the lights stand far above the rest, the darkest cells were black, and must stay dark.
-    were_black = gate(depth.skew, _FLAT_SKEW) + _VEIL_FOG * gate(flaws.grain, _VEILING_GRAIN)
-    fog = clamp(depth.high - black, low=0) * were_black * depth.evidence / (_FOG * brightness)
+    height = clamp(depth.high - black, low=0)
+    veil = _VEIL_FOG * clamp(height, high=_VEIL_DEPTH) * gate(flaws.grain, _VEILING_GRAIN)
+    fog = (height * gate(depth.skew, _FLAT_SKEW) + veil) * depth.evidence / (_FOG * brightness)
     # The exposure magnifies the blotches that compression leaves, and the glow around lights.
     harsh = 1 + _BLOCK_CONTRAST * flaws.blocking + (depth.skew / _HARSH_SKEW) ** 2
     harsh = contrast * harsh / (_HARSH * brightness)
