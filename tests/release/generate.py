@@ -60,7 +60,7 @@ def store_corrections(names, reason):
         sys.exit(f"no case is named {', '.join(unknown)}; there are {', '.join(results.CASES)}")
     for name in names:
         path = STORED / f"results/{name}.json"
-        corrections = [*json.loads(path.read_text())["corrections"], reason]
+        corrections = list(dict.fromkeys([*json.loads(path.read_text())["corrections"], reason]))
         write_json(path, {"corrections": corrections, "tensors": results.compute(name)})
 
 
