@@ -26,6 +26,7 @@ _BLUR, _SLOW = 0.03, 0.5
 # A method takes one level of noise for a whole frame, and too little shows more than too much. So
 # cells that have just moved count this many times more, up to this share of one frame's variance.
 _MOVING_BOOST, _MOST_NOISE = 18, 0.45
+_MOST_LEFT = 0.3  # of one frame's variance; what a settled mean shows beyond that is texture
 _LUMA_SHARE = sum(x**2 for x in LUMA)  # of the variance of independent noise in the channels
 _DARK = 4 / 255  # A cell at this level has half the say in a change of light.
 _NOISE_RATE, _FOG_RATE = 0.4, 0.2  # the fog lifts slowly, so that the level takes no step
@@ -43,6 +44,17 @@ class RunningMean(NamedTuple):
     def of(frame: Frame) -> "RunningMean":
         zero = torch.zeros_like(frame.grain)
         return RunningMean(frame.pixels, torch.ones_like(frame.usual), zero, zero)
+
+
+class NoiseRange(NamedTuple):
+    """Bounds on the standard deviation that a method reads from a mean.
+
+    It reads the quietest parts, so it misses the noise of cells that could not be averaged. And it
+    takes fine texture for noise, although the noise that changes in time has been averaged away.
+    """
+
+    least: Tensor
+    most: Tensor
 
 
 class Movement(NamedTuple):
@@ -82,13 +94,15 @@ def averaged(
     )
 
 
-def noise_in_motion(frame: Frame, noise: Tensor, variance: Tensor) -> Tensor:
-    """The standard deviation to allow for cells that a `RunningMean` could not average.
-
-    A method reads noise from the quietest parts of the mean, so it misses theirs.
-    """
+def noise_range(frame: Frame, noise: Tensor, variance: Tensor) -> NoiseRange:
+    """For a `RunningMean` that has this `noise` and `variance`."""
+    usual = image_mean(frame.usual)
     moving = _MOVING_BOOST * image_mean(frame.usual * variance.square().square().square())
-    share = moving.minimum(_MOST_NOISE * image_mean(frame.usual))
     # Motion and codecs add changes in time that are not grain, and that smoothing cannot remove.
-    noise = noise.minimum(_LUMA_SHARE * frame.grain)
-    return (noise * share + FLAT).sqrt() - FLAT**0.5
+    grain = _LUMA_SHARE * frame.grain
+    changing = noise.minimum(grain)
+    least = (changing * moving.minimum(_MOST_NOISE * usual) + FLAT).sqrt() - FLAT**0.5
+    # The ceiling rises out of the way where the grain is frozen, or has not been averaged yet.
+    removed = changing / (grain + FLAT) * (1 - image_mean(variance)).relu()
+    most = (_MOST_LEFT * usual * noise + FLAT).sqrt() / (removed + FLAT**0.5)
+    return NoiseRange(least, most)

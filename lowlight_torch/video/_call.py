@@ -12,6 +12,7 @@ from lowlight_torch._contract.settings import STRENGTH, Flag, Kind, Real
 from lowlight_torch._runtime.modes import has_values
 from lowlight_torch.methods.auto_enhance import AutoEnhance
 from lowlight_torch.ops.motion import Frame
+from lowlight_torch.video._averaging import NoiseRange
 from lowlight_torch.video._steadying import Thumbnail, from_log, to_log
 from lowlight_torch.video._step import Observed, are_finite
 
@@ -92,11 +93,11 @@ class Call:
         parts = [full((math.prod(shape), 1, 1), _HASTE.get(name, 1)) for name, shape in shapes]
         return torch.cat(parts or [full((1, 1, 1), 1)])
 
-    def result(self, picture: Tensor, estimates: Tensor, least_noise: Tensor) -> Tensor:
+    def result(self, picture: Tensor, estimates: Tensor, noise: NoiseRange) -> Tensor:
         """The method's, under the smoothed estimates."""
         leading, settings = self.frames.shape[:-3], {**self._overrides}
         for name, value in by_name(from_log(estimates), self.estimated).items():
-            value = value.maximum(least_noise) if name == "noise" else value
+            value = value.minimum(noise.most).maximum(noise.least) if name == "noise" else value
             settings[name] = value.reshape((*leading, *self.estimated[name]))
         result = self._method(picture, **settings)
         if not self._dtype.is_floating_point:  # A module of the user's own may overshoot, and wrap.

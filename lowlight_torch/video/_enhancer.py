@@ -103,7 +103,7 @@ class VideoEnhancer(nn.Module):
             found = _time_first(call.estimate(picture))
             past = self._rearranged(state.steady, found[0], call.estimated)
             estimates, past = steady(observed, found, call.haste(), past)
-        result = call.result(picture, _time_last(estimates), _time_last(noise))
+        result = call.result(picture, _time_last(estimates), mapped(_time_last, noise))
         # Only now, so that a call that fails can be made again.
         self._state = State.of([x.detach() for x in state._replace(steady=past).tensors()])
         self._estimated = call.estimated
@@ -202,7 +202,8 @@ class VideoStep(nn.Module):
             if _layout([found]) != _layout([before.steady.estimates]):
                 raise _wrong_state(frame)
             estimates, past = steady(observed, found[None], call.haste(), before.steady)
-        return call.result(picture, estimates[0], noise[0]), after._replace(steady=past).tensors()
+        result = call.result(picture, estimates[0], mapped(itemgetter(0), noise))
+        return result, after._replace(steady=past).tensors()
 
 
 def _time_first(x: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from lowlight_torch._contract.images import selected
 from lowlight_torch.ops.cells import grey
 from lowlight_torch.ops.clipping import without_fog
 from lowlight_torch.ops.motion import Frame
-from lowlight_torch.video._averaging import Movement, RunningMean, averaged, noise_in_motion
+from lowlight_torch.video._averaging import Movement, NoiseRange, RunningMean, averaged, noise_range
 from lowlight_torch.video._steadying import Pace, Smoothed, Steady, Thumbnail, steadied
 
 
@@ -56,8 +56,10 @@ class State(NamedTuple):
         return (self.seen, self.last, *self.steady, *self.mean)
 
 
-def average(frames: Observed, state: State, follow_camera: bool) -> tuple[Tensor, Tensor, State]:
-    """The running mean at each frame, its `noise_in_motion`, and the state but for `steady`."""
+def average(
+    frames: Observed, state: State, follow_camera: bool
+) -> tuple[Tensor, NoiseRange, State]:
+    """The running mean at each frame, its `noise_range`, and the state but for `steady`."""
     earlier, last = _earlier(grey(frames.frame.cells), state.last, frames.is_sound)
     seen, has_seen = _earlier(torch.ones_like(frames.inertia), state.seen, frames.is_sound)
     amounts = None if frames.amount is None else frames.amount * seen
@@ -78,8 +80,8 @@ def average(frames: Observed, state: State, follow_camera: bool) -> tuple[Tensor
     if amounts is None:  # The mean is then the caller's own frame.
         past = mapped(torch.clone, past)
     pictures, noise, variance = (_stacked(*x) for x in zip(*steps, strict=True))
-    noise = noise_in_motion(frames.frame, noise, variance)
-    return pictures, noise, State(has_seen, last, state.steady, past)
+    bounds = noise_range(frames.frame, noise, variance)
+    return pictures, bounds, State(has_seen, last, state.steady, past)
 
 
 def steady(frames: Observed, found: Tensor, haste: Tensor, state: Steady) -> tuple[Tensor, Steady]:

@@ -56,9 +56,14 @@ def test_the_lights_coming_on_are_followed_too():
 def test_a_gradual_change_is_followed(stops, count, most):
     course = torch.cat([torch.linspace(*stops, count), torch.full((50,), stops[1])])
     clip = at_night(filmed(count=len(course), size=(48, 64)), course)
-    lag = levels(VideoEnhancer()(clip) - VideoEnhancer(inertia=0)(clip))
-    assert lag.abs().max() < most
-    assert lag[-1].abs() < 2
+    # Averaging lowers the floor for good, which is no lag, so both sides average or neither does.
+    for result, prompt in (
+        (VideoEnhancer(temporal_denoise=0)(clip), ll.AutoEnhance()(clip)),
+        (VideoEnhancer()(clip), VideoEnhancer(inertia=0)(clip)),
+    ):
+        lag = levels(result - prompt)
+        assert lag.abs().max() < most
+        assert lag[-1].abs() < 2
 
 
 class Averaging(torch.nn.Module):
@@ -92,10 +97,9 @@ def test_inertia_sets_the_pace():
         assert 3 * result[-1].mean().item() - 1 == pytest.approx(expected - 1, rel=0.15)
 
 
-@pytest.mark.parametrize(("name", "least"), [("astronaut", 3.3), ("coffee", 3.3), ("chelsea", 2.2)])
-def test_noise_falls_when_still_and_in_a_pan(name, least):
-    """The method smooths the cat's fur as noise, however many frames are averaged."""
-    assert advantage(filmed(name)) > least
+@pytest.mark.parametrize("name", ["astronaut", "coffee", "chelsea"])
+def test_noise_falls_when_still_and_in_a_pan(name):
+    assert advantage(filmed(name)) > 3.3
     assert advantage(filmed(name), denoised=True) > 4
     assert advantage(filmed(name, pan=2.7)) > 1.4
     assert advantage(filmed(name, pan=0.4)) > 1.4
@@ -118,6 +122,18 @@ def test_the_estimates_are_those_of_the_averaged_picture():
     own, alone = method.estimate(picture), method.estimate(clip[-1])
     assert given["noise"] < 0.6 * alone["noise"]
     assert_close(given, own, rtol=0.15, atol=0.2 / 255)
+
+
+def test_texture_is_not_taken_for_noise_once_the_noise_has_been_averaged():
+    picture, given = given_to(method := ll.AutoEnhance(), at_night(filmed("chelsea")))
+    assert given["noise"] < 0.9 * method.estimate(picture)["noise"]
+
+
+@pytest.mark.parametrize("is_soft", [False, True])
+def test_noise_that_is_frozen_in_time_is_still_smoothed(is_soft):
+    frame = at_night(filmed(count=1), is_soft=is_soft)[0]
+    _, given = given_to(method := ll.AutoEnhance(), frame.expand(20, -1, -1, -1))
+    assert_close(given["noise"], method.estimate(frame)["noise"], rtol=0.05, atol=0)
 
 
 def test_the_noise_of_a_moving_subject_is_allowed_for():
