@@ -47,7 +47,8 @@ def _wrapped(places: Tensor, period: int) -> Tensor:
 
 def mirrored(x: Tensor, width: int) -> Tensor:
     """`(..., H, W)` inside a mirrored border."""
-    if has_dynamic_size(x) or min(x.shape[-2:]) <= width:  # Too small to reflect, or may be.
+    # Too small to reflect, or may be. `min` would tie a compiled graph to which side is shorter.
+    if has_dynamic_size(x) or x.shape[-2] <= width or x.shape[-1] <= width:
         for dim in (-2, -1):
             places = torch.arange(x.shape[dim] + 2 * width, device=x.device) - width
             x = x.index_select(dim, mirror_index(places, x.shape[dim]))

@@ -69,10 +69,10 @@ def block_means(x: Tensor, side: int) -> Tensor:
     size = x.shape[-2:]
 
     def apply(x: Tensor) -> Tensor:
-        tops = side * torch.arange(size[0] // side, device=x.device)
-        x = materialize(reduce(add, [at_rows(x, tops + row) for row in range(side)]))
-        blocks = x.as_strided((*x.shape[:-1], size[1] // side, side), (*x.stride()[:-1], side, 1))
-        return reduce(add, blocks.unbind(-1)) * side**-2
+        for dim in (-2, -1):  # A view of the blocks would tie the graph to whether they fit.
+            starts = side * torch.arange(size[dim] // side, device=x.device)
+            x = materialize(reduce(add, [at_rows(x, starts + n, dim) for n in range(side)]))
+        return x * side**-2
 
     return linear(x, apply, lambda grad: cpu.block_spread(grad, size, side))
 
