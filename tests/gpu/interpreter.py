@@ -37,7 +37,8 @@ class Kernel:
         if Kernel.on_launch:
             return Kernel.on_launch(self, arguments)
         blocks = dict(self.tuner.configs[0].kwargs)
-        blocks = {key: max(size, _LEAST_BLOCKS.get(key, 0)) for key, size in blocks.items()}
+        if "r0_" not in self.tuner.size_hints:  # A reduction's tiles could outgrow Triton's limit.
+            blocks = {key: max(size, _LEAST_BLOCKS.get(key, 0)) for key, size in blocks.items()}
         if "XBLOCK" in blocks and "YBLOCK" not in blocks:
             blocks["XBLOCK"] = self._widest_block(arguments)
         arguments, grid = self.tuner._interpret_args_grid(arguments, triton.Config(blocks))
