@@ -48,7 +48,8 @@ class Grid(NamedTuple):
         return Grid(*(_windows(side, cells, image) for side in image.shape[-2:]))
 
     def shrink(self, x: Tensor) -> Tensor:
-        return product(self.rows, product(x, self.columns.t()))
+        # Columns first would fold planes and rows together, and tie an export to their number.
+        return product(product(self.rows, x), self.columns.t())
 
     def enlarge(self, cells: Tensor) -> tuple[Tensor, Tensor]:
         """The planes as two factors, whose `product` a stage can take a band at a time."""

@@ -126,6 +126,14 @@ def test_one_graph_serves_every_size(name):
     assert_agrees_on_hard_frames(method, session, layer)
 
 
+def test_the_default_method_exports_for_any_batch_and_size():
+    sides = {dim: torch.export.Dim(f"side{dim}", min=32, max=4096) for dim in (2, 3)}
+    layer, shapes = ll.AutoEnhance(), [{0: torch.export.Dim("batch"), **sides}]
+    program = torch.export.export(layer, (scene(2, 3, 48, 64),), dynamic_shapes=shapes).module()
+    others = scene(3, 3, 67, 33)
+    assert_close(program(others), layer(others), atol=1 / 255, rtol=0)
+
+
 @pytest.mark.parametrize(
     ("layer", "reason"),
     [
