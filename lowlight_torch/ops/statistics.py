@@ -10,6 +10,7 @@ from lowlight_torch._runtime import (
     at_least,
     at_most,
     exact_product,
+    has_dynamic_size,
     on_planes,
     product,
     sliced,
@@ -31,6 +32,9 @@ def row_means(x: Tensor) -> Tensor:
 @stencil
 def block_means(x: Tensor, side: int) -> Tensor:
     """The mean of each whole block of `(..., H, W)`, which must hold at least one."""
+    if has_dynamic_size(x):  # Or torch 2.9 ties the graph to whether the blocks fit.
+        for dim in (-2, -1):
+            x = sliced(x, dim, x.shape[dim] // side * side)
     return on_planes(x, lambda planes: F.avg_pool2d(planes, side))
 
 
