@@ -14,10 +14,13 @@ from nbclient import NotebookClient
 
 import lowlight_torch as ll
 from lowlight_torch._contract.docstrings import explanations
+from tests.io.samples import AVIF, has
 
 ROOT = Path(__file__).parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 MODULES = [module.name for module in pkgutil.walk_packages(ll.__path__, "lowlight_torch.")]
+if not has(**AVIF):  # An older Pillow lacks the plugin that this codec imports.
+    MODULES.remove("lowlight_torch.io._codecs.avif")
 
 
 def public():

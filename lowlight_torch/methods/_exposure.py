@@ -110,8 +110,7 @@ class Flaws(NamedTuple):
     noise: Tensor
     blocking: Tensor
 
-    @property
-    def grain(self) -> Tensor:
+    def grain(self) -> Tensor:  # Torch 2.9 cannot compile a property of a named tuple.
         """Only a camera that is short of light makes noise that outlives compression."""
         return self.noise * self.blocking
 
@@ -203,7 +202,7 @@ def floor_level(cells: Survey, depth: Depths, black: Setting, flaws: Flaws) -> T
     )
     signs = (
         _MOST_LIGHTS * lights / (lights + (_MOST_LIGHTS - 1) * _NIGHT_LIGHTS)
-        + flaws.grain / _NIGHT_GRAIN
+        + flaws.grain() / _NIGHT_GRAIN
         + (depth.skew / _NIGHT_SKEW) ** 2
         + (contrast / _NIGHT_CONTRAST) ** 2
         + (depth.void / _NIGHT_VOID) ** 2
@@ -249,7 +248,7 @@ def missing_gain(
     extra = (exposure.square() + backlight.square() + 2**-8).sqrt() - 2**-4
     # Where the lights stand far above the rest, the darkest cells were black, and must stay dark.
     height = clamp(depth.high - black, low=0)
-    veil = _VEIL_FOG * clamp(height, high=_VEIL_DEPTH) * gate(flaws.grain, _VEILING_GRAIN)
+    veil = _VEIL_FOG * clamp(height, high=_VEIL_DEPTH) * gate(flaws.grain(), _VEILING_GRAIN)
     fog = (height * gate(depth.skew, _FLAT_SKEW) + veil) * depth.evidence / (_FOG * brightness)
     # The exposure magnifies the blotches that compression leaves, and the glow around lights.
     harsh = 1 + _BLOCK_CONTRAST * flaws.blocking + (depth.skew / _HARSH_SKEW) ** 2
