@@ -58,7 +58,8 @@ def test_tree_names_and_formats_are_kept(lowlight):
         with Image.open(Path("in", name)) as source, Image.open(Path("out", name)) as result:
             assert result.format == source.format
             error = np.array(result, float) - enhanced(np.array(source))
-            # HEIC keeps colour at half size, so only the luma can be held to each pixel.
+            # HEIC keeps colour at half size, so only its luma can be held to each pixel.
+            assert result.format == "HEIF" or np.abs(error).mean() < 3
             assert np.abs(error @ [0.299, 0.587, 0.114]).mean() < 1
             assert np.abs(error.reshape(20, 2, 28, 2, 3).mean((1, 3))).mean() < 2
 
