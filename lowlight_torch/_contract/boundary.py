@@ -16,6 +16,7 @@ from torch import Tensor
 from lowlight_torch._contract.images import (
     check_alike,
     check_image,
+    clamp_result,
     from_float,
     selected,
     to_floats,
@@ -24,7 +25,6 @@ from lowlight_torch._contract.masks import covered
 from lowlight_torch._contract.settings import STRENGTH, Flag, Kind, is_map
 from lowlight_torch._runtime import Setting
 from lowlight_torch._runtime.modes import full_precision
-from lowlight_torch._runtime.pointwise import clamp_
 from lowlight_torch._runtime.torch_internals import under_func_transform
 from lowlight_torch._runtime.tracing import traced_at_one_size
 
@@ -112,9 +112,9 @@ class Contract:
         return floats.expand(*[-1] * (floats.ndim - 3), 3, -1, -1)
 
     def _finished(self, result: Tensor, image: Tensor, strength: Setting, like: Tensor) -> Tensor:
-        result = clamp_(result)
+        result = clamp_result(result)
         if isinstance(strength, Tensor) or strength != 1:
-            result = clamp_(image.lerp(result, strength))
+            result = clamp_result(image.lerp(result, strength))
         return result.mean(-3, keepdim=True) if like.shape[-3] == 1 else result
 
     def _in_form_of(self, given: Any, like: Tensor, result: Tensor) -> Any:

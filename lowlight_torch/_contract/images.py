@@ -5,8 +5,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime import clamp_keeping_gradient
-from lowlight_torch._runtime.modes import has_values, is_accelerator, is_free_to_read, read
+from lowlight_torch._runtime import clamp, clamp_keeping_gradient
+from lowlight_torch._runtime.modes import (
+    has_values,
+    is_accelerator,
+    is_exporting,
+    is_free_to_read,
+    needs_gradient,
+    read,
+)
+from lowlight_torch._runtime.pointwise import ROUNDING
 
 _WHITE = {torch.uint8: 255, torch.uint16: 65535}
 _FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
@@ -82,6 +90,21 @@ def to_floats(images: Sequence[Tensor], validate: bool) -> list[Tensor]:
         if validate:
             _check_extremes(low, high)
     return [clamp_keeping_gradient(image) for image in floats]
+
+
+def clamp_result(x: Tensor) -> Tensor:
+    """`x` in [0, 1], overwritten if nothing records it.
+
+    A value keeps its gradient until it is `ROUNDING` past a bound. The gradient fades there, over
+    a few last bits: a blend around black undershoots by every small amount, and at a sharp edge
+    each device would give the steep slope of a black pixel to different pixels.
+    """
+    if not needs_gradient(x):
+        return clamp(x, 0, 1) if is_exporting(x) else x.clamp_(0, 1)
+    value, fade = x.detach(), ROUNDING / 4
+    clamped = clamp(value, 0, 1)
+    share = clamp((value - clamped).abs_().sub_(ROUNDING + fade / 2).div_(-fade), 0, 1)
+    return clamped + (x - value) * share
 
 
 def from_float(image: Tensor, dtype: torch.dtype) -> Tensor:

@@ -9,6 +9,8 @@ from torch import Tensor
 from lowlight_torch._runtime.modes import is_accelerator, is_exporting, is_fusing, needs_gradient
 
 Setting = float | Tensor
+# How far rounding can take a value past a bound.
+ROUNDING = 1e-6
 
 
 def clamp(x: Tensor, low: float = -math.inf, high: float = math.inf) -> Tensor:
@@ -29,14 +31,9 @@ def clamp_keeping_gradient(x: Tensor, low: float = 0, high: float = 1) -> Tensor
     return near + (clamp(near.detach(), low, high) - near.detach())
 
 
-def clamp_(x: Tensor) -> Tensor:
-    """`clamp_keeping_gradient`, overwriting `x` if nothing records it."""
-    return clamp_keeping_gradient(x) if needs_gradient(x) or is_exporting(x) else x.clamp_(0, 1)
-
-
 def widened(low: float, high: float, dtype: torch.dtype) -> tuple[float, float]:
     """The bounds, moved apart by what rounding can do."""
-    margin = max(1e-6, torch.finfo(dtype).eps)
+    margin = max(ROUNDING, torch.finfo(dtype).eps)
     return low - margin * max(1, abs(low)), high + margin * max(1, abs(high))
 
 

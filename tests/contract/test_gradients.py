@@ -5,6 +5,7 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 import lowlight_torch as ll
+from lowlight_torch._contract.images import clamp_result
 from tests.contract.subject import gradient, relative_error
 from tests.scenes import photo, scene
 
@@ -141,3 +142,14 @@ def test_vmap_over_settings_alone(method):
     image, settings = scene(3, 19, 22, dtype=torch.float64), method.per_image(2, torch.float64)
     mapped = torch.vmap(lambda settings: method(image, **settings))(settings)
     assert_close(mapped, method(image.expand(2, -1, -1, -1), **settings))
+
+
+def test_rounding_does_not_decide_whether_a_clipped_result_has_a_gradient():
+    """A blend around black undershoots by every small amount, in steps of about 2^-25."""
+    result = (torch.arange(100) * -(2**-25)).requires_grad_()
+    clamped = clamp_result(result)
+    (passed,) = torch.autograd.grad(clamped.sum(), result)
+    assert clamped.eq(0).all()
+    assert passed[result > -8e-7].eq(1).all()
+    assert passed[result < -1.2e-6].eq(0).all()
+    assert passed.diff().abs().max() < 0.15
