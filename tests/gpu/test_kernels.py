@@ -9,19 +9,19 @@ from pathlib import Path
 
 import pytest
 
-from lowlight_torch._catalog import BRACKET_LAYERS
+from lowlight_torch._catalog import BRACKET_LAYERS, BURST_MERGE
 from tests.contract.subject import every_method
 from tests.gpu import why_unavailable
 from tests.gpu.layers import frames_for
 
 pytestmark = pytest.mark.skipif(bool(why_unavailable()), reason=why_unavailable() or "")
 
-LAYERS = [
-    *every_method("mertens_fusion"),
-    *(pytest.param(entry.name, marks=pytest.mark.slow) for entry in BRACKET_LAYERS),
-    pytest.param("burst_merge", marks=pytest.mark.slow),
+METHODS = every_method("mertens_fusion")
+# They have no stage that is compiled, so only a fixed size gives them kernels.
+REGISTERING = [
+    pytest.param(entry.name, marks=pytest.mark.slow) for entry in (*BRACKET_LAYERS, BURST_MERGE)
 ]
-WHOLE = [x for x in LAYERS if x.values != ("lime",)]
+WHOLE = [x for x in (*METHODS, *REGISTERING) if x.values != ("lime",)]
 HALF_A_LEVEL = 0.5 / 255
 
 
@@ -46,11 +46,15 @@ def assert_within(errors, limit):
     assert {x: pair for x, pair in errors.items() if not pair[0] < limit + 3 * pair[1]} == {}
 
 
+def assert_agrees(found):
+    assert_within(found["results"], HALF_A_LEVEL)
+    assert_within(found["gradients"], 0.01)
+
+
 def checked(run, name, sizes):
     found = json.loads(run("check", name, sizes))
     assert int(run("build", *found["kernels"])) == 2 * len(found["kernels"]) > 0
-    assert_within(found["results"], HALF_A_LEVEL)
-    assert_within(found["gradients"], 0.01)
+    assert_agrees(found)
     return found
 
 
@@ -77,11 +81,20 @@ def test_at_a_fixed_size_limes_solver_is_compiled_in_stages(run):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.parametrize("name", METHODS)
 def test_at_dynamic_sizes_the_stages_are_compiled(run, name):
     found = checked(run, name, "dynamic")
     assert ours(found["operators"]) != []
     assert found["kept"] == []
+
+
+@pytest.mark.parametrize("name", REGISTERING)
+def test_at_dynamic_sizes_a_registering_layer_is_one_uncompiled_operator(run, name):
+    found = json.loads(run("check", name, "dynamic"))
+    assert_agrees(found)
+    assert ours(found["operators"]) != []
+    assert found["graphs"] == 2  # forward and backward, for both sizes
+    assert found["kernels"] == found["kept"] == []
 
 
 @pytest.mark.slow
