@@ -17,7 +17,7 @@ from tests.gpu.layers import frames_for
 pytestmark = pytest.mark.skipif(bool(why_unavailable()), reason=why_unavailable() or "")
 
 METHODS = every_method("mertens_fusion")
-# They have no stage that is compiled, so only a fixed size gives them kernels.
+# On these small frames they run no compiled stage, so only a fixed size gives them kernels.
 REGISTERING = [
     pytest.param(entry.name, marks=pytest.mark.slow) for entry in (*BRACKET_LAYERS, BURST_MERGE)
 ]
