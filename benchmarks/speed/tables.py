@@ -37,7 +37,7 @@ def _eager_and_compiled(options: Namespace, name: str) -> Row:
     with fresh_process(options.baseline) as call:
         theirs = [partial(call, _run_at_full_hd, name, device, mode) for mode in modes]
         theirs = theirs if options.baseline else []
-        times = in_turns([*works.values(), *theirs], device, rounds=3, burst=3)
+        times = in_turns([*works.values(), *theirs], device, rounds=9, burst=3)
     row = {f"{mode}, ms": _milliseconds(time) for mode, time in zip(modes, times, strict=False)}
     for mode, ours, baseline in zip(modes, times, times[len(modes) :], strict=False):
         row[f"{mode}, faster"] = f"{baseline / ours:.2f}x"
