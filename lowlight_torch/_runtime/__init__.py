@@ -10,7 +10,6 @@ from lowlight_torch._runtime.modes import (
     at_most,
     half_of,
     has_dynamic_size,
-    limited_depth,
     refusing_smaller,
     require_fixed_size,
 )

@@ -5,7 +5,7 @@ it. A band's temporaries are recycled by the allocator and stay in cache, and th
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -20,15 +20,18 @@ Band = tuple[int, int, int, int]
 # For work on up to this many planes an image. More get smaller bands, down to these rows or halos.
 _PLANES, _LEAST_ROWS, LEAST_HALOS = 6, 32, 16
 # Accelerators recycle memory anyway, and want few launches, so only a vast photo is cut there.
-CPU_BAND_PIXELS, DEVICE_BAND_PIXELS = 120_000, 32_000_000
+CPU_BAND_PIXELS, DEVICE_BAND_PIXELS = 240_000, 32_000_000
 
 
-def cut(planes: Sequence[Tensor], halo: int, is_fused: bool) -> list[Band]:
+def cut(planes: Sequence[Tensor], halo: int, settings: Iterable[Any]) -> list[Band]:
     """The bands for work in which no result depends on rows more than `halo` away."""
     (height, width), halo = planes[0].shape[-2:], halo + halo % 2
-    pixels = DEVICE_BAND_PIXELS if is_accelerator(planes[0]) else CPU_BAND_PIXELS
-    pixels *= 4 if is_fused else 1  # It has fewer temporaries.
-    pixels = pixels * _PLANES // max(_PLANES, *(math.prod(x.shape[1:-2]) for x in planes))
+    # The memory that the allocator keeps follows the image's size, so a small one gets half bands.
+    pixels = CPU_BAND_PIXELS // (2 if height * width < 4 * CPU_BAND_PIXELS else 1)
+    pixels = DEVICE_BAND_PIXELS if is_accelerator(planes[0]) else pixels
+    # A setting with a value for each exposure makes that many colour images.
+    made = [3 * x.shape[-4] for x in settings if getattr(x, "ndim", 0) > 4]
+    pixels = pixels * _PLANES // max(_PLANES, *made, *(math.prod(x.shape[1:-2]) for x in planes))
     count = max(height // max(pixels // max(width, 1), LEAST_HALOS * halo, _LEAST_ROWS), 1)
     edges = [height * index // count // 2 * 2 for index in range(count)]
     pairs = zip(edges, [*edges[1:], height], strict=True)
@@ -40,7 +43,7 @@ def batch_parts(arguments: Sequence[Any]) -> list[Sequence[Any]]:
     images = [x for x in arguments if isinstance(x, Tensor) and x.ndim > 3][-1]
     if is_accelerator(images) or not has_values(images) or under_func_transform():
         return [arguments]
-    count = math.ceil(len(images) / max(4 * CPU_BAND_PIXELS // math.prod(images.shape[-2:]), 1))
+    count = math.ceil(len(images) / max(2 * CPU_BAND_PIXELS // math.prod(images.shape[-2:]), 1))
     if count == 1:
         return [arguments]
     parts = [x.tensor_split(count) if getattr(x, "ndim", 0) else [x] * count for x in arguments]

@@ -161,18 +161,6 @@ def require_fixed_size(x: Tensor, reason: str) -> None:
         raise ValueError(f"cannot export with a dynamic height or width: {reason}")
 
 
-def limited_depth(x: Tensor, levels: int | None) -> int:
-    """`levels`, or as many as halving the shorter side allows if that is fewer."""
-    if levels is None:
-        require_fixed_size(x, "the depth of the pyramids follows the size; give `levels`")
-    depth = 1
-    while depth != levels and x.shape[-2] >= 2**depth and x.shape[-1] >= 2**depth:
-        depth += 1
-    if depth != levels:
-        require_fixed_size(x, f"the example is too small for {levels} levels; use a larger one")
-    return depth
-
-
 def refusing_smaller(x: Tensor, side: int) -> Tensor:
     """`x`, in a graph that fails on a side under `side`. ONNX keeps no checks of sizes."""
     if not has_dynamic_size(x):

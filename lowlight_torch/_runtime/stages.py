@@ -52,7 +52,7 @@ def stage(
                 return function(*planes, **settings)
             is_compiled = OPAQUE.is_on and _is_worth_compiling(first, compiled_on)
             rows = halo(**settings) if callable(halo) else halo
-            bands = [] if rows is None else cut(planes, rows, is_compiled)
+            bands = [] if rows is None else cut(planes, rows, values)
             if len(bands) < 2 and not is_compiled:
                 return function(*planes, **settings)
             # Autograd keeps the temporaries anyway, and would give each band a full-size gradient.

@@ -15,10 +15,10 @@ from lowlight_torch._runtime import (
     convolve_transposed,
     extended,
     half_of,
-    limited_depth,
     mirrored,
     neighbour,
     op,
+    require_fixed_size,
     separable,
     sliced,
     stage,
@@ -85,13 +85,21 @@ def full_depth(image: Tensor) -> int:
     Args:
         image: `(..., H, W)`. Only its height and width are read.
     """
-    return limited_depth(image, None)
+    return count_levels(image, None)
 
 
 def count_levels(image: Tensor, levels: int | None) -> int:
+    """`levels`, or as many as halving the shorter side allows if that is fewer."""
     if levels is not None and levels < 1:
         raise ValueError(f"levels must be at least 1, got {levels}")
-    return limited_depth(image, levels)
+    if levels is None:
+        require_fixed_size(image, "the depth of the pyramids follows the size; give `levels`")
+    depth = 1
+    while depth != levels and image.shape[-2] >= 2**depth and image.shape[-1] >= 2**depth:
+        depth += 1
+    if depth != levels:
+        require_fixed_size(image, f"the example is too small for {levels} levels; use a larger one")
+    return depth
 
 
 @op

@@ -69,7 +69,7 @@ def test_a_batch_that_is_taken_in_parts_keeps_each_images_settings(method, monke
         return result, torch.autograd.grad(result.sum(), inputs, materialize_grads=True)
 
     whole = result_and_gradients(method.function)
-    monkeypatch.setattr(bands, "CPU_BAND_PIXELS", 6 * 13)
+    monkeypatch.setattr(bands, "CPU_BAND_PIXELS", 12 * 13)
     assert_close(result_and_gradients(method.function), whole)
     assert_close(result_and_gradients(compiled), whole)
 
@@ -137,7 +137,7 @@ def test_stages_are_compiled_once_for_every_size_and_meet_the_hard_frames(name, 
     assert graphs() > before + 1
     assert uncached_graphs() == uncached
     before = graphs()
-    monkeypatch.setattr(bands, "CPU_BAND_PIXELS", 15_000)
+    monkeypatch.setattr(bands, "CPU_BAND_PIXELS", 120_000)
     for size in ((301, 403), (512, 512), (997, 310)):
         arguments = method.arguments(scene(1, 3, *size))
         assert_close(compiled(*arguments), layer(*arguments), atol=2e-3, rtol=0)
