@@ -1,5 +1,7 @@
 """The speed benchmark resumes, and compares with another checkout. Nothing here is timed."""
 
+import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -45,6 +47,22 @@ def test_the_baseline_is_the_other_checkout(tmp_path):
     )
     command = [sys.executable, "-c", program, tmp_path]
     assert subprocess.check_output(command, cwd=ROOT, text=True) == "other\n"
+
+
+def test_a_method_that_the_baseline_lacks_is_timed_alone(tmp_path):
+    shutil.copytree(ROOT / "lowlight_torch", tmp_path / "lowlight_torch")
+    with (tmp_path / "lowlight_torch/_catalog.py").open("a") as catalog:
+        catalog.write("\ndel METHODS['bimef']\n")
+    command = [sys.executable, "-m", "benchmarks.speed", "methods", "--no-compile"]
+    command += ["--methods", "bimef", "--baseline", tmp_path]
+    printed = subprocess.check_output(command, cwd=ROOT, text=True)
+    assert re.search(r"\| `bimef` \| [\d.]+ \| new \|", printed)
+
+
+def test_the_mean_leaves_out_a_method_that_the_baseline_lacks(capsys):
+    gains = {"a": "new", "b": "1.00x", "c": "2.00x", "d": "4.00x"}
+    Report(None, "two threads").table("Gains", gains, lambda name: {"gain": gains[name]})
+    assert "mean of 'gain': 2.00x" in capsys.readouterr().out
 
 
 @pytest.mark.usefixtures("quiet_tracers")

@@ -10,6 +10,8 @@ from benchmarks._common import print_table
 
 # Each column's heading and text.
 Row = dict[str, str]
+# Stands for the ratio of a method that the baseline lacks.
+NEW = "new"
 
 
 class Report:
@@ -35,7 +37,7 @@ class Report:
         first = next(remaining := rows())
         print_table(title, list(first), (list(row.values()) for row in chain([first], remaining)))
         for heading in done[names[0]]:
-            cells = [done[name][heading] for name in names]
+            cells = [done[name][heading] for name in names if done[name][heading] != NEW]
             if len(cells) > 2 and all(cell.endswith("x") for cell in cells):
                 mean = statistics.geometric_mean(float(cell[:-1]) for cell in cells)
                 print(f"\nGeometric mean of '{heading}': {mean:.2f}x")

@@ -10,7 +10,7 @@ from torch import Tensor
 from benchmarks._common import arguments, dark_photo
 from benchmarks.speed import measure
 from benchmarks.speed.measure import Work, fresh_process, in_fresh_process, in_turns
-from benchmarks.speed.report import Report, Row
+from benchmarks.speed.report import NEW, Report, Row
 from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS
 
 FULL_HD = (1080, 1920)
@@ -35,13 +35,19 @@ def _eager_and_compiled(options: Namespace, name: str) -> Row:
         further = measure.seconds(lambda: [layer(*x) for x in others], device)
         compiling = {"first call, s": f"{first:.0f}", "12 further sizes, s": f"{further:.1f}"}
     with fresh_process(options.baseline) as call:
-        theirs = [partial(call, _run_at_full_hd, name, device, mode) for mode in modes]
-        theirs = theirs if options.baseline else []
+        shared_modes = modes if options.baseline and call(_has_method, name) else ()
+        theirs = [partial(call, _run_at_full_hd, name, device, mode) for mode in shared_modes]
         times = in_turns([*works.values(), *theirs], device, rounds=9, burst=3)
     row = {f"{mode}, ms": _milliseconds(time) for mode, time in zip(modes, times, strict=False)}
-    for mode, ours, baseline in zip(modes, times, times[len(modes) :], strict=False):
+    if options.baseline:
+        row |= {f"{mode}, faster": NEW for mode in modes}
+    for mode, ours, baseline in zip(shared_modes, times, times[len(modes) :], strict=False):
         row[f"{mode}, faster"] = f"{baseline / ours:.2f}x"
     return row | compiling
+
+
+def _has_method(name: str) -> bool:
+    return name in METHODS
 
 
 def _run_at_full_hd(name: str, device: torch.device, mode: str) -> None:
