@@ -14,7 +14,7 @@ from lowlight_torch._runtime.modes import (
     needs_gradient,
     read,
 )
-from lowlight_torch._runtime.pointwise import ROUNDING
+from lowlight_torch._runtime.pointwise import rounding_margin
 
 _WHITE = {torch.uint8: 255, torch.uint16: 65535}
 _FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
@@ -95,15 +95,15 @@ def to_floats(images: Sequence[Tensor], validate: bool) -> list[Tensor]:
 def clamp_result(x: Tensor) -> Tensor:
     """`x` in [0, 1], overwritten if nothing records it.
 
-    A value keeps its gradient until it is `ROUNDING` past a bound. The gradient fades there, over
-    a few last bits: a blend around black undershoots by every small amount, and at a sharp edge
-    each device would give the steep slope of a black pixel to different pixels.
+    A value keeps its gradient until it is `rounding_margin` past a bound. The gradient fades there,
+    over a few last bits: a blend around black undershoots by every small amount, and at a sharp
+    edge each device would give the steep slope of a black pixel to different pixels.
     """
     if not needs_gradient(x):
         return clamp(x, 0, 1) if is_exporting(x) else x.clamp_(0, 1)
-    value, fade = x.detach(), ROUNDING / 4
-    clamped = clamp(value, 0, 1)
-    share = clamp((value - clamped).abs_().sub_(ROUNDING + fade / 2).div_(-fade), 0, 1)
+    value, margin = x.detach(), rounding_margin(x.dtype)
+    clamped, fade = clamp(value, 0, 1), margin / 4
+    share = clamp((value - clamped).abs_().sub_(margin + fade / 2).div_(-fade), 0, 1)
     return clamped + (x - value) * share
 
 

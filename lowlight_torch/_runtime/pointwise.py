@@ -9,8 +9,6 @@ from torch import Tensor
 from lowlight_torch._runtime.modes import is_accelerator, is_exporting, is_fusing, needs_gradient
 
 Setting = float | Tensor
-# How far rounding can take a value past a bound.
-ROUNDING = 1e-6
 
 
 def clamp(x: Tensor, low: float = -math.inf, high: float = math.inf) -> Tensor:
@@ -31,9 +29,15 @@ def clamp_keeping_gradient(x: Tensor, low: float = 0, high: float = 1) -> Tensor
     return near + (clamp(near.detach(), low, high) - near.detach())
 
 
+def rounding_margin(dtype: torch.dtype) -> float:
+    """How far rounding can take a value past a bound."""
+    # Not a global: with `dynamic=True` that is traced as a symbol, on which torch 2.9 fails.
+    return max(1e-6, torch.finfo(dtype).eps)
+
+
 def widened(low: float, high: float, dtype: torch.dtype) -> tuple[float, float]:
     """The bounds, moved apart by what rounding can do."""
-    margin = max(ROUNDING, torch.finfo(dtype).eps)
+    margin = rounding_margin(dtype)
     return low - margin * max(1, abs(low)), high + margin * max(1, abs(high))
 
 
