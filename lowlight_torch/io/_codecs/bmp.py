@@ -1,7 +1,6 @@
 """BMP. Pillow reads more variants; imagecodecs writes the header that declares alpha."""
 
 import io
-import re
 import struct
 from typing import BinaryIO
 
@@ -13,7 +12,6 @@ from lowlight_torch.io._samples import collapse_grey
 from lowlight_torch.io._types import Decoded, Metadata, check_size, check_version
 
 _FILE_HEADER_BYTES, _OS2_HEADER_BYTES, _V5_HEADER_BYTES = 14, 12, 124
-_SKIPPING = rb"(?:(?!\0\x02)..)*+\0\x02"  # among run-length codes, which are pairs of bytes
 
 
 class _Whole(PIL.BmpImagePlugin.BmpImageFile):
@@ -29,7 +27,7 @@ def decode(file: BinaryIO, max_pixels: int) -> Decoded:
     check_size(*image.size, max_pixels)
     start, header_bytes = struct.unpack_from("<II", data, 10)
     palette, profile = _FILE_HEADER_BYTES + header_bytes, _profile(data[_FILE_HEADER_BYTES:])
-    if image.tile[0][0] == "bmp_rle" and re.match(_SKIPPING, data[start:], re.DOTALL):
+    if image.tile[0][0] == "bmp_rle" and _skips_pixels(data[start:]):
         check_version("a BMP whose runs skip pixels", PIL, "12.2.0")
     if header_bytes == _OS2_HEADER_BYTES and start == palette and image.mode != "RGB":
         check_version("an OS/2 BMP whose offset omits its palette", PIL, "12.2.0")
@@ -44,6 +42,11 @@ def decode(file: BinaryIO, max_pixels: int) -> Decoded:
     else:
         samples = np.asarray(image)
     return Decoded(samples, Metadata(icc_profile=profile))
+
+
+def _skips_pixels(runs: bytes) -> bool:
+    """Run-length codes are pairs of bytes, and the pair (0, 2) moves on without drawing."""
+    return 2 in np.frombuffer(runs, ">u2", len(runs) // 2)
 
 
 def encode(samples: np.ndarray, metadata: Metadata, quality: int) -> bytes:
