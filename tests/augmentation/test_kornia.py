@@ -13,6 +13,8 @@ each = pytest.mark.parametrize("build", [RandomLowLight, RandomNight, RandomEnha
 
 
 @each
+# kornia 0.10 advises a key that names the boxes' frame, but 0.9 has none.
+@pytest.mark.filterwarnings('ignore:"bbox_xyxy" reads tensors in the pixel-centre frame')
 def test_masks_boxes_and_keypoints_are_left_alone(build):
     images, masks = scene(4, 3, 12, 16), torch.randint(5, (4, 1, 12, 16)).float()
     boxes, points = torch.tensor([[[1.0, 2, 5, 6]]]).repeat(4, 1, 1), torch.rand(4, 2, 2) * 9
