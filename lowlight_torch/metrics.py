@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._contract.images import check_alike, check_image, to_floats
+from lowlight_torch._contract.values import can_read, deferred_check, with_nan
 from lowlight_torch.ops import luma, similarity
 from lowlight_torch.ops.color_difference import ciede2000
 
@@ -32,8 +33,8 @@ def psnr(image: Tensor, reference: Tensor) -> Tensor:
     >>> ll.metrics.psnr(torch.full((3, 4, 4), 0.1), torch.zeros(3, 4, 4))
     tensor(20.)
     """
-    image, reference = _as_floats(image, reference)
-    return -10 * (image - reference).square().mean((-3, -2, -1)).log10()
+    (image, reference), nans = _as_floats(image, reference)
+    return with_nan(-10 * (image - reference).square().mean((-3, -2, -1)).log10(), nans)
 
 
 def ssim(image: Tensor, reference: Tensor) -> Tensor:
@@ -50,7 +51,8 @@ def ssim(image: Tensor, reference: Tensor) -> Tensor:
     >>> round(ll.metrics.ssim(image, image).item(), 3)
     1.0
     """
-    return similarity.ssim(*_as_floats(image, reference))
+    images, nans = _as_floats(image, reference)
+    return with_nan(similarity.ssim(*images), nans)
 
 
 def delta_e(image: Tensor, reference: Tensor) -> Tensor:
@@ -63,7 +65,8 @@ def delta_e(image: Tensor, reference: Tensor) -> Tensor:
     >>> ll.metrics.delta_e(torch.zeros(3, 4, 4), torch.ones(3, 4, 4)).round()
     tensor(100.)
     """
-    return ciede2000(*_as_floats(image, reference)).mean((-2, -1))
+    images, nans = _as_floats(image, reference)
+    return with_nan(ciede2000(*images).mean((-2, -1)), nans)
 
 
 def mef_ssim(image: Tensor, bracket: Tensor | Sequence[Tensor]) -> Tensor:
@@ -92,11 +95,11 @@ def mef_ssim(image: Tensor, bracket: Tensor | Sequence[Tensor]) -> Tensor:
         bracket = bracket.unbind(-4)
     if len(bracket) == 0:
         raise ValueError("expected a bracket with at least one exposure, got none")
-    images = _as_floats(image, *bracket)
+    images, nans = _as_floats(image, *bracket)
     # In float32 the variance of a bright, flat window is rounding noise. MPS has no float64.
     wide = torch.float32 if image.is_mps else torch.float64
     fused, *exposures = (255 * luma(x.to(wide)).squeeze(-3) for x in images)
-    return similarity.mef_ssim(fused, exposures).to(images[0].dtype)
+    return with_nan(similarity.mef_ssim(fused, exposures).to(images[0].dtype), nans)
 
 
 def lightness_order_error(image: Tensor, original: Tensor) -> Tensor:
@@ -113,13 +116,13 @@ def lightness_order_error(image: Tensor, original: Tensor) -> Tensor:
     >>> ll.metrics.lightness_order_error(image, image)
     tensor(0.)
     """
-    image, original = _as_floats(image, original)
+    (image, original), nans = _as_floats(image, original)
     after, before = (_levels(_spaced(x).amax(-3)) for x in (image, original))
     joint = _counts(before * 256 + after, 256 * 256).unflatten(-1, (256, 256))
     # For each pair of levels, count the pixels that are no lighter in just one of the images.
     both = joint.cumsum(-1).cumsum(-2)
     just_one = both[..., :, -1:] + both[..., -1:, :] - 2 * both
-    return (joint * just_one).sum((-2, -1)).to(image.dtype) / _ORDER_SAMPLES**2
+    return with_nan((joint * just_one).sum((-2, -1)).to(image.dtype) / _ORDER_SAMPLES**2, nans)
 
 
 def entropy(image: Tensor) -> Tensor:
@@ -131,21 +134,21 @@ def entropy(image: Tensor) -> Tensor:
     >>> ll.metrics.entropy(torch.tensor([[[0.0, 1.0]]]))
     tensor(1.)
     """
-    (image,) = _as_floats(image)
+    (image,), nans = _as_floats(image)
     levels = _levels(luma(image).squeeze(-3))
     shares = _counts(levels, 256).to(image.dtype) / levels.shape[-1]
-    return torch.special.entr(shares).sum(-1) / math.log(2)
+    return with_nan(torch.special.entr(shares).sum(-1) / math.log(2), nans)
 
 
-def _as_floats(*images: Tensor) -> list[Tensor]:
-    """The images may differ in dtype, so that a float result compares with an 8-bit file."""
+def _as_floats(*images: Tensor) -> tuple[list[Tensor], Tensor | None]:
+    """The images and their `deferred_check`. A float result may be compared with an 8-bit file."""
     for image in images:
         check_image(image)
-    floats = [to_floats([image], validate=True)[0] for image in images]
+    floats = [to_floats([image], validate=can_read([image]))[0] for image in images]
     dtype = torch.float64 if any(x.dtype == torch.float64 for x in floats) else torch.float32
     floats = [image.to(dtype) for image in floats]
     check_alike(floats, "images")
-    return floats
+    return floats, deferred_check(images)
 
 
 def _spaced(image: Tensor) -> Tensor:
@@ -156,7 +159,8 @@ def _spaced(image: Tensor) -> Tensor:
 
 
 def _levels(plane: Tensor) -> Tensor:
-    return (plane.detach() * 255).round().long().flatten(-2)
+    # In a graph the image may hold NaN, which is no index.
+    return (plane.detach().nan_to_num() * 255).round().long().flatten(-2)
 
 
 def _counts(index: Tensor, bins: int) -> Tensor:

@@ -23,6 +23,7 @@ from lowlight_torch._contract.images import (
 )
 from lowlight_torch._contract.masks import covered
 from lowlight_torch._contract.settings import STRENGTH, Flag, Kind, is_map
+from lowlight_torch._contract.values import deferred_check, with_nan
 from lowlight_torch._runtime import Setting
 from lowlight_torch._runtime.modes import full_precision
 from lowlight_torch._runtime.torch_internals import under_func_transform
@@ -52,7 +53,9 @@ class Contract:
         """What `run` does without touching a pixel, around `compute(batches, settings)`."""
         with traced_at_one_size(inputs) as inputs:
             like, batches, settings = self._entered(inputs, settings)
-            return self._in_form_of(inputs[0], like, compute(batches, settings).reshape(like.shape))
+            nans, settings = _check_in_graph(batches, settings)
+            result = with_nan(compute(batches, settings), nans)
+            return self._in_form_of(inputs[0], like, result.reshape(like.shape))
 
     def compute(self, maths: Maths, batches: Sequence[Tensor], settings: dict[str, Any]) -> Tensor:
         """The rest of `run`, on inputs that are checked and settings that are prepared."""
@@ -69,10 +72,11 @@ class Contract:
         """Call `maths` with the named settings, and give each estimate the leading dimensions."""
         with traced_at_one_size(inputs) as inputs:
             like, batches, settings = self._entered(inputs, settings)
+            nans, settings = _check_in_graph(batches, settings)
             floats = self._floats(batches, settings)
             with full_precision(like.device):
                 estimates = maths(*floats, **{name: settings.get(name) for name in names})
-            return {name: self._shaped(x, floats[0], like) for name, x in estimates.items()}
+            return {name: self._shaped(x, floats[0], like, nans) for name, x in estimates.items()}
 
     def like_result(self, given: Tensor) -> Tensor:
         """What has the result's shape and type, given the first input."""
@@ -86,8 +90,6 @@ class Contract:
         like, tensors = self._checked(inputs)
         leading, each = tensors[0].shape[: -self.item_dims], tensors[0].shape[-self.item_dims :]
         prepared = {name: self.kinds[name].prepare(name, x, like) for name, x in settings.items()}
-        if torch.compiler.is_dynamo_compiling():
-            prepared["validate_args"] = False
         return like, [x.reshape(math.prod(leading), *each) for x in tensors], prepared
 
     def _checked(self, inputs: Sequence[Any]) -> tuple[Tensor, Sequence[Tensor]]:
@@ -99,7 +101,7 @@ class Contract:
     def _floats(self, batches: Sequence[Tensor], settings: dict[str, Any]) -> list[Tensor]:
         if (mask := settings.get("mask")) is not None:  # Padding may hold anything, even NaN.
             batches = [selected(mask, x, x.new_zeros(())) for x in batches]
-        floats = to_floats(batches, settings["validate_args"])
+        floats = to_floats(batches, settings["validate_args"], mask)
         floats = [self._for_maths(x if mask is None else covered(x, mask)) for x in floats]
         if under_func_transform():
             # Some kernels work in place, which vmap allows only if the images are mapped too.
@@ -121,9 +123,9 @@ class Contract:
         is_channels_last = like.ndim == 4 and like.stride(1) == 1 and not under_func_transform()
         return result.contiguous(memory_format=torch.channels_last) if is_channels_last else result
 
-    def _shaped(self, estimate: Any, batch: Tensor, like: Tensor) -> Tensor:
+    def _shaped(self, estimate: Any, batch: Tensor, like: Tensor, nans: Tensor | None) -> Tensor:
         each = estimate.shape[1:] if is_map(estimate) else ()
-        return per_image(estimate, batch).reshape((*like.shape[:-3], *each))
+        return with_nan(per_image(estimate, batch), nans).reshape((*like.shape[:-3], *each))
 
 
 class FusionContract(Contract):
@@ -149,6 +151,17 @@ class FusionContract(Contract):
             return bracket.select(-4, 0), [bracket]
         first, exposures = super()._checked(bracket)
         return first, [torch.stack(list(exposures), -4)]
+
+
+def _check_in_graph(
+    batches: Sequence[Tensor], settings: dict[str, Any]
+) -> tuple[Tensor | None, dict[str, Any]]:
+    """The `(B,)` of `deferred_check`, if it takes the check over, and the settings that remain."""
+    nans = deferred_check(batches, settings.get("mask")) if settings["validate_args"] else None
+    if nans is None:
+        return None, settings
+    # One bad exposure spoils its whole bracket.
+    return nans.sum(1) if nans.ndim > 1 else nans, {**settings, "validate_args": False}
 
 
 def _without(settings: dict[str, Any], *names: str) -> dict[str, Any]:

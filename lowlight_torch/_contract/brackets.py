@@ -14,6 +14,7 @@ from torch import Tensor
 from lowlight_torch._contract.boundary import FusionContract
 from lowlight_torch._contract.function import under_contract
 from lowlight_torch._contract.settings import Kind, Real, broadcasts_to
+from lowlight_torch._contract.values import with_nan
 from lowlight_torch._runtime import Setting
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -79,10 +80,7 @@ class Transforms(Kind):
 class Threshold(Real):
     """A number that only decides, so that a tensor could get no gradient."""
 
-    def check(self, name: str, value: Any) -> None:
-        if isinstance(value, Tensor):
-            raise TypeError(f"{name} must be a number, got a tensor; it cannot be learned")
-        super().check(name, value)
+    takes_tensors = False
 
 
 class _BurstContract(FusionContract):
@@ -105,8 +103,8 @@ class _BurstContract(FusionContract):
     def _finished(self, result: Tensor, image: Tensor, strength: Setting, like: Tensor) -> Tensor:
         return result
 
-    def _shaped(self, estimate: Any, batch: Tensor, like: Tensor) -> Tensor:
-        return estimate.reshape(like.shape[:-3] + estimate.shape[1:])
+    def _shaped(self, estimate: Any, batch: Tensor, like: Tensor, nans: Tensor | None) -> Tensor:
+        return with_nan(estimate, nans).reshape(like.shape[:-3] + estimate.shape[1:])
 
 
 class _BracketContract(_BurstContract):
@@ -118,8 +116,8 @@ class _BracketContract(_BurstContract):
     def _in_form_of(self, given: Any, like: Tensor, result: Tensor) -> Any:
         return result if isinstance(given, Tensor) else list(result.unbind(-4))
 
-    def _shaped(self, estimate: Any, batch: Tensor, like: Tensor) -> Tensor:
-        return super()._shaped(estimate, batch, like.select(-4, 0))
+    def _shaped(self, estimate: Any, batch: Tensor, like: Tensor, nans: Tensor | None) -> Tensor:
+        return super()._shaped(estimate, batch, like.select(-4, 0), nans)
 
 
 def bracket_layer(maths: F) -> F:

@@ -5,21 +5,18 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from lowlight_torch._contract.values import can_read, nan_if_refused, read_range, with_nan
 from lowlight_torch._runtime import clamp, clamp_keeping_gradient
 from lowlight_torch._runtime.modes import (
-    has_values,
     is_accelerator,
     is_exporting,
     is_free_to_read,
     needs_gradient,
-    read,
 )
 from lowlight_torch._runtime.pointwise import rounding_margin
 
 _WHITE = {torch.uint8: 255, torch.uint16: 65535}
 _FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
-# Resizing and added noise overshoot [0, 1]; anything further out is a mistake.
-_LOWEST, _HIGHEST = -0.5, 1.5
 
 
 def check_image(image: object) -> None:
@@ -77,18 +74,21 @@ def check_alike(images: Sequence[Tensor], what: str) -> None:
             )
 
 
-def to_floats(images: Sequence[Tensor], validate: bool) -> list[Tensor]:
-    """Float32 or float64 images in [0, 1]. They may share memory with the inputs."""
+def to_floats(images: Sequence[Tensor], validate: bool, mask: Tensor | None = None) -> list[Tensor]:
+    """Float32 or float64 images in [0, 1]. They may share memory with the inputs.
+
+    If the values are to be checked and cannot be read, an image that would be refused is NaN.
+    """
     dtype = images[0].dtype
     if dtype in _WHITE:
         return [image.contiguous().float().div_(_WHITE[dtype]) for image in images]
     floats = [_planar(image.to(torch.promote_types(dtype, torch.float32))) for image in images]
-    if all(has_values(x) if validate else is_free_to_read(x) for x in floats):
-        low, high = _extremes(floats)
+    if validate and not can_read(floats):
+        return [with_nan(clamp_keeping_gradient(x), nan_if_refused(x, mask)) for x in floats]
+    if validate or all(is_free_to_read(x) for x in floats):
+        low, high = read_range(floats, mask, validate)
         if low >= 0 and high <= 1:
             return floats
-        if validate:
-            _check_extremes(low, high)
     return [clamp_keeping_gradient(image) for image in floats]
 
 
@@ -126,24 +126,3 @@ def selected(mask: Tensor, image: Tensor, other: Tensor) -> Tensor:
 def _planar(image: Tensor) -> Tensor:
     """The maths is quick on contiguous rows; slices of a bracket have them without a copy."""
     return image if image.stride(-1) == 1 else image.contiguous()
-
-
-def _extremes(images: Sequence[Tensor]) -> list[float]:
-    """The lowest and the highest value. This is the one read-back."""
-    ends = torch.stack([end for image in images for end in image.detach().aminmax()])
-    return read(torch.stack(ends.aminmax()) if len(images) > 1 else ends)
-
-
-def _check_extremes(low: float, high: float) -> None:
-    if low >= _LOWEST and high <= _HIGHEST:
-        return
-    if not -float("inf") < low <= high < float("inf"):
-        raise ValueError(
-            "expected finite values in [0, 1], got NaN or infinity; find the step that made them, "
-            "or use torch.nan_to_num"
-        )
-    if low < _LOWEST:
-        remedy = "this looks mean/std-normalised: enhance first, and normalise afterwards"
-    else:
-        remedy = "if the scale is 0..255, divide by 255 or convert to uint8"
-    raise ValueError(f"expected float values in [0, 1], got {low:.4g} to {high:.4g}; {remedy}")

@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import torch
 import torch.nn.functional as F
@@ -42,8 +42,8 @@ class Kind:
 class Real(Kind):
     """A float, or a tensor with one value or one per image, which is held inside the range.
 
-    An optional one is estimated if it is None. `usual`, or else `low`, then stands for its default
-    where a number is needed. A `local` one may also be a map: a tensor with as many dimensions as
+    An optional one is estimated if it is None. `usual`, or else `low`, stands for a default that is
+    None or has no gradient. A `local` one may also be a map: a tensor with as many dimensions as
     the image, which is enlarged to it. Only a `coloured` one's map may have the image's channels.
     """
 
@@ -53,11 +53,14 @@ class Real(Kind):
     usual: float | None = None
     local: bool = False
     coloured: bool = False
+    takes_tensors: ClassVar[bool] = True
 
     def check(self, name: str, value: Any) -> None:
         if value is None and self.optional:
             return
         if isinstance(value, Tensor):
+            if not self.takes_tensors:
+                raise TypeError(f"{name} must be a number, got a tensor; it cannot be learned")
             if value.is_complex():
                 raise TypeError(f"{name} must be real, got a {value.dtype} tensor")
         elif isinstance(value, bool) or not isinstance(value, (float, int, numbers.Real)):

@@ -1,0 +1,121 @@
+"""The check of float pixel values: an error where the host can read them, and NaN where it cannot.
+
+A graph does not raise. A failed assertion on a GPU ends the whole CUDA context, one in a compiled
+CPU kernel can end the process, and ONNX drops assertions.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lowlight_torch._runtime import clamp
+from lowlight_torch._runtime.modes import has_values, read
+
+# Resizing and added noise overshoot [0, 1]; anything further out is a mistake.
+_LOWEST, _HIGHEST = -0.5, 1.5
+# Undoing a normalisation in bfloat16 can leave all of a black image this far under zero.
+_BELOW_ZERO = -1 / 255
+# Noise takes half of a black image below zero, give or take sqrt(n) / 2. This many times that is no
+# longer chance.
+_DEVIATIONS = 5
+_PIXELS = (-3, -2, -1)
+_NORMALISED = (
+    "this looks mean/std-normalised, or in [-1, 1]: enhance before normalising, or wrap the layer "
+    "in ll.Normalized"
+)
+
+
+def can_read(images: Sequence[Tensor]) -> bool:
+    return all(has_values(x) for x in images)
+
+
+def read_range(
+    images: Sequence[Tensor], mask: Tensor | None, validate: bool
+) -> tuple[float, float]:
+    """The lowest and the highest value, or an error. This is the one read-back.
+
+    The images are of one shape, and zero outside the `mask`.
+    """
+    leading = images[0].shape[:-3]
+    count = math.prod(leading)
+    # Each reduction writes into the tensor that is read, so that no launch only gathers them.
+    report = images[0].new_empty(len(images) * (2 + count) + count * (mask is not None))
+    lows, highs, negatives, areas = _sections(report, len(images), count)
+    for index, image in enumerate(x.detach() for x in images):
+        torch.aminmax(image, out=(lows[index], highs[index]))
+        # As floats, since a sum of booleans would convert them in a pass of its own.
+        is_negative = torch.lt(image, _BELOW_ZERO, out=torch.empty_like(image))
+        torch.sum(is_negative, _PIXELS, out=negatives.view(-1, *leading)[index])
+    if mask is not None:
+        torch.sum(mask, _PIXELS, dtype=report.dtype, out=areas)
+
+    lows, highs, negatives, areas = _sections(read(report), len(images), count)
+    low, high = (math.nan, math.nan) if any(map(math.isnan, lows)) else (min(lows), max(highs))
+    if validate:
+        channels, height, width = images[0].shape[-3:]
+        sizes = [channels * area for area in areas or [height * width] * count] * len(images)
+        _check(low, high, any(map(_is_most, negatives, sizes)))
+    return low, high
+
+
+def nan_if_refused(image: Tensor, mask: Tensor | None = None) -> Tensor:
+    """For each image of `(..., C, H, W)`, NaN if `read_range` would raise, and otherwise 0."""
+    image = image.detach().to(torch.promote_types(image.dtype, torch.float32))
+    is_negative = (image < _BELOW_ZERO).float()
+    # One value that is out of bounds, or NaN, outweighs all the rest.
+    negatives = torch.where(clamp(image, _LOWEST, _HIGHEST) == image, is_negative, math.inf)
+    size: Any = image.shape[-2] * image.shape[-1]
+    if mask is not None:
+        negatives, size = torch.where(mask, negatives, 0.0), mask.float().sum(_PIXELS)
+    return torch.where(_is_most(negatives.sum(_PIXELS), size * image.shape[-3]), math.nan, 0.0)
+
+
+def deferred_check(images: Sequence[Tensor], mask: Tensor | None = None) -> Tensor | None:
+    """`nan_if_refused` for any of the floats among the images, or None if they can all be read.
+
+    It is for the result. NaN in the input would not reach every pixel of that, and might become an
+    index.
+    """
+    floats = [x for x in images if x.is_floating_point()]
+    if can_read(floats):
+        return None
+    first, *others = [nan_if_refused(x, mask) for x in floats]
+    return sum(others, first)
+
+
+def with_nan(result: Tensor, nans: Tensor | None) -> Tensor:
+    """`result`, NaN in each image for which `nans`, shaped as its leading dimensions, is."""
+    if nans is None or not result.is_floating_point():
+        return result
+    return result + nans[..., *[None] * (result.ndim - nans.ndim)].to(result.dtype)
+
+
+def _sections(report: Any, inputs: int, count: int) -> tuple[Any, ...]:
+    end = inputs * (2 + count)
+    return report[:inputs], report[inputs : 2 * inputs], report[2 * inputs : end], report[end:]
+
+
+def _is_most(part: Any, whole: Any) -> Any:
+    """Whether part > whole / 2 + _DEVIATIONS * sqrt(whole) / 2. A symbolic size has no root."""
+    excess = part - whole / 2
+    return excess * abs(excess) > _DEVIATIONS**2 / 4 * whole
+
+
+def _check(low: float, high: float, is_mostly_negative: bool) -> None:
+    if not -math.inf < low <= high < math.inf:
+        raise ValueError(
+            "expected finite values in [0, 1], got NaN or infinity; find the step that made them, "
+            "or use torch.nan_to_num"
+        )
+    if low < _LOWEST:
+        remedy = _NORMALISED
+    elif high > _HIGHEST:
+        remedy = "if the scale is 0..255, divide by 255 or convert to uint8"
+    elif is_mostly_negative:
+        remedy = f"an image is mostly below zero, so {_NORMALISED}"
+    else:
+        return
+    raise ValueError(f"expected float values in [0, 1], got {low:.4g} to {high:.4g}; {remedy}")
