@@ -51,6 +51,16 @@ def covered(images: Tensor, mask: Tensor) -> Tensor:
     return images.gather(-2, rows.expand_as(images))
 
 
+def bounding_box(mask: Tensor) -> Tensor:
+    """The smallest rectangle that holds the picture, as a mask."""
+    return _between_ends(mask.any(-1)).unsqueeze(-1) & _between_ends(mask.any(-2)).unsqueeze(-2)
+
+
+def _between_ends(is_picture: Tensor) -> Tensor:
+    seen = is_picture.long().cumsum(-1)
+    return is_picture | ((seen > 0) & (seen < seen[..., -1:]))
+
+
 def _shown(is_picture: Tensor) -> Tensor:
     """For each place on a line, the place in the picture that it is to show."""
     length = is_picture.shape[-1]

@@ -73,7 +73,7 @@ _BLOCK_CONTRAST, _HARSH_SKEW = 0.85, 0.9
 _SHADOW = 0.2
 # Most good photos have more than the first share out of shadow; at the second the lift is full.
 _UNSHADED_SHARES = (0.88, 0.6)
-_BACKLIT_EXPOSURE = 2.0
+_BACKLIT_EXPOSURE, _LEAST_SHADOWS = 2.0, 0.1
 
 # Cells of pure noise differ by less than this, plus a share of the variation within them. Small
 # cells average less of it away, so the share grows by the last figure over the picture's side.
@@ -243,9 +243,11 @@ def missing_gain(
     exposure = _EXPOSURE_SCALE * brightness * lacking / (typical + _MEAN_OFFSET)
     # Lights in the dark make far more contrast than a scene has that is merely underexposed.
     exposure = exposure / (1 + (contrast / _HALVING_CONTRAST) ** 2)
-    backlight = _BACKLIT_EXPOSURE * shadows * ramp(unshaded, *_UNSHADED_SHARES)
+    backlight = _BACKLIT_EXPOSURE * ramp(unshaded, *_UNSHADED_SHARES)
+    # The square of `shadows`, but with a slope at 0, where learning may start.
+    asked = shadows * shadows + shadows * (shadows < _LEAST_SHADOWS) * (_LEAST_SHADOWS - shadows)
     # The hypotenuse, rounded off at zero, where it has a corner.
-    extra = (exposure.square() + backlight.square() + 2**-8).sqrt() - 2**-4
+    extra = (exposure.square() + asked * backlight.square() + 2**-8).sqrt() - 2**-4
     # Where the lights stand far above the rest, the darkest cells were black, and must stay dark.
     height = clamp(depth.high - black, low=0)
     veil = _VEIL_FOG * clamp(height, high=_VEIL_DEPTH) * gate(flaws.grain(), _VEILING_GRAIN)

@@ -6,15 +6,15 @@ This project's own method; docs/auto-enhance.md gives the reasons for its steps.
 from typing import Annotated, Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from lowlight_torch import ops
 from lowlight_torch._contract.boundary import per_image
 from lowlight_torch._contract.function import method
-from lowlight_torch._contract.masks import Mask
+from lowlight_torch._contract.masks import Mask, bounding_box
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Real, Strength
-from lowlight_torch._runtime import Setting, add_eps, clamp, exp, materialize, product, stage
+from lowlight_torch._runtime import Setting, clamp, exp, materialize, product, stage
 from lowlight_torch.methods._exposure import (
     CELLS,
     Flaws,
@@ -33,6 +33,9 @@ from lowlight_torch.ops.statistics import Grid, every_nth_row
 
 # The contrast raises noise too, so more is smoothed than was measured. Plain blocks add to it.
 _NOISE_MARGIN, _BLOCK_NOISE = 1.2, 0.8 / 255
+# Smoothing and the floor set in with a fourth power, so nothing could be learned from 0. Under
+# these values, their effect fades out along a straight line instead.
+_LEAST_SMOOTHING = _LEAST_FLOOR = 0.1 / 255
 # Regions are judged at this share of the extra exposure, where they are not yet near white.
 _PREVIEW = 0.23
 _REGION_RADIUS = 1  # in cells
@@ -141,8 +144,8 @@ def _local_extra(extra: Tensor, tone: Tensor, region: Tensor, highlights: Tensor
 def _picture(height: Tensor, floor: Tensor, extra: Tensor) -> Tensor:
     """The share of `extra` that a pixel gets: all of it well above the floor, and little under."""
     least = 1 / (1 + extra * (1 + floor / (2 * _EMPTY_LIFT)))
-    square, bar = height.square(), floor**4
-    return 1 - (1 - least) * bar / plus_product(add_eps(bar, 1e-14), square, square)
+    square, level = height.square(), clamp(floor, low=_LEAST_FLOOR)
+    return 1 - (1 - least) * floor * level**3 / plus_product(level**4, square, square)
 
 
 def _mixed_and_scaled(
@@ -204,7 +207,7 @@ def _cast(image: Tensor, red: Setting | None, blue: Setting | None) -> tuple[Ten
 
 def _with_black_bars(image: Tensor, mask: Tensor | None) -> Tensor:
     """The estimates leave bars out, so their grid then lies on the picture alone."""
-    return image if mask is None else image * mask
+    return image if mask is None else image * bounding_box(mask)
 
 
 def _estimate(
@@ -253,8 +256,8 @@ def auto_enhance(
     denoise: Annotated[Setting, Real(0, 4)] = 1.0,
     saturation: Annotated[Setting, Real(0, 4)] = 1.0,
     strength: Strength = 1.0,
-    max_gain: Annotated[Setting, Real(1, 256)] = 256.0,
-    white_balance: Annotated[Setting, Real(0, 1)] = 0.0,
+    max_gain: Annotated[Setting, Real(1, 256, usual=4)] = 256.0,
+    white_balance: Annotated[Setting, Real(0, 1, usual=0.5)] = 0.0,
     floor: Annotated[Setting | None, Real(0, 1, optional=True, usual=0.01)] = None,
     cast_red: Annotated[Setting | None, Real(0.1, 10, optional=True, usual=1)] = None,
     cast_blue: Annotated[Setting | None, Real(0.1, 10, optional=True, usual=1)] = None,
@@ -303,8 +306,10 @@ def auto_enhance(
     clean = image
     if isinstance(denoise, Tensor) or denoise > 0:
         noise, blocking = _flaws(barred, black, noise, blocking, read)
-        flaws = _NOISE_MARGIN * noise + _BLOCK_NOISE * blocking
-        clean = ops.denoise(image, flaws * denoise * (1 - 1 / gain.amax((-3, -2, -1), True)))
+        wanted = (_NOISE_MARGIN * noise + _BLOCK_NOISE * blocking) * denoise
+        smoothing = clamp(wanted, low=_LEAST_SMOOTHING)
+        clean = ops.denoise(image, smoothing * (1 - 1 / gain.amax((-3, -2, -1), True)))
+        clean = image.lerp(clean, wanted / smoothing)
     levels = {"extra": gain - 1, "black": black, "removed": 1 - gain**-2}
     rows = {name: every_nth_row(x, _ROW_STEP) for name, x in levels.items()}
     highlights = per_image(highlights, image)
@@ -358,3 +363,13 @@ class AutoEnhance(Method, function=auto_enhance):
     def estimate(self, image: Tensor, **overrides: Any) -> dict[str, Tensor]:
         """The settings that a call would estimate, by name, with one value for each image."""
         return self._estimate(_estimate, image, **overrides)
+
+    def _why_stuck(self, name: str, settings: dict[str, Any]) -> str | None:
+        casts, is_off = ("cast_red", "cast_blue"), self._is_at("white_balance", 0, settings)
+        if name == "max_gain" and self._is_at(name, 256, settings):
+            return "no estimate reaches 256; start it under your photos' gain, such as at 4"
+        if name in casts and is_off and not isinstance(settings["white_balance"], nn.Parameter):
+            return "it acts through white_balance, which is 0; first set that higher, such as to 1"
+        if name == "white_balance" and is_off and all(self._is_at(x, 1, settings) for x in casts):
+            return "both casts are 1, and stay there while it is 0; start it higher, such as at 0.5"
+        return None

@@ -13,7 +13,7 @@ from torch.testing import assert_close
 import lowlight_torch as ll
 from lowlight_torch._catalog import SINGLE_IMAGE_METHODS
 from tests.contract.subject import Subject
-from tests.scenes import scene
+from tests.scenes import photo, scene, underexposed
 
 
 def test_each_setting_is_recovered(method):
@@ -90,6 +90,104 @@ def test_a_parameter_comes_back_from_past_its_bound(module, key, start):
         optimiser.step()
         values.append(getattr(layer, key).item())
     assert values[0] < start < values[-1] - 0.1
+
+
+@pytest.mark.parametrize(
+    ("key", "wanted"), [("denoise", 0.8), ("noise", 0.01), ("floor", 0.03), ("shadows", 0.8)]
+)
+def test_a_setting_is_learned_from_zero(key, wanted):
+    image = underexposed(photo("astronaut", 12), 3)
+    target = ll.AutoEnhance(**{key: wanted})(image)
+    layer = ll.AutoEnhance(**{key: 0.0}).learn(key)
+    optimiser = torch.optim.Rprop(layer.parameters(), lr=wanted / 10)
+    for _ in range(20):
+        optimiser.zero_grad()
+        F.mse_loss(layer(image), target).backward()
+        optimiser.step()
+    assert getattr(layer, key).item() == pytest.approx(wanted, rel=0.05)
+
+
+@pytest.mark.parametrize("key", ["denoise", "noise", "floor", "shadows"])
+def test_the_gradient_at_zero_is_the_results_slope(key):
+    image, zero = scene(3, 24, 25, dtype=torch.float64) / 8, torch.zeros((), dtype=torch.float64)
+
+    def loss(value):
+        return ll.functional.auto_enhance(image, blocking=0.0, **{key: value}).square().sum()
+
+    slope = (loss(1e-8) - loss(0.0)) / 1e-8
+    assert slope.abs() > 1e-3
+    assert_close(torch.func.grad(loss)(zero), slope, atol=0, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("starts", "advice"),
+    [
+        ({"max_gain": 256.0}, "max_gain would get no gradient.*such as at 4"),
+        ({"max_gain": 1000.0}, "such as at 4"),
+        ({"cast_red": 1.0}, "acts through white_balance"),
+        ({"cast_blue": 0.8}, "acts through white_balance"),
+        ({"cast_red": 1.0, "cast_blue": 1.0, "white_balance": 0.0}, "such as at 0.5"),
+    ],
+)
+def test_a_start_that_has_no_gradient_is_refused(starts, advice):
+    parameters = {key: nn.Parameter(torch.tensor(value)) for key, value in starts.items()}
+    with pytest.raises(ValueError, match=advice):
+        ll.AutoEnhance(**parameters)
+    with pytest.raises(ValueError, match="would get no gradient"):
+        setattr(ll.AutoEnhance(), *next(iter(parameters.items())))
+    ll.AutoEnhance(**{key: x.detach() for key, x in parameters.items()})
+
+
+def test_learn_starts_every_setting_where_it_has_a_gradient(method):
+    images = torch.stack([underexposed(photo("astronaut", 16), stops) for stops in (0, 3, 5)])
+    for key in method.ranges:
+        given = {"white_balance": 1.0} if key.startswith("cast_") else {}
+        layer = method.module(**given)
+        assert layer.learn(key) is layer
+        assert [name for name, _ in layer.named_parameters()] == [key]
+        start, default = getattr(layer, key).item(), method.defaults[key]
+        assert default is None or key == "max_gain" or start == pytest.approx(default)
+        assert layer.ranges[key][0] <= start <= layer.ranges[key][1]
+        layer(*method.arguments(images)).square().sum().backward()
+        assert getattr(layer, key).grad != 0, key
+
+
+def test_learn_keeps_present_values_and_parameters():
+    given, mu = torch.tensor([2, 3]), nn.Parameter(torch.tensor(0.3), requires_grad=False)
+    layer = ll.BIMEF(ratio=given, mu=mu, strength=0.75).learn("ratio", "mu", "strength")
+    assert layer.mu is mu
+    assert all(x.requires_grad for x in layer.parameters())
+    assert (layer.ratio.tolist(), layer.strength.tolist()) == ([2, 3], [0.75])
+    assert not list(layer.buffers())
+    layer.load_state_dict({"ratio": given, "mu": mu, "strength": torch.tensor(0.5)})
+    assert layer.strength.tolist() == [0.5]
+    assert ll.BIMEF(ratio=given).to("meta").learn("mu").mu.is_meta
+
+
+def test_what_learn_started_on_the_meta_device_can_be_reset():
+    names = ("brightness", "gain", "max_gain", "white_balance", "cast_red", "cast_blue")
+    with torch.device("meta"):
+        layer = ll.AutoEnhance(brightness=0.25).learn(*names)
+    layer.to_empty(device="cpu").reset_parameters()
+    assert [getattr(layer, name).item() for name in names] == [0.25, 4, 4, 0.5, 1, 1]
+
+
+@pytest.mark.parametrize("names", [(), ("iterations",), ("mu", "gamma"), (["mu"],)])
+def test_learn_names_the_settings_that_it_takes(names):
+    with pytest.raises(ValueError, match=r"\(ratio, mu, smoothness, strength\)"):
+        (layer := ll.BIMEF()).learn(*names)
+    assert not layer.state_dict()
+
+
+def test_ranges_are_those_that_are_enforced(method):
+    ranges = method.module().ranges
+    assert list(ranges) == list(method.ranges)
+    for key, (low, high) in ranges.items():
+        method.module(**{key: low}), method.module(**{key: high})
+        for outside in (low - 1e-6, high + 1e-6):
+            with pytest.raises(ValueError, match="must lie in"):
+                method.module(**{key: outside})
+    assert ll.Align().ranges == {}
 
 
 def test_reset_parameters_restores_the_starting_values(method):

@@ -7,12 +7,12 @@ from torch import nn
 from torch.testing import assert_close
 
 import lowlight_torch as ll
-from benchmarks.padding import LAYOUTS, distance_from_unpadded
+from benchmarks.padding import LAYOUTS, OUTLINES, distance_from_unpadded, distance_under_outline
 from lowlight_torch._catalog import SINGLE_IMAGE_METHODS
 from lowlight_torch._contract.masks import covered
 from tests.contract.subject import Subject
 from tests.exporting import EXPORTERS
-from tests.scenes import scene
+from tests.scenes import photo, scene, underexposed
 
 
 @pytest.fixture(params=SINGLE_IMAGE_METHODS)
@@ -86,6 +86,15 @@ def test_night_photos_come_out_as_they_do_unpadded(method, layout, data):
     photos = [F.avg_pool2d(ll.io.read_image(path) / 255, 2) for path in paths]
     levels = [distance_from_unpadded(method.function, photo, layout) for photo in photos]
     assert torch.tensor(levels).median() < 5
+
+
+@pytest.mark.parametrize("outline", OUTLINES)
+@pytest.mark.parametrize("stops", [0, 4])
+def test_the_outline_does_not_move_the_exposure(outline, stops):
+    picture = underexposed(photo("chelsea", 2), stops) if stops else photo("chelsea", 2)
+    assert distance_under_outline(ll.functional.auto_enhance, picture, outline) < (
+        5 if stops else 1
+    )
 
 
 def test_bad_masks_are_refused():
