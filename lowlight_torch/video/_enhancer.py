@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from lowlight_torch._catalog import BURST_MERGE, METHODS
 from lowlight_torch._contract.images import check_image
+from lowlight_torch._contract.layer import Layer, keywords
 from lowlight_torch._contract.module import Method
 from lowlight_torch._runtime.modes import full_precision, is_exporting
 from lowlight_torch._runtime.tracing import fx_tracer
@@ -24,7 +25,7 @@ from lowlight_torch.video._step import Observed, State, average, mapped, steady
 _State = namedtuple("_State", "shape device estimated steady average")  # in pickles of 0.2.0
 
 
-class VideoEnhancer(nn.Module):
+class VideoEnhancer(Layer):
     """A single-image method for video: steady in exposure, and cleaner than frame by frame.
 
     It takes `(..., T, C, H, W)`, where leading dimensions are independent streams. No result
@@ -50,8 +51,6 @@ class VideoEnhancer(nn.Module):
     True
     """
 
-    follow_camera = True  # for pickles of 0.2.0
-
     def __init__(
         self,
         method: nn.Module | None = None,
@@ -60,16 +59,12 @@ class VideoEnhancer(nn.Module):
         inertia: float | Tensor = 8.0,
         follow_camera: bool = True,
     ) -> None:
-        super().__init__()
+        super().__init__(locals())
         self.method = AutoEnhance() if method is None else _checked(method)
-        for name, value in zip(SETTINGS, (temporal_denoise, inertia, follow_camera), strict=True):
-            SETTINGS[name].check(name, value)
-            if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
-                self.register_buffer(name, value)
-            else:
-                setattr(self, name, value)
         self._state: State | None = None
         self._estimated: Shapes = {}  # what the state's estimates are
+
+    _kinds, _defaults = SETTINGS, keywords(__init__)
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         super().__setstate__(attributes)

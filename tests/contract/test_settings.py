@@ -133,3 +133,61 @@ def test_released_checkpoints_load(method):
     module.load_state_dict({name: torch.tensor(0.75) for name in names})
     assert [getattr(module, name).item() for name in names] == [0.75] * len(names)
     assert not method.module().state_dict()
+
+
+def test_an_assigned_setting_is_held_as_a_given_one_is(method):
+    arguments, layer = method.arguments(scene(2, 3, 12, 13)), method.module()
+    for key, value in (settings := method.per_image(2)).items():
+        setattr(layer, key, value)
+    assert_close(dict(layer.named_buffers()), settings)
+    assert torch.equal(layer(*arguments), method.module(**settings)(*arguments))
+    assert {getattr(layer.double(), key).dtype for key in settings} == {torch.float64}
+
+    for key in settings:
+        setattr(layer, key, method.defaults[key])
+    assert not layer.state_dict()
+    assert torch.equal(layer(*arguments), method.module()(*arguments))
+    with pytest.raises(ValueError, match=f"{key} must lie in"):
+        setattr(layer, key, -1.0)
+
+
+@pytest.mark.parametrize(
+    ("layer", "key", "value"),
+    [
+        (ll.Align, "reference", torch.tensor(1)),
+        (ll.video.VideoEnhancer, "inertia", torch.tensor(3.0)),
+    ],
+)
+def test_so_is_one_of_the_other_layers(layer, key, value):
+    setattr(layer := layer(), key, value)
+    assert list(layer.state_dict()) == [key]
+
+
+def test_tools_that_swap_parameters_still_can():
+    image, layer = scene(3, 12, 13), ll.AutoEnhance().learn("brightness")
+    expected = layer(image, gain=3.0)
+    assert_close(torch.func.functional_call(layer, {"gain": torch.tensor(3.0)}, image), expected)
+    assert (layer.gain, list(layer.state_dict())) == (None, ["brightness"])
+
+    identity = nn.Identity()
+    identity.right_inverse = torch.clone
+    nn.utils.parametrize.register_parametrization(layer, "brightness", identity)
+    layer.brightness = torch.tensor([0.25])
+    assert layer.parametrizations.brightness.original.item() == 0.25
+
+    sharded = ll.BIMEF().learn("mu")  # FSDP puts views of its own parameter in that one's place.
+    del sharded.mu
+    sharded.mu = torch.ones(1)
+    assert not sharded.state_dict()
+
+
+@pytest.mark.smoke
+@pytest.mark.usefixtures("quiet_tracers")
+def test_a_compiled_model_may_assign_a_setting():
+    layer, image = ll.Brightening(), scene(2, 3, 12, 13)
+
+    def model(x):
+        layer.gain = 2 + x.mean((1, 2, 3))
+        return layer(x)
+
+    assert_close(torch.compile(model, fullgraph=True, backend="eager")(image), model(image))
