@@ -20,9 +20,11 @@ _SUBMODULES = (
     "transforms",
     "video",
 )
+# The module that defines each class.
 _CLASSES = {
-    entry.class_name: entry for entry in (*_METHODS.values(), *_BRACKET_LAYERS, _BURST_MERGE)
-}
+    entry.class_name: f"methods.{entry.name}"
+    for entry in (*_METHODS.values(), *_BRACKET_LAYERS, _BURST_MERGE)
+} | {"Normalized": "_contract.normalized"}
 
 if TYPE_CHECKING:
     from lowlight_torch import albumentations as albumentations
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
     from lowlight_torch import ops as ops
     from lowlight_torch import transforms as transforms
     from lowlight_torch import video as video
+    from lowlight_torch._contract.normalized import Normalized as Normalized
     from lowlight_torch.methods.align import Align as Align
     from lowlight_torch.methods.auto_enhance import AutoEnhance as AutoEnhance
     from lowlight_torch.methods.bimef import BIMEF as BIMEF
@@ -56,7 +59,7 @@ else:
         if name in _SUBMODULES:
             return import_module(f"{__name__}.{name}")
         if name in _CLASSES:
-            globals()[name] = _CLASSES[name].load()
+            globals()[name] = getattr(import_module(f"{__name__}.{_CLASSES[name]}"), name)
             return globals()[name]
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
