@@ -7,30 +7,40 @@ The first four follow C. Guo, C. Li, J. Guo, C. C. Loy, J. Hou, S. Kwong and R. 
 "Zero-Reference Deep Curve Estimation for Low-Light Image Enhancement", 2020.
 """
 
+import math
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from lowlight_torch._contract.images import check_alike, check_image, to_floats
-from lowlight_torch._runtime import on_planes
+from lowlight_torch._contract.settings import Real
+from lowlight_torch._runtime import Setting, on_planes
 from lowlight_torch.ops import similarity
 from lowlight_torch.ops.differences import difference
 
 __all__ = ["colour_constancy", "exposure", "smoothness", "spatial_consistency", "ssim"]
 
+_LEVEL = Real(-math.inf, math.inf)  # Like the images, it is not clamped.
 
-def exposure(image: Tensor, level: float = 0.6, region: int = 16) -> Tensor:
+
+def exposure(image: Tensor, level: Setting = 0.6, region: int = 16) -> Tensor:
     """How far the mean intensity of each square region is from `level`, on average.
 
     Args:
         image: `(..., C, H, W)`, C = 3 or 1; floats, uint8 or uint16.
-        level: The intensity of a well-exposed region; the paper's E.
+        level: The intensity of a well-exposed region; the paper's E. It may be a tensor, with one
+            value or one for each image.
         region: The side of a region, in pixels. Those at the right and bottom may be smaller.
 
     >>> ll.losses.exposure(torch.full((3, 32, 32), 0.1))
     tensor(0.5000)
     """
     (image,) = _unclamped(image)
+    _LEVEL.check("level", level)
+    level = _LEVEL.prepare("level", level, image)
+    if isinstance(level, Tensor):
+        level = level.reshape(*image.shape[:-3], 1, 1)
     return (_intensities(image, region) - level).abs().mean((-2, -1))
 
 

@@ -51,6 +51,17 @@ def test_a_loss_equals_its_definition(name, shape):
     np.testing.assert_allclose(call(name, images, others), expected, rtol=1e-4, atol=1e-7)
 
 
+@pytest.mark.parametrize("leading", [(4,), (2, 2)])
+def test_each_image_gets_its_own_level_of_exposure(leading):
+    images = scene(4, 3, 64, 64)  # as many columns of regions as images
+    levels = torch.tensor([0.2, 0.4, 0.6, 0.8], requires_grad=True)
+    expected = torch.stack(list(map(losses.exposure, images, levels.tolist())))
+    for shape in (leading, (*leading, 1, 1)):
+        found = losses.exposure(images.unflatten(0, leading), levels.view(shape))
+        torch.testing.assert_close(found, expected.view(leading))
+    assert torch.autograd.grad(found.sum(), levels)[0][-1] == pytest.approx(1)
+
+
 def test_ssim_is_the_metric_inside_the_range_and_still_learns_outside():
     image, reference = scene(2, 3, 16, 19), (scene(2, 3, 16, 19, seed=1) * 255).byte()
     torch.testing.assert_close(losses.ssim(image, reference), 1 - metrics.ssim(image, reference))
@@ -95,6 +106,7 @@ def test_a_loss_reads_nothing_back(name):
     [
         (lambda: losses.exposure(torch.zeros(8, 8, 3)), ValueError, "channels last"),
         (lambda: losses.exposure(torch.zeros(3, 8, 8), region=0), ValueError, "at least 1"),
+        (lambda: losses.exposure(scene(3, 8, 64), torch.ones(4)), ValueError, "one per image"),
         (lambda: losses.ssim(scene(3, 16, 16), scene(3, 16, 17)), ValueError, "one shape"),
         (lambda: losses.smoothness(torch.zeros(8, 8)), ValueError, "C, H, W"),
         (lambda: losses.smoothness(torch.zeros(1, 8, 8).byte()), TypeError, "float tensor"),

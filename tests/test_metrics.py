@@ -52,6 +52,20 @@ def test_delta_e_of_each_pixel():
     assert metrics.delta_e(first, first).max() < 1e-6
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("tint", [0, 1e-6, 1e-5, 1e-4, 1e-3])
+def test_the_slope_of_delta_e_is_moderate_near_grey(tint, dtype):
+    def steepest(images):
+        images = images.clamp(0, 1).requires_grad_()
+        scores = metrics.delta_e(images, others) + metrics.delta_e(others, images)
+        return torch.autograd.grad(scores.sum(), images)[0].abs().max()
+
+    torch.manual_seed(0)
+    others, greys = torch.rand(2, 4000, 3, 1, 1, dtype=dtype)
+    greys, hues = greys[:, :1], torch.randn_like(others)
+    assert steepest(greys + tint * hues) < 20 * steepest(greys + hues.sign() * 4 / 255)
+
+
 def exposures_of(image):
     return [(image * gain).clamp(0, 1).mul(255).round() / 255 for gain in (0.5, 2, 8)]
 

@@ -7,8 +7,11 @@ from torch import Tensor
 
 from lowlight_torch._runtime import op
 from lowlight_torch.ops.color import cielab_roots
+from lowlight_torch.ops.tone import toed_power
 
 _DEGREE = math.pi / 180
+# The least chroma of an 8-bit colour other than grey is over twenty times this.
+_CHROMA_TOE = 0.01
 
 
 @op
@@ -33,7 +36,7 @@ def ciede2000(first: Tensor, second: Tensor) -> Tensor:
     R_T = -2 * _vividness(C) * torch.sin(2 * rotation)
 
     lightness, chroma = (L2 - L1) / S_L, (C2 - C1) / S_C
-    hue = 2 * torch.sqrt(C1 * C2) * torch.sin(turn / 2) / S_H
+    hue = 2 * _root(C1) * _root(C2) * torch.sin(turn / 2) / S_H
     squared = lightness**2 + chroma**2 + hue**2 + R_T * chroma * hue
     return squared.clamp_min(torch.finfo(squared.dtype).tiny).sqrt()
 
@@ -51,6 +54,11 @@ def _polar(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
 def _length(a: Tensor, b: Tensor) -> Tensor:
     """The floor keeps the gradient finite at grey."""
     return (a * a + b * b).clamp_min(1e-12).sqrt()
+
+
+def _root(C: Tensor) -> Tensor:
+    """The square root, with a bounded slope at grey. That bounds the hue's slope, 1 / C, too."""
+    return toed_power(C, 0.5, _CHROMA_TOE)
 
 
 def _vividness(C: Tensor) -> Tensor:
