@@ -1,7 +1,8 @@
 """The building blocks of the methods, for composing your own.
 
 All take float tensors with any leading dimensions, treat each image alone, and are differentiable
-unless they say otherwise. Unlike the methods, they neither convert nor check pixel values.
+unless they say otherwise. Unlike the methods, they do not check pixel values, and only the YUV
+conversions take integers.
 """
 
 from lowlight_torch.ops.color import grey_world, linear_to_srgb, luma, srgb_to_linear
@@ -36,6 +37,7 @@ from lowlight_torch.ops.quality import (
 from lowlight_torch.ops.resampling import resize
 from lowlight_torch.ops.search import golden_section_search, secant_descent
 from lowlight_torch.ops.tone import camera_response, power
+from lowlight_torch.ops.yuv import rgb_to_yuv, yuv_to_rgb
 
 __all__ = [
     "binomial_blur",
@@ -67,10 +69,12 @@ __all__ = [
     "pyramid_down",
     "pyramid_up",
     "resize",
+    "rgb_to_yuv",
     "saliency",
     "saturation",
     "secant_descent",
     "solve_illumination",
     "srgb_to_linear",
     "well_exposedness",
+    "yuv_to_rgb",
 ]

@@ -36,7 +36,16 @@ def joined(*planes: Tensor) -> Tensor:
     return torch.cat(planes, -3)
 
 
+def check_channels(image: Tensor) -> None:
+    if image.ndim < 3 or image.shape[-3] not in (1, 3):
+        raise ValueError(
+            f"expected (..., C, H, W) with C = 3 or 1, got {tuple(image.shape)}; put the channels "
+            "first and drop alpha, or take each plane as a grey image with image.unsqueeze(-3)"
+        )
+
+
 def as_rgb(image: Tensor) -> Tensor:
+    check_channels(image)
     return image.expand(*image.shape[:-3], 3, -1, -1)
 
 
@@ -47,6 +56,7 @@ def luma(image: Tensor) -> Tensor:
     Args:
         image: `(..., C, H, W)`, with C = 3 or 1. A grey image is its own luma.
     """
+    check_channels(image)
     return image if image.shape[-3] == 1 else mix_channels(image, (LUMA,))
 
 

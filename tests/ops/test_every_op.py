@@ -43,11 +43,17 @@ CALLS = {
     "power": lambda x: ops.power(x, 0.3),
     "pyramid_up": lambda x: ops.pyramid_up(half_of(x), x.shape[-2:]),
     "resize": lambda x: ops.resize(x, (20, 90)),
+    "rgb_to_yuv": lambda x: ops.rgb_to_yuv(x, full_range=False)[1],
     "secant_descent": lambda x: ops.secant_descent(lambda y: y - x, torch.zeros_like(x), 0, 1, 20),
     "solve_illumination": lambda x: ops.solve_illumination(*system(x)),
+    "yuv_to_rgb": lambda x: ops.yuv_to_rgb(
+        x[..., :1, :, :], half_of(x[..., 1:, :, :]), full_range=False
+    ),
 }
 CALLS = {name: CALLS.get(name, getattr(ops, name)) for name in ops.__all__ if name != "full_depth"}
 SEARCHES = ("golden_section_search", "secant_descent")
+FOR_COLOUR = ("contrast", "denoise", "estimate_noise", "luma", "mertens_weight", "rgb_to_yuv")
+FOR_COLOUR += ("saliency", "saturation")
 
 
 def frames():
@@ -83,6 +89,17 @@ def test_overshoot_stays_small(name):
     result, inside = CALLS[name](x), CALLS[name](x.clamp(0, 1))
     margin = 0.4 if name == "linear_to_srgb" else 0.15
     assert min(inside.min(), 0) - margin < result.min() <= result.max() < inside.max() + margin
+
+
+@pytest.mark.parametrize("channels", [2, 4])
+@pytest.mark.parametrize("name", [name for name in CALLS if name != "yuv_to_rgb"])
+def test_other_channels_work_or_are_explained(name, channels):
+    x = scene(2, channels, 12, 14)
+    if name in FOR_COLOUR:
+        with pytest.raises(ValueError, match="C = 3 or 1"):
+            CALLS[name](x)
+    else:
+        assert CALLS[name](x).isfinite().all()
 
 
 @pytest.mark.usefixtures("quiet_tracers")
