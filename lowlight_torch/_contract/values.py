@@ -23,8 +23,8 @@ _BELOW_ZERO = -1 / 255
 _DEVIATIONS = 5
 _PIXELS = (-3, -2, -1)
 _NORMALISED = (
-    "this looks mean/std-normalised, or in [-1, 1]: enhance before normalising, or wrap the layer "
-    "in ll.Normalized"
+    "this looks mean/std-normalised, or in [-1, 1]: enhance first, and normalise afterwards, or "
+    "wrap the layer in ll.Normalized"
 )
 
 

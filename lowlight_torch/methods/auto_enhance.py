@@ -293,7 +293,7 @@ def auto_enhance(
         mask: `(..., 1, H, W)` booleans, true where the picture is. Padding comes back unchanged.
         validate_args: Whether to check the pixel values, which waits for the device.
 
-    >>> night, day = torch.rand(3, 32, 32) / 10, 0.5 + torch.rand(3, 32, 32) / 2
+    >>> night, day = torch.linspace(0, 0.1, 32).expand(3, 32, 32), 0.5 + torch.rand(3, 32, 32) / 2
     >>> result = ll.functional.auto_enhance(torch.stack([night, day]))
     >>> bool(result[0].mean() > 0.3), torch.allclose(result[1], day, atol=1e-3)
     (True, True)
