@@ -63,8 +63,11 @@ def _quantizer_steps(quality: Tensor) -> Tensor:
     """libjpeg's tables for luma and colour, `(B, 2, 8, 8)`, from qualities of 1 to 100."""
     quality = quality.float()  # A tie rounds the same way for every type of image.
     tables = constant(_LUMA_STEPS + _COLOUR_STEPS, quality).view(2, _BLOCK, _BLOCK)
-    steps = tables * torch.where(quality < 50, 50 / quality, 2 - quality / 50)
-    return _straight_through((steps + 0.5).floor(), steps).clamp(1, 255)
+    is_low, high = quality < 50, 200 - 2 * quality
+    # libjpeg divides whole numbers. The margins keep a whole quotient from rounding to just below.
+    percent = torch.where(is_low, (5000.5 / quality).floor(), high)
+    smooth = tables * (torch.where(is_low, 5000 / quality, high) / 100)
+    return _straight_through(((tables * percent + 50.01) / 100).floor(), smooth).clamp(1, 255)
 
 
 def quality_for(steps: Tensor) -> Tensor:
@@ -72,8 +75,9 @@ def quality_for(steps: Tensor) -> Tensor:
     steps, tables = steps.flatten(1), constant(_LUMA_STEPS + _COLOUR_STEPS, steps).flatten()
     least = ((steps - 0.5) / tables).where(steps > 1, 0).amax(1)
     most = ((steps + 0.5) / tables).where(steps < 255, 50).amin(1)
-    scale = (least + most) / 2
-    return torch.where(scale > 1, 50 / scale, 100 - 50 * scale)
+    percent = 50 * (least + most)
+    # Over 100, the percentage is whole. A tie goes down, since `most` is just out of reach.
+    return torch.where(percent > 100, 5000 / (percent - 0.51).ceil(), 100 - percent / 2)
 
 
 def _straight_through(value: Tensor, smooth: Tensor) -> Tensor:

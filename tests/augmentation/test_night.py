@@ -1,13 +1,17 @@
 """Each step of `RandomNight` alone, against an independent implementation."""
 
+import io
+
 import pytest
 import scipy.ndimage
 import torch
 from kornia.color import rgb_to_linear_rgb
+from PIL import Image
 from torch.testing import assert_close
 from torchvision import tv_tensors
 
 import lowlight_torch as ll
+from lowlight_torch._augment import jpeg
 from tests.contract.frames import compressed, hard_frames
 from tests.scenes import decibels, photo, scene
 
@@ -73,6 +77,14 @@ def test_compression_is_that_of_libjpeg(quality, size):
     image = photo("coffee", 2)[:, : size[0], : size[1]]
     theirs = compressed(image, quality)
     assert decibels(only(image, quality=quality), theirs) > decibels(image, theirs) + 7
+
+
+def test_the_tables_are_libjpegs_at_every_quality():
+    ours = jpeg._quantizer_steps(torch.arange(1, 101).view(-1, 1, 1, 1))
+    for quality, tables in enumerate(ours.flatten(2).tolist(), 1):
+        Image.new("RGB", (8, 8)).save(file := io.BytesIO(), "JPEG", quality=quality)
+        with Image.open(file) as image:
+            assert tables == [list(image.quantization[index]) for index in (0, 1)], quality
 
 
 def test_gradients_are_exact_without_rounding_and_pass_straight_through_it():
