@@ -2,9 +2,11 @@
 
 They take NumPy images, `(H, W, 3)`, `(H, W, 1)` or `(H, W)`, as uint8, uint16 or floats in [0, 1],
 and leave masks, boxes and keypoints alone. The frames of `images=` share a draw, as in a video.
+AlbumentationsX, which installs under the same name, serves as well.
 """
 
 import inspect
+import random
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -15,11 +17,13 @@ from torch import Tensor, nn
 from lowlight_torch._augment import defaults, samplers
 from lowlight_torch._augment.arguments import Range, checked_probability, method_module
 from lowlight_torch._augment.clips import enhance_clips
+from lowlight_torch._augment.workers import worker_seed
 from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS
 from lowlight_torch._contract.images import check_image
 
 try:
     from albumentations import ImageOnlyTransform
+    from albumentations.core import transforms_interface
 except ModuleNotFoundError as error:
     error.add_note('ll.albumentations needs: pip install "lowlight-torch[albumentations]"')
     raise
@@ -31,15 +35,53 @@ _ChannelOrder = Literal["rgb", "bgr"]
 _Method = str | nn.Module | dict[str, Any]
 
 
-class _ArrayTransform(ImageOnlyTransform):
+if hasattr(ImageOnlyTransform, "sample_parameters"):  # AlbumentationsX
+
+    class _Drawing(ImageOnlyTransform):
+        """The library itself gives each of a loader's workers its own random state."""
+
+        def sample_parameters(self, *, sampling: Any, **_: Any) -> Any:
+            drawn = self._drawn(sampling.random_generator)
+            wrap = getattr(transforms_interface, "SampledParams", None)  # Its 2.4.0 takes a dict.
+            return drawn if wrap is None else wrap(params=drawn)
+
+else:
+
+    class _Drawing(ImageOnlyTransform):  # type: ignore[no-redef]
+        """The library gives all of a loader's workers one random state, again in each epoch."""
+
+        _seeded_in: int | None = None  # the `worker_seed` of the process that last set that state
+
+        def set_random_seed(self, *args: Any, **kwargs: Any) -> None:
+            super().set_random_seed(*args, **kwargs)
+            self._seeded_in = worker_seed()
+
+        def set_random_state(self, *args: Any, **kwargs: Any) -> None:
+            super().set_random_state(*args, **kwargs)
+            self._seeded_in = worker_seed()
+
+        def __call__(self, *args: Any, **kwargs: Any) -> Any:
+            if (seed := worker_seed()) not in (None, self._seeded_in):
+                mixed = np.random.default_rng([self.random_generator.integers(2**62), seed])
+                self.set_random_state(mixed, random.Random(int(mixed.integers(2**62))))
+            return super().__call__(*args, **kwargs)
+
+        def get_params(self) -> dict[str, Any]:
+            return self._drawn(self.random_generator)
+
+
+class _ArrayTransform(_Drawing):
     def __init__(self, arguments: dict[str, Any]) -> None:
         """`arguments` are the `locals()` of the subclass's `__init__`."""
-        super().__init__(p=checked_probability(arguments["p"]))
-        if (order := arguments["channel_order"]) not in ("rgb", "bgr"):
-            raise ValueError(f"channel_order must be 'rgb' or 'bgr', got {order!r}")
+        super().__init__(p=arguments["p"])
         # `to_dict` and replays read the arguments back from attributes of the same names.
         for name in arguments.keys() - {"self", "sampler", "__class__"}:
             setattr(self, name, arguments[name])
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "channel_order" and value not in ("rgb", "bgr"):
+            raise ValueError(f"channel_order must be 'rgb' or 'bgr', got {value!r}")
+        super().__setattr__(name, checked_probability(value) if name == "p" else value)
 
     def get_transform_init_args(self) -> dict[str, Any]:
         return {name: _plain(x) for name, x in super().get_transform_init_args().items()}
@@ -61,18 +103,28 @@ class _ArrayTransform(ImageOnlyTransform):
             result = self._transformed(clips, params)[0].numpy()[:, rgb]
         return np.stack(list(result.swapaxes(0, 1)), -1).reshape(images.shape)
 
+    def _drawn(self, generator: np.random.Generator) -> dict[str, Any]:
+        return {}
+
     def _transformed(self, clips: Tensor, params: dict[str, Any]) -> Tensor:
         raise NotImplementedError
 
 
 class _RandomTransform(_ArrayTransform):
     def __init__(self, sampler: samplers.Sampler, arguments: dict[str, Any]) -> None:
-        super().__init__(arguments)
         self._sampler = sampler
+        super().__init__(arguments)
 
-    def get_params(self) -> dict[str, Any]:
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in getattr(vars(self).get("_sampler"), "checks", ()):
+            self._sampler.set(name, _restored(value))
+            # What is done to a list in place would reach `to_dict`, and not the sampler.
+            value = tuple(value) if isinstance(value, list | nn.ModuleList) else value
+        super().__setattr__(name, value)
+
+    def _drawn(self, generator: np.random.Generator) -> dict[str, Any]:
         # One number stands for the settings and the noise, so a replay is small and fits any size.
-        return {"seed": int(self.random_generator.integers(2**32))}
+        return {"seed": int(generator.integers(2**32))}
 
     def _transformed(self, clips: Tensor, params: dict[str, Any]) -> Tensor:
         generator = torch.Generator().manual_seed(params["seed"])
@@ -103,10 +155,7 @@ class RandomLowLight(_RandomTransform):
         channel_order: _ChannelOrder = "rgb",
         validate_args: bool = True,
     ) -> None:
-        sampler = samplers.LowLightSampler(
-            stops, unevenness, cast, electrons, read_noise, bits, validate_args
-        )
-        super().__init__(sampler, locals())
+        super().__init__(samplers.LowLightSampler(locals()), locals())
 
 
 @defaults.described_by(defaults.Night)
@@ -160,7 +209,7 @@ class RandomEnhance(_RandomTransform):
         channel_order: _ChannelOrder = "rgb",
         validate_args: bool = True,
     ) -> None:
-        sampler = samplers.EnhanceSampler(_restored(methods), strength, validate_args)
+        sampler = samplers.EnhanceSampler(locals() | {"methods": _restored(methods)})
         super().__init__(sampler, locals())
 
 
@@ -181,8 +230,12 @@ class Enhance(_ArrayTransform):
     def __init__(
         self, module: _Method, *, p: float = 1.0, channel_order: _ChannelOrder = "rgb"
     ) -> None:
-        module = method_module(_restored(module), validate_args=True)
         super().__init__(locals())
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "module":
+            value = method_module(_restored(value), validate_args=True)
+        super().__setattr__(name, value)
 
     def _transformed(self, clips: Tensor, params: dict[str, Any]) -> Tensor:
         return enhance_clips(self.module, clips)

@@ -12,13 +12,14 @@ from kornia.augmentation import IntensityAugmentationBase2D
 from torch import Tensor, nn
 
 from lowlight_torch._augment import defaults, samplers
-from lowlight_torch._augment.arguments import Range, checked_probability
+from lowlight_torch._augment.arguments import Range
+from lowlight_torch._augment.faces import Face
 from lowlight_torch._contract.images import check_image
 
 __all__ = ["RandomEnhance", "RandomLowLight", "RandomNight"]
 
 
-class _RandomAugmentation(IntensityAugmentationBase2D):
+class _RandomAugmentation(Face, IntensityAugmentationBase2D):
     def __init__(
         self,
         sampler: samplers.Sampler,
@@ -26,7 +27,7 @@ class _RandomAugmentation(IntensityAugmentationBase2D):
         same_on_batch: bool,
         keepdim: bool,
     ) -> None:
-        super().__init__(p=checked_probability(p), same_on_batch=same_on_batch, keepdim=keepdim)
+        super().__init__(p=p, same_on_batch=same_on_batch, keepdim=keepdim)
         self._sampler = sampler
 
     def generate_parameters(self, batch_shape: tuple[int, ...]) -> dict[str, Tensor]:
@@ -35,11 +36,15 @@ class _RandomAugmentation(IntensityAugmentationBase2D):
         draws = self._sampler.draw(1)
         return {name: one.repeat_interleave(batch_shape[0], 0) for name, one in draws.items()}
 
-    def _augment(self, images: Tensor, params: dict[str, Tensor], **options: Any) -> Tensor:
+    def _augment(
+        self, images: Tensor, params: dict[str, Tensor], length: int = 1, **options: Any
+    ) -> Tensor:
+        """The images are the frames of clips of that length."""
         # kornia would process every image and then select; skipped ones should cost nothing.
         check_image(images)
-        chosen = params["batch_prob"] > 0.5
-        return self._sampler(images.unsqueeze(1), params, chosen, **options).squeeze(1)
+        draws = {k: x[::length] for k, x in params.items() if isinstance(x, Tensor) and x.ndim}
+        clips = images.unflatten(0, (len(images) // length, length))
+        return self._sampler(clips, draws, draws["batch_prob"] > 0.5, **options).flatten(0, 1)
 
     def __repr__(self) -> str:
         shared = f"p={self.p}, same_on_batch={self.same_on_batch}"
@@ -94,10 +99,7 @@ class RandomLowLight(_RandomNoisyAugmentation):
         keepdim: bool = False,
         validate_args: bool = True,
     ) -> None:
-        sampler = samplers.LowLightSampler(
-            stops, unevenness, cast, electrons, read_noise, bits, validate_args
-        )
-        super().__init__(sampler, p, same_on_batch, keepdim)
+        super().__init__(samplers.LowLightSampler(locals()), p, same_on_batch, keepdim)
 
 
 @defaults.described_by(defaults.Night)
@@ -156,8 +158,7 @@ class RandomEnhance(_RandomAugmentation):
         keepdim: bool = False,
         validate_args: bool = True,
     ) -> None:
-        sampler = samplers.EnhanceSampler(methods, strength, validate_args)
-        super().__init__(sampler, p, same_on_batch, keepdim)
+        super().__init__(samplers.EnhanceSampler(locals()), p, same_on_batch, keepdim)
 
     def apply_transform(
         self,
@@ -166,4 +167,13 @@ class RandomEnhance(_RandomAugmentation):
         flags: dict[str, Any],
         transform: Tensor | None = None,
     ) -> Tensor:
-        return self._augment(input, params)
+        return self._augment(input, params, _clip_length(params, len(input)))
+
+
+def _clip_length(params: dict[str, Tensor], frames: int) -> int:
+    """How many frames in a row are one video's, and share a draw, as in `VideoSequential`."""
+    videos = int(params.get("video_batch_size", 0))
+    if not videos or frames != len(params["method"]):
+        return 1
+    draws = (params[name].reshape(videos, -1) for name in ("method", "strength", "batch_prob"))
+    return frames // videos if all((x == x[:, :1]).all() for x in draws) else 1

@@ -13,15 +13,16 @@ import numpy as np
 import PIL.Image
 import torch
 from torch import Generator, Tensor, nn
-from torch.utils.data import get_worker_info
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from lowlight_torch._augment import defaults, samplers
-from lowlight_torch._augment.arguments import Range, check_single_image_module, checked_probability
+from lowlight_torch._augment.arguments import Range, check_single_image_module
 from lowlight_torch._augment.clips import enhance_clips
+from lowlight_torch._augment.faces import Face
 from lowlight_torch._augment.randomness import check_generator, uniform
 from lowlight_torch._augment.stray_arrays import find_array_image
+from lowlight_torch._augment.workers import Inheritance
 from lowlight_torch._contract.images import check_image
 
 __all__ = ["Enhance", "RandomEnhance", "RandomLowLight", "RandomNight"]
@@ -57,22 +58,24 @@ class _ImageTransform(v2.Transform):
             )
 
 
-class _RandomTransform(_ImageTransform):
-    generator: Generator | None = None  # Pickles of earlier releases have none.
-
+class _RandomTransform(Face, _ImageTransform):
     def __init__(self, sampler: samplers.Sampler, p: float, generator: Generator | None) -> None:
         super().__init__()
-        check_generator(generator)
-        self._sampler = sampler
-        self.p = checked_probability(p)
-        self.generator = generator
-        self._given_seed = None if generator is None else generator.initial_seed()
+        self._sampler, self.p, self.generator = sampler, p, generator
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "generator":
+            check_generator(value)
+            self._inheritance = Inheritance(value)
+        super().__setattr__(name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.generator = state.get("generator")  # A spawned worker inherits it in this way.
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
-        generator, worker = self.generator, get_worker_info()
-        # Each worker of each epoch gets the same copy of the generator, and would repeat its draws.
-        if worker and generator and generator.initial_seed() == self._given_seed:
-            generator.manual_seed(hash((self._given_seed, worker.seed)))
+        self._inheritance.mix_in_worker()
+        generator = self.generator
         count = max(_clip_count(image) for image in flat_inputs)
         draws = self._sampler.draw(count, generator)
         return {**draws, "chosen": uniform(0, 1, [count], generator) < self.p}
@@ -110,10 +113,7 @@ class RandomLowLight(_RandomTransform):
         generator: Generator | None = None,
         validate_args: bool = True,
     ) -> None:
-        sampler = samplers.LowLightSampler(
-            stops, unevenness, cast, electrons, read_noise, bits, validate_args
-        )
-        super().__init__(sampler, p, generator)
+        super().__init__(samplers.LowLightSampler(locals()), p, generator)
 
 
 @defaults.described_by(defaults.Night)
@@ -166,7 +166,7 @@ class RandomEnhance(_RandomTransform):
         generator: Generator | None = None,
         validate_args: bool = True,
     ) -> None:
-        super().__init__(samplers.EnhanceSampler(methods, strength, validate_args), p, generator)
+        super().__init__(samplers.EnhanceSampler(locals()), p, generator)
 
 
 class Enhance(_ImageTransform):
@@ -183,8 +183,12 @@ class Enhance(_ImageTransform):
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
-        check_single_image_module(module)
         self.module = module
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "module":
+            check_single_image_module(value)
+        super().__setattr__(name, value)
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         return _map_clips(inpt, lambda clips: enhance_clips(self.module, clips))

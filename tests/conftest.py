@@ -9,6 +9,7 @@ from lowlight_torch._catalog import METHODS
 from tests.contract.subject import Subject
 
 os.environ["NO_ALBUMENTATIONS_UPDATE"] = "1"  # It would ask the internet when imported.
+os.environ["ALBUMENTATIONS_NO_TELEMETRY"] = "1"  # AlbumentationsX would report each pipeline.
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers already fill the cores, and threads that wait for each other would crawl.

@@ -7,7 +7,7 @@ from typing import Any
 from torch import nn
 
 from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS
-from lowlight_torch._contract.settings import Kind, Real
+from lowlight_torch._contract.settings import Flag, Kind, Real
 
 Range = float | tuple[float, float]
 
@@ -19,7 +19,9 @@ def checked_number(name: str, value: Any, kind: Kind) -> float:
     return float(value)
 
 
-def checked_range(name: str, value: Range, kind: Kind) -> tuple[float, float]:
+def checked_range(name: str, value: Range | None, kind: Kind) -> tuple[float, float] | None:
+    if value is None and isinstance(kind, Real) and kind.optional:
+        return None
     ends = value if isinstance(value, list | tuple) else (value, value)
     if len(ends) != 2:
         raise ValueError(f"{name} must be a number or a (low, high) pair, got {value!r}")
@@ -27,6 +29,19 @@ def checked_range(name: str, value: Range, kind: Kind) -> tuple[float, float]:
     if low > high:
         raise ValueError(f"{name} must be a (low, high) pair with low <= high, got {value!r}")
     return low, high
+
+
+def checked_flag(name: str, value: Any) -> bool:
+    Flag().check(name, value)
+    return value
+
+
+def checked_methods(methods: Any) -> list[str | nn.Module]:
+    if not isinstance(methods, list | tuple | nn.ModuleList):
+        raise TypeError(f"methods must be a list of names or modules, got {methods!r}")
+    if len(methods) == 0:
+        raise ValueError("methods must hold at least one name or module, got none")
+    return list(methods)
 
 
 def check_single_image_module(module: object) -> None:

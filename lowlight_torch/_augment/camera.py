@@ -66,7 +66,7 @@ def darken(
     >>> dark[:, 0, 0, 0]
     tensor([0.7354, 0.1939])
     """
-    check_bits(bits)
+    bits = checked_bits(bits)
     maths = partial(_darken, **prepared_extras(image, shading, noise_sample, generator))
     dark = CONTRACT.run(
         maths,
@@ -82,10 +82,11 @@ def darken(
     return dark if bits is None else quantize(dark, bits)
 
 
-def check_bits(bits: int | None) -> None:
+def checked_bits(bits: int | None) -> int | None:
     Count(1, optional=True).check("bits", bits)
     if bits is not None and bits > _MOST_BITS:
         raise ValueError(f"bits must be at most {_MOST_BITS}, got {bits}")
+    return bits
 
 
 def prepared_extras(

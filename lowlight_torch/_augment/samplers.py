@@ -5,19 +5,29 @@ Draws are made on the CPU, so that sorting clips by them never waits for a GPU.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import torch
 from torch import Generator, Tensor, nn
 
 from lowlight_torch._augment import jpeg, night
-from lowlight_torch._augment.arguments import Range, checked_number, checked_range, method_module
-from lowlight_torch._augment.camera import CONTRACT, check_bits, darken
+from lowlight_torch._augment.arguments import (
+    checked_flag,
+    checked_methods,
+    checked_number,
+    checked_range,
+    method_module,
+)
+from lowlight_torch._augment.camera import CONTRACT, checked_bits, darken
 from lowlight_torch._augment.clips import SKIPPED, by_group, draws_for, enhance_clips
 from lowlight_torch._augment.randomness import log_uniform, on_device, uniform
-from lowlight_torch._contract.settings import STRENGTH, Flag, Real
+from lowlight_torch._contract.settings import STRENGTH, Real
 
 Draws = dict[str, Tensor]
+Ends = tuple[float, float]
+# From a setting's name and what was given, what is to be held.
+Check = Callable[[str, Any], Any]
 
 # Not the catalogue's list: one more method, or another order, would change every seeded run.
 DEFAULT_METHODS = (
@@ -31,32 +41,47 @@ DEFAULT_METHODS = (
 _NIGHT_RANGES = ("stops", "lamps", "blur", "denoising", "saturation", "contrast", "crush")
 
 
-class LowLightSampler(nn.Module):
+class Sampler(nn.Module):
+    """Holds the settings that `checks` names, as attributes."""
+
+    checks: ClassVar[dict[str, Check]]
+
+    def __init__(self, arguments: dict[str, Any]) -> None:
+        """`arguments` holds those of the transform, by name."""
+        super().__init__()
+        for name in self.checks:
+            self.set(name, arguments[name])
+
+    def set(self, name: str, value: Any) -> None:
+        setattr(self, name, self.checks[name](name, value))
+
+    def draw(self, count: int, generator: Generator | None = None) -> Draws:
+        raise NotImplementedError
+
+    def extra_repr(self) -> str:
+        names = (name for name in self.checks if name != "validate_args")
+        return ", ".join(f"{name}={getattr(self, name)}" for name in names)
+
+
+class LowLightSampler(Sampler):
     """Draws the settings of `darken`, and applies them."""
 
-    def __init__(
-        self,
-        stops: Range,
-        unevenness: float,
-        cast: float,
-        electrons: Range | None,
-        read_noise: Range,
-        bits: int | None,
-        validate_args: bool,
-    ) -> None:
-        super().__init__()
-        kinds = CONTRACT.kinds
-        check_bits(bits)
-        Flag().check("validate_args", validate_args)
-        self.stops = checked_range("stops", stops, kinds["stops"])
-        self.unevenness = checked_number("unevenness", unevenness, Real(0, 8))
-        self.cast = checked_number("cast", cast, Real(0, 4))
-        self.electrons = (
-            None if electrons is None else checked_range("electrons", electrons, kinds["electrons"])
-        )
-        self.read_noise = checked_range("read_noise", read_noise, kinds["read_noise"])
-        self.bits = bits
-        self.validate_args = validate_args
+    checks: ClassVar = {
+        "stops": partial(checked_range, kind=CONTRACT.kinds["stops"]),
+        "unevenness": partial(checked_number, kind=Real(0, 8)),
+        "cast": partial(checked_number, kind=Real(0, 4)),
+        "electrons": partial(checked_range, kind=CONTRACT.kinds["electrons"]),
+        "read_noise": partial(checked_range, kind=CONTRACT.kinds["read_noise"]),
+        "bits": lambda _, bits: checked_bits(bits),
+        "validate_args": checked_flag,
+    }
+    stops: Ends
+    unevenness: float
+    cast: float
+    electrons: Ends | None
+    read_noise: Ends
+    bits: int | None
+    validate_args: bool
 
     def draw(self, count: int, generator: Generator | None = None) -> Draws:
         draws = {
@@ -92,36 +117,32 @@ class LowLightSampler(nn.Module):
 
         return by_group(clips, torch.where(chosen.cpu(), 0, SKIPPED), darken_group)
 
-    def extra_repr(self) -> str:
-        names = ("stops", "unevenness", "cast", "electrons", "read_noise", "bits")
-        return ", ".join(f"{name}={getattr(self, name)}" for name in names)
 
-
-class NightSampler(nn.Module):
+class NightSampler(Sampler):
     """Draws a night's light and a camera's processing, and applies them."""
 
-    def __init__(self, arguments: dict[str, Any]) -> None:
-        """`arguments` holds those of `RandomNight`, by name."""
-        super().__init__()
-        kinds = night.CONTRACT.kinds
-        electrons, quality = arguments["electrons"], arguments["quality"]
-        self.ranges = {
-            name: checked_range(name, arguments[name], kinds[name]) for name in _NIGHT_RANGES
-        }
-        self.unevenness = checked_number("unevenness", arguments["unevenness"], kinds["unevenness"])
-        self.cast = checked_number("cast", arguments["cast"], kinds["cast"])
-        self.warmth = checked_range("warmth", arguments["warmth"], kinds["warmth"])
-        self.electrons = (
-            None if electrons is None else checked_range("electrons", electrons, kinds["electrons"])
+    checks: ClassVar = {
+        name: partial(
+            checked_number if name in ("unevenness", "cast") else checked_range,
+            kind=night.CONTRACT.kinds[name],
         )
-        self.quality = (
-            None if quality is None else checked_range("quality", quality, kinds["quality"])
-        )
-        self.validate_args = arguments["validate_args"]
-        Flag().check("validate_args", self.validate_args)
+        for name in (*_NIGHT_RANGES, "unevenness", "cast", "warmth", "electrons", "quality")
+    } | {"validate_args": checked_flag}
+    blur: Ends
+    unevenness: float
+    cast: float
+    warmth: Ends
+    electrons: Ends | None
+    quality: Ends | None
+    validate_args: bool
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state |= state.pop("ranges", {})  # Up to release 0.3.2, these were pickled in a dict.
+        super().__setstate__(state)
 
     def draw(self, count: int, generator: Generator | None = None) -> Draws:
-        draws = {name: uniform(*ends, [count], generator) for name, ends in self.ranges.items()}
+        ranges: dict[str, Ends] = {name: getattr(self, name) for name in _NIGHT_RANGES}
+        draws = {name: uniform(*ends, [count], generator) for name, ends in ranges.items()}
         warmth = uniform(*self.warmth, [count], generator)
         draws["red_cast"] = uniform(-self.cast, self.cast, [count], generator) + warmth
         draws["blue_cast"] = uniform(-self.cast, self.cast, [count], generator) - warmth
@@ -144,10 +165,10 @@ class NightSampler(nn.Module):
             draws = draws | {"quality": jpeg.quality_for(draws["steps"])}
 
         def photograph_group(_: int, group: Tensor, rows: Tensor) -> Tensor:
-            names = (*self.ranges, "red_cast", "blue_cast", "shading", "electrons", "quality")
+            names = (*_NIGHT_RANGES, "red_cast", "blue_cast", "shading", "electrons", "quality")
             return night.night(
                 group,
-                max_blur=self.ranges["blur"][1],
+                max_blur=self.blur[1],
                 generator=generator,
                 validate_args=self.validate_args,
                 **_settings(names, group, draws, rows, sample_noise),
@@ -155,28 +176,32 @@ class NightSampler(nn.Module):
 
         return by_group(clips, torch.where(chosen.cpu(), 0, SKIPPED), photograph_group)
 
-    def extra_repr(self) -> str:
-        names = ("unevenness", "cast", "warmth", "electrons", "quality")
-        settings = self.ranges | {name: getattr(self, name) for name in names}
-        return ", ".join(f"{name}={value}" for name, value in settings.items())
 
-
-class EnhanceSampler(nn.Module):
+class EnhanceSampler(Sampler):
     """Draws a method and a strength, and applies them."""
 
-    def __init__(
-        self, methods: Sequence[str | nn.Module] | None, strength: Range, validate_args: bool
-    ) -> None:
-        super().__init__()
-        Flag().check("validate_args", validate_args)
-        if methods is None:
-            methods = DEFAULT_METHODS
-        if not isinstance(methods, list | tuple | nn.ModuleList):
-            raise TypeError(f"methods must be a list of names or modules, got {methods!r}")
-        if len(methods) == 0:
-            raise ValueError("methods must hold at least one name or module, got none")
-        self.methods = nn.ModuleList(method_module(method, validate_args) for method in methods)
-        self.strength = checked_range("strength", strength, STRENGTH)
+    checks: ClassVar = {
+        "validate_args": checked_flag,
+        "methods": lambda _, methods: checked_methods(
+            DEFAULT_METHODS if methods is None else methods
+        ),
+        "strength": partial(checked_range, kind=STRENGTH),
+    }
+    methods: nn.ModuleList
+    strength: Ends
+    validate_args = True  # Pickles of earlier releases lack these two.
+    _named: Sequence[nn.Module] = ()
+
+    def set(self, name: str, value: Any) -> None:
+        value = self.checks[name](name, value)
+        if name == "methods":
+            modules = [method_module(method, self.validate_args) for method in value]
+            self._named = [x for x, given in zip(modules, value, strict=True) if x is not given]
+            value = nn.ModuleList(modules)
+        if name == "validate_args":
+            for module in self._named:
+                module.validate_args = value
+        setattr(self, name, value)
 
     def draw(self, count: int, generator: Generator | None = None) -> Draws:
         generator = on_device(generator, "cpu")
@@ -197,9 +222,6 @@ class EnhanceSampler(nn.Module):
 
     def extra_repr(self) -> str:
         return f"methods={[type(m).__name__ for m in self.methods]}, strength={self.strength}"
-
-
-Sampler = LowLightSampler | NightSampler | EnhanceSampler
 
 
 def _settings(

@@ -1,7 +1,9 @@
 import json
+import os
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import albumentations as A
 import numpy as np
@@ -39,7 +41,8 @@ def seeded(transform, image, seed=0):
 def test_it_is_the_torchvision_transform_under_the_recorded_seed(name, image):
     transform = getattr(ll.albumentations, name)(p=1)
     result = transform(image=image)["image"]
-    generator = torch.Generator().manual_seed(transform.params["seed"])
+    recorded = transform.params.get("params", transform.params)  # AlbumentationsX nests them.
+    generator = torch.Generator().manual_seed(recorded["seed"])
     twin = getattr(ll.transforms, name)(p=1, generator=generator)
     pixels = torch.tensor(image).permute(2, 0, 1)
     draws = twin._sampler.draw(1, generator) | {"chosen": torch.tensor([True])}
@@ -134,6 +137,18 @@ def test_bad_input_is_refused(build, image):
     ]:
         with pytest.raises(error, match=message):
             build()(image=bad)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(hasattr(A.BasicTransform, "sample_parameters"), reason="is being tested")
+def test_all_this_holds_under_albumentationsx(tmp_path):
+    """It takes albumentations' name, and is under the AGPL, so it gets a folder of its own."""
+    install = [sys.executable, "-m", "pip", "install", "--quiet", "--target", tmp_path]
+    subprocess.run([*install, "albumentationsx"], check=True)
+    files = [Path(__file__).with_name(f"test_{x}.py") for x in ("assignment", "workers")]
+    path = os.pathsep.join([str(tmp_path), str(Path(__file__).parents[2])])
+    command = [sys.executable, "-m", "pytest", __file__, *files]
+    subprocess.run(command, env=os.environ | {"PYTHONPATH": path}, check=True)
 
 
 def test_the_package_works_without_albumentations():

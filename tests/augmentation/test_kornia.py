@@ -6,6 +6,7 @@ import kornia.augmentation as K
 import pytest
 import torch
 
+from lowlight_torch import Brightening
 from lowlight_torch.augmentation import RandomEnhance, RandomLowLight, RandomNight
 from tests.scenes import scene
 
@@ -89,6 +90,28 @@ def test_video_frames_share_the_light_but_not_the_noise():
     assert brightness.std(1).max() < 0.001
     assert brightness.std(0).min() > 0.01
     assert not torch.equal(result[:, 0], result[:, 1])
+
+
+@pytest.mark.parametrize("same_on_batch", [False, True])
+@pytest.mark.parametrize("data_format", ["BTCHW", "BCTHW"])
+def test_video_frames_share_the_median_of_their_estimates(data_format, same_on_batch):
+    videos, layer = scene(5, 3, 3, 12, 16), Brightening()
+    gains = layer.estimate(videos)["gain"].median(1, keepdim=True).values
+    enhance = RandomEnhance([layer], strength=1, p=0.7, same_on_batch=same_on_batch)
+    pipeline = K.AugmentationSequential(K.VideoSequential(enhance, data_format=data_format))
+    time = data_format.index("T")
+    torch.manual_seed(0)
+    result = pipeline(videos.transpose(1, time)).transpose(1, time)
+    chosen = (result != videos).flatten(1).any(1)
+    assert chosen.any()
+    torch.testing.assert_close(result[chosen], layer(videos, gain=gains)[chosen])
+
+
+def test_frames_that_draw_for_themselves_keep_their_draws():
+    torch.manual_seed(0)
+    frames = scene(1, 1, 3, 12, 16).repeat(2, 3, 1, 1, 1)
+    result = K.VideoSequential(RandomEnhance(["brightening"], p=1), same_on_frame=False)(frames)
+    assert len(result.flatten(0, 1).unique(dim=0)) == 6
 
 
 @each
