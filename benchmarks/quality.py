@@ -25,6 +25,7 @@ UNPAIRED_SETS = ("lime", "dicm", "mef")
 ENHANCERS: dict[str, Enhancer] = {
     "none": lambda image: image,
     "x^0.4": lambda image: ((image / 255) ** 0.4 * 255).round().byte(),
+    "2 sqrt(x)": lambda image: ((2 * (image / 255).sqrt()).clamp(max=1) * 255).round().byte(),
     **{f"`{name}`": getattr(ll.functional, name) for name in SINGLE_IMAGE_METHODS},
 }
 
@@ -68,6 +69,14 @@ def rows(inputs: Path, references: Path, measures: dict, only: list[str]) -> Ite
     for name, enhance in ENHANCERS.items():
         if not only or name.strip("`") in only:
             yield [name, *means(measures, list(zip(map(enhance, dark), truths, strict=True)))]
+
+
+def other_cameras(data: Path, only: list[str]) -> Iterator[list[str]]:
+    measures = {name: PAIRED[name] for name in ("PSNR", "SSIM")}
+    folders = (data / "lsrw-eval", data / "sice-eval")
+    tables = (rows(folder / "low", folder / "high", measures, only) for folder in folders)
+    for first, (_, *second) in zip(*tables, strict=True):
+        yield [*first, *second]
 
 
 def opencv_mertens(bracket: Tensor) -> Tensor:
@@ -122,10 +131,14 @@ def agreement(data: Path) -> Iterator[list[str]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--methods", nargs="+", choices=SINGLE_IMAGE_METHODS, default=[])
+    parser.add_argument(
+        "--methods", nargs="+", choices=[x.strip("`") for x in ENHANCERS], default=[]
+    )
     data, only = data_folder(), parser.parse_args().methods
     lol = rows(data / "lol-eval/low", data / "lol-eval/high", PAIRED, only)
     print_table("LOL's test pairs, against the long exposure", ["method", *PAIRED], lol)
+    header = ["method", *(f"{name}, {x}" for name in ("LSRW", "SICE") for x in ("PSNR", "SSIM"))]
+    print_table("Other cameras' test pairs", header, other_cameras(data, only))
     for name in UNPAIRED_SETS:
         table = rows(data / name, data / name, UNPAIRED, only)
         print_table(f"{name.upper()}, against the input", ["method", *UNPAIRED], table)
