@@ -3,4 +3,5 @@
 from pathlib import Path
 
 STORED = Path(__file__).parent / "stored"
-RELEASES = {"0.1.0": "83caddc", "0.2.0": "86435a0", "0.3.0": "3cf4f2c"}  # and their commits
+# Each with its commit.
+RELEASES = {"0.1.0": "83caddc", "0.2.0": "86435a0", "0.3.0": "3cf4f2c", "0.3.2": "2414195"}

@@ -50,7 +50,10 @@ def store_release(version):
             if not (path := STORED / f"{version}/modules/{name}.pt").exists():
                 path.parent.mkdir(parents=True, exist_ok=True)
                 module = recipe.build()
-                torch.save({"module": module, "state_dict": module.state_dict()}, path)
+                stored = {"module": module, "state_dict": module.state_dict()}
+                if name.endswith("running"):
+                    stored["next"] = modules.next_frame(module)
+                torch.save(stored, path)
 
 
 def store_corrections(names, reason):

@@ -1,5 +1,6 @@
 """The modules and transforms that are stored pickled whole and as a `state_dict`."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -105,6 +106,17 @@ def running(enhancer):
     with torch.no_grad():
         enhancer(clip())
     return enhancer
+
+
+def next_frame(enhancer):
+    """What a copy of a running enhancer gives next, and what it hands to its method for that."""
+    enhancer, seen = copy.deepcopy(enhancer), {}
+    enhancer.method.register_forward_pre_hook(
+        lambda _, given, settings: seen.update(picture=given[0], settings=settings),
+        with_kwargs=True,
+    )
+    with torch.no_grad():
+        return {"result": enhancer(clip(4)[:1]), **seen}
 
 
 def added_in_0_2():

@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 from tests.release import STORED
-from tests.release.modules import RECIPES
+from tests.release.modules import RECIPES, next_frame
 
 
 @pytest.fixture(
@@ -63,7 +63,7 @@ def test_a_state_dict_loads_strictly_and_restores_the_behaviour(name, stored):
 
 
 @pytest.mark.parametrize("name", [name for name in RECIPES if name.endswith("running")])
-@pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
+@pytest.mark.parametrize("release", ["0.2.0", "0.3.0", "0.3.2"])
 def test_a_running_video_remembers_its_frames(name, release):
     running, fresh = (
         torch.load(STORED / f"{release}/modules/{name}.pt", weights_only=False)["module"]
@@ -76,3 +76,11 @@ def test_a_running_video_remembers_its_frames(name, release):
     assert (running(frames) - fresh(frames)).abs().max() > 0.01
     # The first frame is already averaged with those that the release saw.
     assert calls[0][0].diff().abs().median() < 0.97 * frames[0].diff().abs().median()
+
+
+@pytest.mark.parametrize("name", [name for name in RECIPES if name.endswith("running")])
+def test_a_running_video_gives_the_next_frame_that_its_release_gave(name):
+    stored = torch.load(STORED / f"0.3.2/modules/{name}.pt", weights_only=False)
+    assert_close(next_frame(stored["module"]), stored["next"], atol=0.5 / 255, rtol=1e-3)
+    stored["module"].reset()
+    assert (next_frame(stored["module"])["result"] - stored["next"]["result"]).abs().max() > 0.01
