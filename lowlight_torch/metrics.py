@@ -96,10 +96,8 @@ def mef_ssim(image: Tensor, bracket: Tensor | Sequence[Tensor]) -> Tensor:
     if len(bracket) == 0:
         raise ValueError("expected a bracket with at least one exposure, got none")
     images, nans = _as_floats(image, *bracket)
-    # In float32 the variance of a bright, flat window is rounding noise. MPS has no float64.
-    wide = torch.float32 if image.is_mps else torch.float64
-    fused, *exposures = (255 * luma(x.to(wide)).squeeze(-3) for x in images)
-    return with_nan(similarity.mef_ssim(fused, exposures).to(images[0].dtype), nans)
+    fused, *exposures = (255 * luma(x).squeeze(-3) for x in images)
+    return with_nan(similarity.mef_ssim(fused, exposures), nans)
 
 
 def lightness_order_error(image: Tensor, original: Tensor) -> Tensor:

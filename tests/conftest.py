@@ -16,6 +16,19 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     torch.set_num_threads(1)
 
+if not torch.cuda.is_available():  # Triton reads this once, when it is imported.
+    os.environ.setdefault("TRITON_INTERPRET", "1")
+
+
+def pytest_ignore_collect(collection_path, config):
+    """`-m gpu` leaves the other files unread, so it needs none of the packages that they import."""
+    if config.getoption("markexpr") == "gpu" and collection_path.match("test_*.py"):
+        is_wanted = (
+            collection_path.parent.name == "kernels" or "mark.gpu" in collection_path.read_text()
+        )
+        return None if is_wanted else True
+    return None
+
 
 def pytest_runtest_setup(item):
     if item.get_closest_marker("gpu") and not torch.cuda.is_available():

@@ -7,7 +7,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from lowlight_torch._runtime import bands, modes
+from lowlight_torch._kernels import choice
+from lowlight_torch._runtime import bands
 
 # Convolutions may run in TF32. The others raise in deterministic mode.
 CUDA_TRAPS = ("convolution", "reflection_pad2d_backward", "_upsample_bicubic2d_aa_backward")
@@ -21,8 +22,9 @@ _TAKE_UINT16 = (*_COPIES, "clone.", "cat.", "stack.", "_unsafe_view.", "empty", 
 
 
 def take_the_accelerators_path(patch):
-    """Swapping the code reaches every module that has imported the function."""
-    patch.setattr(modes.is_accelerator, "__code__", (lambda x: True).__code__)
+    """That of an accelerator without Triton, for CPU tensors."""
+    patch.setenv("LOWLIGHT_KERNELS", "interpret")
+    patch.setattr(choice, "_has_triton", lambda: False)
 
 
 def as_on_an_accelerator(function):

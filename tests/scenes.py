@@ -1,7 +1,6 @@
 """Images for the tests: made-up scenes, scikit-image's photos, and files."""
 
 import numpy as np
-import skimage.data
 import torch
 import torch.nn.functional as F
 from PIL import Image
@@ -25,6 +24,8 @@ def scene(*shape, seed=0, dtype=torch.float32):
 
 def photo(name="rocket", step=1):
     """One of scikit-image's bundled photos as floats, keeping every `step`-th pixel."""
+    import skimage.data  # Here, since the tests on a GPU need only the required packages.
+
     pixels = getattr(skimage.data, name)()[::step, ::step]
     return torch.tensor(pixels).permute(2, 0, 1).contiguous() / 255
 

@@ -13,6 +13,7 @@ ROOT = Path(ll.__file__).parent
 # A part may import from itself and from the rows before it.
 LAYERS = [
     {"_runtime"},
+    {"_kernels"},
     {"_contract", "ops"},
     {"methods"},
     {"_catalog"},
@@ -59,7 +60,9 @@ def test_no_modules_import_each_other_in_a_circle():
 
 @pytest.mark.parametrize("folder", ["ops", "methods"])
 def test_the_maths_never_asks_how_it_runs(folder):
-    questions = r"is_compiling|is_exporting|is_tracing|requires_grad|is_cuda|is_cpu|_runtime\.\w"
+    questions = (
+        r"is_compiling|is_exporting|is_tracing|requires_grad|is_cuda|is_cpu|_(runtime|kernels)\.\w"
+    )
     modules = [module for module in FILES if part(module) == folder]
     assert modules
     assert [module for module in modules if re.search(questions, FILES[module].read_text())] == []

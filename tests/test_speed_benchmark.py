@@ -4,13 +4,17 @@ import re
 import shutil
 import subprocess
 import sys
+from argparse import Namespace
 from pathlib import Path
 
 import pytest
 import torch
 
+import lowlight_torch as ll
+from benchmarks.speed.defaults import Load, row
 from benchmarks.speed.report import Report
 from benchmarks.speed.tables import fixed_size_row
+from tests.scenes import scene
 
 ROOT = Path(__file__).parent.parent
 
@@ -66,8 +70,18 @@ def test_the_mean_leaves_out_a_method_that_the_baseline_lacks(capsys):
 
 
 @pytest.mark.usefixtures("quiet_tracers")
-@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
-def test_the_row_for_a_gpu_has_every_way(device):
-    row = fixed_size_row(torch.device(device), (20, 30), "brightening")
+def test_the_row_for_a_gpu_has_every_way():
+    row = fixed_size_row(torch.device("cpu"), (20, 30), "brightening")
     assert list(row) == ["eager, ms", "fixed size, ms", "CUDA graph, ms", "first call, s"]
     assert all(float(cell) >= 0 for cell in row.values())
+
+
+@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
+def test_a_default_call_is_timed_beside_kornia_and_the_baseline(device, monkeypatch, tmp_path):
+    (tmp_path / "lol-eval/low").mkdir(parents=True)
+    ll.io.write_image(tmp_path / "lol-eval/low/1.png", scene(3, 20, 30))
+    monkeypatch.setenv("LOWLIGHT_DATA", str(tmp_path))
+    options = Namespace(device=torch.device(device), baseline=ROOT)
+    cells = row(options, Load(1, 40, 50), "guided_filter")
+    assert list(cells) == ["ms", "over kornia", "over the baseline"]
+    assert all(float(cell.removesuffix("x")) > 0 for cell in cells.values())

@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch._runtime import mirrored
 from lowlight_torch._runtime.modes import is_accelerator, is_traced, needs_gradient
+from lowlight_torch.ops.borders import mirrored
 
 _TRUNCATION = 2.5  # the kernel's radius, in standard deviations
 

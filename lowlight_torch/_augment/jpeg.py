@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from lowlight_torch import ops
-from lowlight_torch._runtime import exact_product, mirror_index
+from lowlight_torch._runtime import exact_product
 from lowlight_torch._runtime.modes import needs_gradient
 from lowlight_torch._runtime.stencils.convolution import constant
+from lowlight_torch.ops.borders import mirror_index
 from lowlight_torch.ops.color import mix_channels
 from lowlight_torch.ops.statistics import block_means
 

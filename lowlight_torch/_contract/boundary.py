@@ -2,7 +2,7 @@
 
 Behind it, a method's maths sees `(B, 3, H, W)` floats in [0, 1], which it must not
 modify, and real settings as floats, `(B, 1, 1, 1)` tensors or, where it allows them, maps of the
-image's height and width. It returns a fresh tensor.
+image's height and width. It returns a fresh tensor, or `finishing`.
 """
 
 import math
@@ -16,12 +16,11 @@ from torch import Tensor
 from lowlight_torch._contract.images import (
     check_alike,
     check_image,
-    clamp_result,
-    from_float,
     selected,
     to_floats,
 )
 from lowlight_torch._contract.masks import covered
+from lowlight_torch._contract.results import Unfinished, finished
 from lowlight_torch._contract.settings import STRENGTH, Flag, Kind, is_map
 from lowlight_torch._contract.values import deferred_check, with_nan
 from lowlight_torch._runtime import Setting
@@ -63,7 +62,7 @@ class Contract:
         with full_precision(like.device):
             result = maths(*floats, **_without(settings, "strength", "validate_args"))
             result = self._finished(result, floats[0], settings.get("strength", 1.0), like)
-        result, mask = from_float(result, like.dtype), settings.get("mask")
+        mask = settings.get("mask")
         return result if mask is None else selected(mask, result, like)
 
     def estimate(
@@ -113,15 +112,15 @@ class Contract:
     def _for_maths(self, floats: Tensor) -> Tensor:
         return floats.expand(*[-1] * (floats.ndim - 3), 3, -1, -1)
 
-    def _finished(self, result: Tensor, image: Tensor, strength: Setting, like: Tensor) -> Tensor:
-        result = clamp_result(result)
-        if isinstance(strength, Tensor) or strength != 1:
-            result = clamp_result(image.lerp(result, strength))
-        return result.mean(-3, keepdim=True) if like.shape[-3] == 1 else result
+    def _finished(
+        self, result: Unfinished, image: Tensor, strength: Setting, like: Tensor
+    ) -> Tensor:
+        return finished(result, image, strength, self.like_result(like))
 
     def _in_form_of(self, given: Any, like: Tensor, result: Tensor) -> Any:
         is_channels_last = like.ndim == 4 and like.stride(1) == 1 and not under_func_transform()
-        return result.contiguous(memory_format=torch.channels_last) if is_channels_last else result
+        layout = torch.channels_last if is_channels_last else torch.contiguous_format
+        return result.contiguous(memory_format=layout)
 
     def _shaped(self, estimate: Any, batch: Tensor, like: Tensor, nans: Tensor | None) -> Tensor:
         each = estimate.shape[1:] if is_map(estimate) else ()

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from lowlight_torch._contract.boundary import FusionContract
 from lowlight_torch._contract.function import under_contract
+from lowlight_torch._contract.images import from_float
 from lowlight_torch._contract.settings import Kind, Real, broadcasts_to
 from lowlight_torch._contract.values import with_nan
 from lowlight_torch._runtime import Setting
@@ -101,7 +102,7 @@ class _BurstContract(FusionContract):
         return floats
 
     def _finished(self, result: Tensor, image: Tensor, strength: Setting, like: Tensor) -> Tensor:
-        return result
+        return from_float(result, like.dtype)
 
     def _shaped(self, estimate: Any, batch: Tensor, like: Tensor, nans: Tensor | None) -> Tensor:
         return with_nan(estimate, nans).reshape(like.shape[:-3] + estimate.shape[1:])

@@ -5,12 +5,18 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lowlight_torch._contract.values import can_read, nan_if_refused, read_range, with_nan
+from lowlight_torch._contract.values import (
+    can_read,
+    is_free_to_read,
+    nan_if_refused,
+    read_range,
+    with_nan,
+)
+from lowlight_torch._kernels.formula import as_one_kernel, formula
 from lowlight_torch._runtime import clamp, clamp_keeping_gradient
 from lowlight_torch._runtime.modes import (
     is_accelerator,
     is_exporting,
-    is_free_to_read,
     needs_gradient,
 )
 from lowlight_torch._runtime.pointwise import rounding_margin
@@ -81,15 +87,30 @@ def to_floats(images: Sequence[Tensor], validate: bool, mask: Tensor | None = No
     """
     dtype = images[0].dtype
     if dtype in _WHITE:
-        return [image.contiguous().float().div_(_WHITE[dtype]) for image in images]
-    floats = [_planar(image.to(torch.promote_types(dtype, torch.float32))) for image in images]
+        return [_planar_and_clamped(image) for image in images]
+    floats = [image.to(torch.promote_types(dtype, torch.float32)) for image in images]
     if validate and not can_read(floats):
-        return [with_nan(clamp_keeping_gradient(x), nan_if_refused(x, mask)) for x in floats]
+        return [with_nan(_planar_and_clamped(x), nan_if_refused(x, mask)) for x in floats]
     if validate or all(is_free_to_read(x) for x in floats):
+        floats = [_planar(image) for image in floats]
         low, high = read_range(floats, mask, validate)
         if low >= 0 and high <= 1:
             return floats
-    return [clamp_keeping_gradient(image) for image in floats]
+    return [_planar_and_clamped(image) for image in floats]
+
+
+def _planar_and_clamped(image: Tensor) -> Tensor:
+    if image.is_floating_point() and image.stride(-1) == 1:
+        return clamp_keeping_gradient(image)
+    if (floats := as_one_kernel((_clamped,), (image,))) is not None:
+        return floats
+    image = image.contiguous()
+    return image.float().div_(_WHITE[image.dtype]) if image.dtype in _WHITE else _clamped(image)
+
+
+@formula()
+def _clamped(image: Tensor) -> Tensor:
+    return clamp_keeping_gradient(image)
 
 
 def clamp_result(x: Tensor) -> Tensor:

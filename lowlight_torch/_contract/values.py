@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._runtime import clamp
-from lowlight_torch._runtime.modes import has_values, read
+from lowlight_torch._runtime.modes import OPAQUE, has_values, is_accelerator
+from lowlight_torch._runtime.torch_internals import under_func_transform
 
 # Resizing and added noise overshoot [0, 1]; anything further out is a mistake.
 _LOWEST, _HIGHEST = -0.5, 1.5
@@ -32,33 +33,29 @@ def can_read(images: Sequence[Tensor]) -> bool:
     return all(has_values(x) for x in images)
 
 
+def is_free_to_read(x: Tensor) -> bool:
+    """Whether reading `x` neither waits for a device nor shows in a graph."""
+    return not is_accelerator(x) and has_values(x) and OPAQUE.is_on
+
+
+def _read(x: Tensor) -> list[float]:
+    """`x.tolist()`, which torch 2.9 refuses inside `torch.func.grad`."""
+    return [value.item() for value in x] if under_func_transform() else x.tolist()
+
+
 def read_range(
     images: Sequence[Tensor], mask: Tensor | None, validate: bool
 ) -> tuple[float, float]:
-    """The lowest and the highest value, or an error. This is the one read-back.
-
-    The images are of one shape, and zero outside the `mask`.
-    """
-    leading = images[0].shape[:-3]
-    count = math.prod(leading)
-    # Each reduction writes into the tensor that is read, so that no launch only gathers them.
-    report = images[0].new_empty(len(images) * (2 + count) + count * (mask is not None))
-    lows, highs, negatives, areas = _sections(report, len(images), count)
-    for index, image in enumerate(x.detach() for x in images):
-        torch.aminmax(image, out=(lows[index], highs[index]))
-        # As floats, since a sum of booleans would convert them in a pass of its own.
-        is_negative = torch.lt(image, _BELOW_ZERO, out=torch.empty_like(image))
-        torch.sum(is_negative, _PIXELS, out=negatives.view(-1, *leading)[index])
-    if mask is not None:
-        torch.sum(mask, _PIXELS, dtype=report.dtype, out=areas)
-
-    lows, highs, negatives, areas = _sections(read(report), len(images), count)
-    low, high = (math.nan, math.nan) if any(map(math.isnan, lows)) else (min(lows), max(highs))
+    """The lowest and the highest value, or an error. The images are zero outside the `mask`."""
+    ends = torch.stack([end for image in images for end in image.detach().aminmax()])
+    low, high = _read(torch.stack(ends.aminmax()) if len(images) > 1 else ends)
     if validate:
-        channels, height, width = images[0].shape[-3:]
-        sizes = [channels * area for area in areas or [height * width] * count] * len(images)
-        _check(low, high, any(map(_is_most, negatives, sizes)))
+        _check(low, high, low < _BELOW_ZERO and any(_has_refused(x, mask) for x in images))
     return low, high
+
+
+def _has_refused(images: Tensor, mask: Tensor | None) -> bool:
+    return math.isnan(*_read(nan_if_refused(images, mask).sum()[None]))
 
 
 def nan_if_refused(image: Tensor, mask: Tensor | None = None) -> Tensor:
@@ -91,11 +88,6 @@ def with_nan(result: Tensor, nans: Tensor | None) -> Tensor:
     if nans is None or not result.is_floating_point():
         return result
     return result + nans[..., *[None] * (result.ndim - nans.ndim)].to(result.dtype)
-
-
-def _sections(report: Any, inputs: int, count: int) -> tuple[Any, ...]:
-    end = inputs * (2 + count)
-    return report[:inputs], report[inputs : 2 * inputs], report[2 * inputs : end], report[end:]
 
 
 def _is_most(part: Any, whole: Any) -> Any:

@@ -4,14 +4,20 @@ They mark what a function is, a `stencil`, a `stage` or an `op`, and this packag
 device and the mode how to run it.
 """
 
-from lowlight_torch._runtime.autograd import for_gradient, linear, product, with_gradient_rule
+from lowlight_torch._runtime.autograd import (
+    for_gradient,
+    linear,
+    product,
+    save_tensors,
+    with_gradient_rule,
+)
+from lowlight_torch._runtime.bands import bands_for, stage
 from lowlight_torch._runtime.modes import (
     at_least,
     at_most,
-    half_of,
     has_dynamic_size,
-    refusing_smaller,
     require_fixed_size,
+    watching,
 )
 from lowlight_torch._runtime.opaque import opaque
 from lowlight_torch._runtime.pointwise import (
@@ -20,25 +26,10 @@ from lowlight_torch._runtime.pointwise import (
     clamp,
     clamp_keeping_gradient,
     exp,
-    materialize,
     positive_power,
 )
-from lowlight_torch._runtime.stages import stage
 from lowlight_torch._runtime.stencils import separable, stencil
-from lowlight_torch._runtime.stencils.borders import (
-    extended,
-    mirror_index,
-    mirrored,
-    neighbour,
-    on_planes,
-    padded,
-    sliced,
-    steps,
-)
-from lowlight_torch._runtime.stencils.convolution import (
-    convolve,
-    convolve_channels,
-    convolve_transposed,
-)
-from lowlight_torch._runtime.stencils.taps import Table, Taps, exact_product, interpolate
+from lowlight_torch._runtime.stencils.convolution import constant, convolve, convolve_transposed
+from lowlight_torch._runtime.stencils.planes import on_planes, padded
+from lowlight_torch._runtime.stencils.taps import exact_product, interpolate
 from lowlight_torch._runtime.tracing import op

@@ -11,11 +11,13 @@ from lowlight_torch._runtime.modes import FUSING, full_precision, needs_gradient
 Kernel = Callable[..., Tensor]
 
 
-def with_gradient_rule(kernel: Kernel, save: Callable[..., None], backward: Any) -> Kernel:
+def with_gradient_rule(
+    kernel: Kernel, save: Callable[..., None], backward: Any, jvp: Any = None
+) -> Kernel:
     """Wrap `kernel`, which takes any leading dimensions, and its arguments by position.
 
-    It may work in place on its own temporaries. `save` and `backward` are an autograd function's
-    `setup_context` and `backward`.
+    It may work in place on its own temporaries. `save`, `backward` and `jvp` are an autograd
+    function's `setup_context`, `backward` and `jvp`.
     """
 
     def forward(*args: Any) -> Tensor:
@@ -26,7 +28,7 @@ def with_gradient_rule(kernel: Kernel, save: Callable[..., None], backward: Any)
         save(ctx, inputs, output)
 
     def backward_as_forward(ctx: Any, grad: Tensor) -> Any:
-        with FUSING.on(FUSING.holds, when=ctx.is_fusing), full_precision(grad.device):
+        with FUSING.on(when=ctx.is_fusing), full_precision(grad.device):
             return backward(ctx, grad)
 
     def vmap(info: Any, dims: tuple[int | None, ...], *args: Any) -> tuple[Tensor, int]:
@@ -39,8 +41,9 @@ def with_gradient_rule(kernel: Kernel, save: Callable[..., None], backward: Any)
 
         return run(*(mapped_first(x, dim) if isinstance(x, Tensor) else x for x, dim in pairs)), 0
 
-    rules = {"forward": forward, "setup_context": setup_context, "backward": backward_as_forward}
-    members: Any = {key: staticmethod(rule) for key, rule in {**rules, "vmap": vmap}.items()}  # type: ignore[arg-type]
+    rules: Any = {"forward": forward, "setup_context": setup_context, "vmap": vmap}
+    rules |= {"backward": backward_as_forward} | ({"jvp": jvp} if jvp else {})
+    members = {key: staticmethod(rule) for key, rule in rules.items()}
     node: Any = type(kernel.__name__.strip("_"), (torch.autograd.Function,), members)
 
     def run(*args: Any) -> Tensor:
@@ -59,6 +62,7 @@ linear: Kernel = with_gradient_rule(
     _linear,
     lambda ctx, inputs, _: setattr(ctx, "maps", inputs[1:]),
     lambda ctx, grad: (linear(grad, *ctx.maps[::-1]), None, None),
+    lambda ctx, tangent, *_: linear(tangent, *ctx.maps),
 )
 
 
@@ -72,8 +76,19 @@ def _product_backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     return *(product(*pair) if is_needed else None for is_needed, pair in factors), None
 
 
+def _product_jvp(ctx: Any, d_left: Tensor, d_right: Tensor, _: None) -> Tensor:
+    left, right = ctx.saved_tensors
+    return product(d_left, right) + product(left, d_right)
+
+
+def save_tensors(ctx: Any, *tensors: Tensor) -> None:
+    """For `backward` and for `jvp`."""
+    ctx.save_for_backward(*tensors)
+    ctx.save_for_forward(*tensors)
+
+
 _recorded_product = with_gradient_rule(
-    _product, lambda ctx, inputs, _: ctx.save_for_backward(*inputs[:2]), _product_backward
+    _product, lambda ctx, inputs, _: save_tensors(ctx, *inputs[:2]), _product_backward, _product_jvp
 )
 
 

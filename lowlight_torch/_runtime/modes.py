@@ -1,7 +1,8 @@
 """Which device and tracer a call meets, whatever other threads do, and which sizes are open."""
 
+import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
@@ -32,13 +33,21 @@ class Switch(threading.local):
 
 # A compiled caller is running an opaque function. It holds the constants made during that call.
 OPAQUE = Switch()
-# The compiler is tracing a whole method or a stage. A stage holds its sizes, each with its half.
+# The compiler is tracing a method, to fuse it with the caller's graph.
 FUSING = Switch()
 
 
+def kernel_mode() -> str:
+    """`LOWLIGHT_KERNELS`: "off", "interpret", or "" for kernels wherever they serve."""
+    mode = os.environ.get("LOWLIGHT_KERNELS", "")
+    if mode not in ("", "off", "interpret"):
+        raise ValueError(f"LOWLIGHT_KERNELS must be off, interpret or unset, got {mode!r}")
+    return mode
+
+
 def is_accelerator(x: Tensor) -> bool:
-    """Whether `x` is on a device where launches cost more than passes over memory."""
-    return not x.is_cpu
+    """Whether `x` takes the path of a device where launches cost more than passes over memory."""
+    return not x.is_cpu or kernel_mode() == "interpret"
 
 
 def is_stand_in(x: Tensor) -> bool:
@@ -74,13 +83,13 @@ def needs_gradient(*values: object) -> bool:
         if isinstance(x, Tensor) and (
             (x.requires_grad and torch.is_grad_enabled())
             or under_func_transform()  # Inside vmap, requires_grad reads False whatever the truth.
-            or _has_tangent(x)
+            or has_tangent(x)
         ):
             return not is_exporting(x)
     return False
 
 
-def _has_tangent(x: Tensor) -> bool:
+def has_tangent(x: Tensor) -> bool:
     if is_dynamo_compiling() or type(x) is not Tensor or x.is_inference():
         return False
     return unpack_dual(x).tangent is not None
@@ -99,14 +108,15 @@ def is_capturing(x: Tensor) -> bool:
     return x.is_cuda and torch.cuda.is_current_stream_capturing()
 
 
-def read(x: Tensor) -> list[float]:
-    """`x.tolist()`, which torch 2.9 refuses inside `torch.func.grad`."""
-    return [value.item() for value in x] if under_func_transform() else x.tolist()
+def watching(like: Tensor) -> Callable[[Tensor], bool] | None:
+    """What tells the host that all flags on this device are up, or None where it cannot read.
 
-
-def is_free_to_read(x: Tensor) -> bool:
-    """Whether reading `x` neither waits for a device nor shows in a graph."""
-    return not is_accelerator(x) and has_values(x) and OPAQUE.is_on
+    CUDA is not waited for, so the news may come some calls late. A flag must never fall again.
+    """
+    if not has_values(like):
+        return None
+    news = torch.zeros((), dtype=torch.bool, device="cpu", pin_memory=like.is_cuda)
+    return lambda flags: bool(news.copy_(flags.all(), non_blocking=like.is_cuda))
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[object]:
@@ -129,17 +139,6 @@ def has_dynamic_size(x: Tensor) -> bool:
     return is_export and (is_symbolic(x.shape[-2]) or is_symbolic(x.shape[-1]))
 
 
-def half_of(size: int) -> int:
-    """Half of a size, rounded up: a symbol of its own, if the stage was given one."""
-    if not is_dynamo_compiling() and FUSING.holds:
-        from torch.fx.experimental.symbolic_shapes import statically_known_true
-
-        for whole, half in FUSING.holds:
-            if statically_known_true(whole == size):
-                return half
-    return (size + 1) // 2
-
-
 def at_most(size: Any, limit: Any) -> Any:
     """The smaller of two sizes, without tying a graph to the one that was smaller."""
     return min(size, limit) if _reads_builtins() else torch.sym_min(size, limit)
@@ -159,11 +158,3 @@ def require_fixed_size(x: Tensor, reason: str) -> None:
     """Refuse to export for any height and width."""
     if has_dynamic_size(x):
         raise ValueError(f"cannot export with a dynamic height or width: {reason}")
-
-
-def refusing_smaller(x: Tensor, side: int) -> Tensor:
-    """`x`, in a graph that fails on a side under `side`. ONNX keeps no checks of sizes."""
-    if not has_dynamic_size(x):
-        return x
-    last = torch.full((1,), side - 1, device=x.device)
-    return x + x.index_select(-2, last).index_select(-1, last) * 0

@@ -1,67 +1,53 @@
 """What the caller's `torch.compile` sees of a whole method.
 
-On an accelerator at a fixed height and width, it sees plain operators, and fuses them with the
-model. But a pyramid's depth and its odd sides follow the size, so such a graph fits one size, and
-on a CPU it is no faster than the stages. There the graph holds one opaque operator, in which Python
-makes those decisions and calls stages that are compiled for all sizes. Its backward pass computes
-the method again, so only the inputs are saved.
+On an accelerator at a fixed height and width, it sees plain operators around the kernels, and fuses
+them with the model. But a pyramid's depth and its odd sides follow the size, so such a graph fits
+one size, and on a CPU it takes minutes to compile. There the graph holds one opaque operator, which
+runs the method uncompiled.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import wraps
+from collections.abc import Callable, Sequence
+from functools import partial, wraps
 from itertools import repeat
-from typing import Any, NamedTuple
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime.bands import batch_parts
+from lowlight_torch._runtime.bands import by_parts
 from lowlight_torch._runtime.modes import FUSING, OPAQUE, is_accelerator, is_exporting, is_symbolic
-from lowlight_torch._runtime.torch_internals import (
-    tracking_views,
-    under_func_transform,
-    within_the_callers_step,
-)
+from lowlight_torch._runtime.torch_internals import under_func_transform
 
 Function = Callable[..., Tensor]
 
-
-class _Opaque(NamedTuple):
-    function: Function
-    like: Function
-    by_image: bool
-
-    def __call__(self, *arguments: Any) -> Tensor:
-        if not self.by_image:
-            return self.function(*arguments)
-        results = [self.function(*part) for part in batch_parts(arguments)]
-        return torch.cat(results) if len(results) > 1 else results[0]
-
-
-_FUNCTIONS: dict[str, _Opaque] = {}
-# The operators decide and compile on the host, so CUDA graphs must leave them out.
+# By name, each marked function, and what makes a tensor like its result.
+_FUNCTIONS: dict[str, tuple[Function, Function]] = {}
+# The operator's inputs and result as autograd recorded them, for as long as its ticket lives.
+_RECORDS: WeakKeyDictionary[Any, tuple[list[Tensor], Tensor]] = WeakKeyDictionary()
+# The operators decide on the host, so CUDA graphs must leave them out.
 _OPTIONS: dict[str, Any] = {"mutates_args": (), "tags": (torch.Tag.cudagraph_unsafe,)}
 
 
 def opaque(
-    like: Function, *, by_image: bool = False, is_long: Callable[..., bool] = lambda *_: False
+    like: Function, *, by_image: bool = False, is_long: bool = False
 ) -> Callable[[Function], Function]:
     """Mark a function of tensors, numbers, flags and None, passed by position, that is repeatable.
 
     From the same arguments, `like` makes a tensor with the result's shape and type. `by_image`
     says that the tensors are images and their settings, so that a batch can be taken in parts.
-    A call that `is_long` would take too long to compile, and stays one operator at any size.
+    A function that `is_long` would take too long to compile, and stays one operator at any size.
     """
 
     def decorate(function: Function) -> Function:
         name = f"{function.__module__}.{function.__qualname__}"
-        eager = _FUNCTIONS[name] = _Opaque(function, like, by_image)
+        eager = partial(by_parts, function) if by_image else function
+        _FUNCTIONS[name] = eager, like
 
         @wraps(function)
         def run(*arguments: Any) -> Tensor:
-            if torch.compiler.is_dynamo_compiling() or (is_long(*arguments) and FUSING.is_on):
-                return _in_callers_graph(name, arguments, is_long(*arguments))
+            if torch.compiler.is_dynamo_compiling() or (is_long and FUSING.is_on):
+                return _in_callers_graph(name, arguments, is_long)
             return eager(*arguments)
 
         return run
@@ -83,12 +69,14 @@ def _in_callers_graph(name: str, arguments: Sequence[Any], is_long: bool) -> Ten
     kinds = [_kind(value) for value in arguments]
     arguments = [_carried(value, torch.float64, "cpu") for value in arguments]
     ints = [value for value, kind in zip(arguments, kinds, strict=True) if kind == "int"]
-    return _call([x for x in arguments if isinstance(x, Tensor)], ints, ",".join(kinds), name)
+    tensors = [x for x in arguments if isinstance(x, Tensor)]
+    wanted = [x.requires_grad and torch.is_grad_enabled() for x in tensors]
+    return _call(tensors, wanted, ints, ",".join(kinds), name)[0]
 
 
 def _inlined(name: str, is_fused: bool, *arguments: Any) -> Tensor:
     with FUSING.on(when=is_fused):
-        return _FUNCTIONS[name].function(*arguments)
+        return _FUNCTIONS[name][0](*arguments)
 
 
 def _carried(value: Any, dtype: torch.dtype, device: torch.device | str) -> Any:
@@ -112,62 +100,69 @@ def _arguments(tensors: Sequence[Tensor], ints: Sequence[int], kinds: str) -> li
     return [next(values[kind]) if kind in values else float(kind) for kind in kinds.split(",")]
 
 
-@contextmanager
-def _as_ordinary_code() -> Iterator[None]:
+def _recorded(
+    tensors: list[Tensor], wanted: list[bool], ints: list[int], kinds: str, name: str
+) -> tuple[list[Tensor], Tensor]:
+    """The inputs that want a gradient, and the result."""
     # An operator runs below autograd, which leaving inference mode switches on again.
-    with torch.inference_mode(False), tracking_views(), within_the_callers_step(), OPAQUE.on({}):
-        yield
+    with torch.inference_mode(False), torch.set_grad_enabled(any(wanted)), OPAQUE.on({}):
+        tensors = [x.detach().requires_grad_(w) for x, w in zip(tensors, wanted, strict=True)]
+        result = _FUNCTIONS[name][0](*_arguments(tensors, ints, kinds))
+    return [x for x in tensors if x.requires_grad], result
 
 
 @torch.library.custom_op("lowlight_torch::call", **_OPTIONS)
-def _call(tensors: list[Tensor], ints: list[int], kinds: str, name: str) -> Tensor:
-    with _as_ordinary_code(), torch.no_grad():
-        arguments = _arguments([x.detach() for x in tensors], ints, kinds)
-        return _FUNCTIONS[name](*arguments).contiguous()
+def _call(
+    tensors: list[Tensor], wanted: list[bool], ints: list[int], kinds: str, name: str
+) -> tuple[Tensor, Tensor]:
+    """The result, and a ticket with which the backward pass finds what autograd recorded."""
+    inputs, result = _recorded(tensors, wanted, ints, kinds, name)
+    ticket = result.new_empty(1)
+    if not inputs:
+        return result.contiguous(), ticket
+    _RECORDS[ticket.untyped_storage()] = inputs, result
+    # The compiler may overwrite what it is given, and the record may need it.
+    return result.detach().clone(memory_format=torch.contiguous_format), ticket
 
 
 @_call.register_fake
-def _(tensors: list[Tensor], ints: list[int], kinds: str, name: str) -> Tensor:
-    like = _FUNCTIONS[name].like(*_arguments(tensors, ints, kinds.replace("float", "tensor")))
-    return like.new_empty(like.shape)
+def _(tensors: list[Tensor], _: Any, ints: list[int], kinds: str, name: str) -> tuple[Tensor, ...]:
+    like = _FUNCTIONS[name][1](*_arguments(tensors, ints, kinds.replace("float", "tensor")))
+    return like.new_empty(like.shape), like.new_empty(1)
 
 
 @torch.library.custom_op("lowlight_torch::call_backward", **_OPTIONS)
 def _gradients(
-    grad: Tensor, wanted: list[bool], tensors: list[Tensor], ints: list[int], kinds: str, name: str
+    grad: Tensor, given: list[Tensor], wanted: list[bool], ints: list[int], kinds: str, name: str
 ) -> list[Tensor]:
-    function, _, by_image = _FUNCTIONS[name]
-
-    def of_part(grad: Tensor, *part: Tensor) -> Sequence[Tensor]:
-        tensors = [x.detach().requires_grad_(w) for x, w in zip(part, wanted, strict=True)]
-        inputs = [x for x in tensors if x.requires_grad]
-        result = function(*_arguments(tensors, ints, kinds))
-        if not result.requires_grad:
-            return [torch.zeros_like(x) for x in inputs]
-        return torch.autograd.grad(result, inputs, grad, materialize_grads=True)
-
-    with _as_ordinary_code(), torch.enable_grad():
-        whole = (grad, *tensors)
-        grads = [of_part(*part) for part in (batch_parts(whole) if by_image else [whole])]
-    # Joining also copies, and an operator's results may not share memory.
-    return [torch.cat(parts).contiguous() for parts in zip(*grads, strict=True)]
+    ticket, *tensors = given
+    # A second backward pass, or one whose saved tensors were moved, computes the method again.
+    record = _RECORDS.pop(ticket.untyped_storage(), None)
+    inputs, result = record or _recorded(tensors, wanted, ints, kinds, name)
+    if not result.requires_grad:
+        return [x.new_zeros(x.shape) for x in inputs]
+    with torch.inference_mode(False):
+        grads = torch.autograd.grad(result, inputs, grad, materialize_grads=True)
+    # An operator's results may not share memory.
+    return [x.clone(memory_format=torch.contiguous_format) for x in grads]
 
 
 @_gradients.register_fake
-def _(grad: Tensor, wanted: list[bool], tensors: list[Tensor], *_: Any) -> list[Tensor]:
-    return [x.new_empty(x.shape) for x, w in zip(tensors, wanted, strict=True) if w]
+def _(grad: Tensor, given: list[Tensor], wanted: list[bool], *_: Any) -> list[Tensor]:
+    return [x.new_empty(x.shape) for x, w in zip(given[1:], wanted, strict=True) if w]
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
     tensors, *ctx.others = inputs
-    ctx.wanted = [x.requires_grad for x in tensors]
-    ctx.save_for_backward(*tensors)
+    ctx.mark_non_differentiable(output[1])
+    ctx.save_for_backward(output[1], *tensors)
 
 
-def _backward(ctx: Any, grad: Tensor) -> tuple[Any, ...]:
-    grads = iter(_gradients(grad, ctx.wanted, list(ctx.saved_tensors), *ctx.others))
-    for_ints: Any = None if ctx.others[0] else []  # An empty list counts as one of tensors.
-    return [next(grads) if wanted else None for wanted in ctx.wanted], for_ints, None, None
+def _backward(ctx: Any, grad: Tensor, _: Any) -> tuple[Any, ...]:
+    wanted, ints, *_ = ctx.others
+    grads = iter(_gradients(grad, list(ctx.saved_tensors), *ctx.others))
+    for_ints: Any = None if ints else []  # An empty list counts as one of tensors.
+    return [next(grads) if w else None for w in wanted], None, for_ints, None, None
 
 
 _call.register_autograd(_backward, setup_context=_save)

@@ -6,15 +6,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch._runtime.modes import is_accelerator, is_exporting, is_fusing, needs_gradient
+from lowlight_torch._runtime.modes import is_accelerator, is_exporting, needs_gradient
 
 Setting = float | Tensor
 
 
 def clamp(x: Tensor, low: float = -math.inf, high: float = math.inf) -> Tensor:
     """The quickest clamp to differentiate. Values at a bound get no gradient."""
-    if is_fusing(x) and not needs_gradient(x):  # The compiler would compare with infinity.
-        return x.clamp(low if low > -math.inf else None, high if high < math.inf else None)
     return F.hardtanh(x, float(low), float(high))
 
 
@@ -54,14 +52,6 @@ def positive_power(x: Tensor, exponent: Setting) -> Tensor:
     if is_exporting(x) or is_accelerator(x):
         return x**exponent
     return (x.log2() * exponent).exp2_()
-
-
-def materialize(x: Tensor) -> Tensor:
-    """`x`, which the compiler is to compute once, and not again at each place that reads it."""
-    if not is_fusing(x) or needs_gradient(x):
-        return x
-    x = x.contiguous()
-    return x.as_strided(x.shape, x.stride())
 
 
 def add_eps(x: Tensor, guard: Setting) -> Tensor:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime import Setting, clamp, materialize, stage
+from lowlight_torch._runtime import Setting, clamp, stage
 from lowlight_torch.ops.color import joined
 from lowlight_torch.ops.curves import gate, ramp
 from lowlight_torch.ops.filters import box_filter
@@ -117,7 +117,7 @@ class Flaws(NamedTuple):
 
 def survey(image: Tensor) -> Survey:
     """Each cell's lightest and darkest channel, and its contrast. The grid leaves out bars."""
-    cells, pixels = _cells(*_weighed_rows(every_nth_row(image, 2)), CELLS)
+    cells, pixels = _cells(*_weighed_rows(every_nth_row(image, 2)), count=CELLS)
 
     first, second, _ = cells.split(1, -3)
     variance = clamp(second - first.square(), low=0)
@@ -135,10 +135,10 @@ def colour_cells(image: Tensor, count: int) -> Tensor:
     """The channels' means in `count` by `count` cells, likewise without bars."""
     rows = every_nth_row(image, 2)
     lightest = _compressed(rows.amax(-3, True))
-    return _cells(torch.cat([lightest, rows], -3), _varies(lightest), count)[0][..., 1:, :, :]
+    return _cells(torch.cat([lightest, rows], -3), _varies(lightest), count=count)[0][..., 1:, :, :]
 
 
-def _cells(planes: Tensor, rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
+def _cells(planes: Tensor, rows: Tensor, *, count: int) -> tuple[Tensor, Tensor]:
     """The means, and how many pixels count. Columns are weighed by the first plane."""
     strips = weighted_strips(planes, rows, count=count).transpose(-2, -1)
     columns = _varies(strips[..., :1, :, :])
@@ -154,7 +154,7 @@ def _weighed_rows(image: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _compressed(x: Tensor) -> Tensor:
-    return materialize(x / (x + _KNEE))
+    return x / (x + _KNEE)
 
 
 def _varies(lines: Tensor) -> Tensor:

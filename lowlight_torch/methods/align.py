@@ -47,7 +47,7 @@ def move(bracket: Tensor, roles: Roles, matrices: Tensor) -> Tensor:
     return roles.join(fixed, map(moved, roles.each_other(bracket), matrices.unbind(1)))
 
 
-@stage(compiled_on=())
+@stage()
 def _warp_over(reference: Tensor, rows: Tensor, *, warp: Warp, curves: Tensor) -> Tensor:
     return look_up(reference, curves).lerp(*warp.at_rows(rows))
 

@@ -14,7 +14,7 @@ from lowlight_torch._contract.function import method
 from lowlight_torch._contract.masks import Mask, bounding_box
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Real, Strength
-from lowlight_torch._runtime import Setting, clamp, exp, materialize, product, stage
+from lowlight_torch._runtime import Setting, clamp, exp, product, stage
 from lowlight_torch.methods._exposure import (
     CELLS,
     Flaws,
@@ -152,7 +152,6 @@ def _mixed_and_scaled(
     image: Tensor, other: Tensor, share: Tensor, factor: Tensor, grey: Tensor
 ) -> Tensor:
     """factor * (image with that share of the other) + grey, by the same planes in each channel."""
-    share, factor, grey = map(materialize, (share, factor, grey))
     return plus_product(grey, image.lerp(other, share), factor)
 
 

@@ -15,7 +15,9 @@ from lowlight_torch import ops
 from lowlight_torch._contract.function import method
 from lowlight_torch._contract.masks import Mask
 from lowlight_torch._contract.module import Method
+from lowlight_torch._contract.results import finishing
 from lowlight_torch._contract.settings import Count, Real, Strength
+from lowlight_torch._kernels import formula, kernel
 from lowlight_torch._runtime import Setting, clamp, positive_power, stage
 from lowlight_torch.ops.products import plus_product
 from lowlight_torch.ops.tone import CAMERA_A, CAMERA_B, camera_curve, toed_power
@@ -27,7 +29,8 @@ _DARK = 0.5 - 1e-4
 
 
 @stage()
-def _fuse(P: Tensor, T: Tensor, *, gamma: Setting, beta: Setting, mu: Setting) -> Tensor:
+@formula()
+def _fuse(P: Tensor, T: Tensor, gamma: Setting, beta: Setting, mu: Setting) -> Tensor:
     """The photo P, and its longer exposure g(P, k), weighted by the illumination T."""
     W = positive_power(clamp(T, low=1e-4), mu)  # Eq. 5; the floor bounds its slope at zero.
     g = beta * toed_power(P, gamma)
@@ -39,10 +42,15 @@ def _best_ratio(image: Tensor, illumination: Tensor) -> Tensor:
 
     It is piecewise constant in the image, so it has no gradient.
     """
-    dark = (_thumbnail(illumination.detach()) < _DARK).flatten(-2).to(image.dtype)
+    return _search(_thumbnail(image.detach()), _thumbnail(illumination.detach()))
+
+
+@kernel("ratio.search", extra=(_DARK, _HIGHEST_RATIO, CAMERA_A, CAMERA_B))
+def _search(image: Tensor, illumination: Tensor) -> Tensor:
+    dark = (illumination < _DARK).flatten(-2).to(image.dtype)
     count = dark.sum(-1, keepdim=True)
     # In logarithms, the geometric mean of the channels is a mean and the camera response a line.
-    brightness = clamp(_thumbnail(image.detach()), 1e-30, 1).flatten(-2).log().mean(-2, True)
+    brightness = clamp(image, 1e-30, 1).flatten(-2).log().mean(-2, True)
     below_limit = brightness.nan_to_num() - CAMERA_B  # A NaN would index out of bounds.
     limit = torch.full_like(count, CAMERA_B + math.log(_WHITE))
     nearly_empty = count.new_full((count.shape[0], _WHITE + 2), 1e-20)
@@ -98,7 +106,8 @@ def bimef(
             the value in [1, 7] that gives the dark pixels the most entropy. It may be a map.
         mu: How far the enhancement reaches into well-lit regions, 0 (nowhere) to 4.
         smoothness: How smooth the illumination map is, 0 to 10; the paper's lambda.
-        iterations: How many steps the illumination's solver takes; 6 by default, or 32 in float64.
+        iterations: How many steps the illumination's solver takes. By default, until it has
+            converged.
         strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it. It may
             be a map.
         mask: `(..., 1, H, W)` booleans, true where the picture is. Padding comes back unchanged.
@@ -113,7 +122,7 @@ def bimef(
     if ratio is None:
         ratio = _best_ratio(image, illumination)
     gamma, beta = camera_curve(ratio)
-    return _fuse(image, illumination, gamma=gamma, beta=beta, mu=mu)
+    return finishing(_fuse, image, illumination, gamma=gamma, beta=beta, mu=mu)
 
 
 class BIMEF(Method, function=bimef):

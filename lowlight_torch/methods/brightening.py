@@ -8,49 +8,71 @@ from typing import Annotated, Any
 import torch
 from torch import Tensor
 
-from lowlight_torch import ops
-from lowlight_torch._contract.boundary import per_image
+from lowlight_torch._contract.boundary import per_bracket, per_image
 from lowlight_torch._contract.function import method
 from lowlight_torch._contract.masks import Mask
 from lowlight_torch._contract.module import Method
+from lowlight_torch._contract.results import finishing
 from lowlight_torch._contract.settings import Levels, Real, Strength
+from lowlight_torch._kernels import chained, formula
 from lowlight_torch._runtime import Setting, clamp, exp, stage
-from lowlight_torch.methods.lab_fusion import Sigma, join_in_lab, split_in_lab
-from lowlight_torch.ops.statistics import image_mean, row_means
+from lowlight_torch.methods.lab_fusion import (
+    Sigma,
+    fused_lightness,
+    in_lab,
+    to_rgb,
+    with_fused_chroma,
+)
+from lowlight_torch.ops.color import channels, joined, luma_of_rgb
 from lowlight_torch.ops.tone import toed_power
 
 _LEAST_GAIN = 1.6
 
 
+@formula()
+def _copies(image: Tensor, gains: Tensor, shadow_lift: Setting) -> Tensor:
+    # Eq. 1, less its printed factor Y, which would darken the shadows.
+    boost = 1 + shadow_lift * exp(toed_power(luma_of_rgb(image), 1.6), rate=-14)
+    return clamp(image * boost * gains, high=1)
+
+
+@formula(1, 1, 1)
+def _ladder(gain: Tensor, place: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Eq. 2's gains for the copies 0, 1 and 2, and which are the darkest and the brightest."""
+    darkest, brightest = torch.relu(1 - place), torch.relu(place - 1)
+    return darkest + gain * (5 / 8 * (1 - darkest - brightest) + brightest), darkest, brightest
+
+
 @stage()
 def _split_copies(
     image: Tensor, *, gain: Tensor, shadow_lift: Setting, sigma: Setting
-) -> tuple[Tensor, Tensor, Tensor]:
-    # Eq. 1, less its printed factor Y, which would darken the shadows.
-    boost = 1 + shadow_lift * exp(toed_power(ops.luma(image), 1.6), rate=-14)
-    gains = torch.stack([torch.ones_like(gain), gain * 5 / 8, gain], -4)  # Eq. 2
-    copies = clamp((image * boost).unsqueeze(-4) * gains, high=1)
-    place = torch.arange(3, device=image.device).view(3, 1, 1, 1)
-    darkest, brightest = (place == 0).to(image.dtype), (place == 2).to(image.dtype)
-    return split_in_lab(copies, darkest=darkest, brightest=brightest, sigma=sigma)
+) -> tuple[Tensor, ...]:
+    place = torch.arange(3, dtype=image.dtype, device=image.device).view(3, 1, 1, 1)
+    gains, *ends = _ladder(gain.unsqueeze(-4), place)
+    given = image.unsqueeze(-4), gains, per_bracket(shadow_lift), *ends, per_bracket(sigma)
+    return with_fused_chroma(*chained(_copies, in_lab, *given))
 
 
-def _adaptive_gain(image: Tensor) -> Tensor:
-    """Eq. 3 with 64 in place of the printed 4, over the pixels that are not over-exposed."""
-    share, total = (image_mean(rows) for rows in _not_over_exposed(image))
-    gain = (256 - 255 * total / share.clamp_min(1e-12)) / 64
-    return torch.where(share > 0, gain.clamp_min(_LEAST_GAIN), _LEAST_GAIN)
+@formula(1)
+def _adaptive_gain(means: Tensor) -> Tensor:
+    """Eq. 3 with 64 in place of the printed 4, from the means of `_not_over_exposed`."""
+    share, total = channels(means, 2)
+    gain = (256 - 255 * total / clamp(share, low=1e-12)) / 64
+    return torch.where(share > 0, clamp(gain, low=_LEAST_GAIN), _LEAST_GAIN)
 
 
-@stage()
-def _not_over_exposed(image: Tensor) -> tuple[Tensor, Tensor]:
-    luma = ops.luma(image)
-    counts = (0.9 - luma.detach()).sign().relu()
-    return row_means(counts), row_means(counts * luma)
+@stage(averaged=True)
+@formula(2)
+def _not_over_exposed(image: Tensor) -> Tensor:
+    """1 for the pixels that are not, and their luma."""
+    luma = luma_of_rgb(image)
+    counts = torch.relu(torch.sign(0.9 - torch.detach(luma)))
+    return joined(counts, counts * luma)
 
 
 def _estimate(image: Tensor, *, gain: Setting | None) -> dict[str, Tensor]:
-    return {"gain": _adaptive_gain(image) if gain is None else per_image(gain, image)}
+    gain = _adaptive_gain(_not_over_exposed(image)) if gain is None else gain
+    return {"gain": per_image(gain, image)}
 
 
 @method
@@ -87,7 +109,7 @@ def brightening(
     lightness, shares, chroma = _split_copies(
         image, **_estimate(image, gain=gain), shadow_lift=shadow_lift, sigma=sigma
     )
-    return join_in_lab(lightness, shares, chroma, levels)
+    return finishing(to_rgb, fused_lightness(lightness, shares, levels), chroma)
 
 
 class Brightening(Method, function=brightening):

@@ -30,7 +30,7 @@ def remove_ghosts(bracket: Tensor, roles: Roles) -> Tensor:
     return _replace(bracket, shares, roles=roles, curves=curves)
 
 
-@stage(halo=1, compiled_on=())
+@stage(halo=1)
 def _replace(bracket: Tensor, shares: Tensor, *, roles: Roles, curves: Tensor) -> Tensor:
     fixed = roles.reference_of(bracket)
 

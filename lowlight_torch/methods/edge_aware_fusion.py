@@ -6,6 +6,7 @@ Correction", Sensors 22, 24, 2022, section 2.2, after Kou, Li, Wen and Chen (201
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from lowlight_torch import ops
@@ -13,18 +14,13 @@ from lowlight_torch._contract.boundary import Bracket
 from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Exponent, Highlights, Levels
-from lowlight_torch._runtime import Setting, clamp, stage
+from lowlight_torch._kernels import formula
+from lowlight_torch._runtime import Setting, clamp, for_gradient, stage
 from lowlight_torch.methods.mertens_fusion import quality_weights
-from lowlight_torch.ops.fusion import (
-    blend_level,
-    collapse,
-    first_and_changes,
-    later_shares,
-    positive,
-    weighted_sum,
-)
+from lowlight_torch.ops.color import channels, joined, luma_of_rgb
+from lowlight_torch.ops.fusion import blend_by_levels, later_shares
 from lowlight_torch.ops.highlights import keep_highlights
-from lowlight_torch.ops.pyramid import count_levels, down
+from lowlight_torch.ops.pyramid import count_levels
 from lowlight_torch.ops.statistics import image_mean
 
 
@@ -35,36 +31,31 @@ def fuse_along_edges(
     if levels is None:
         levels = max(1, ops.full_depth(images) - 3)
     levels = count_levels(images, levels)
-    # The floor is for a bracket that is all black.
-    brightness = clamp(ops.luma(image_mean(images)), low=1e-4).square()
-    weights, guides, changes = _weigh(images, brightness=brightness, w_C=w_C, w_S=w_S, w_E=w_E)
-    bands = []
-    for _ in range(levels - 1):
-        filtered = ops.gradient_guided_filter(weights, guides)
-        band, changes, weights, guides = _level(changes, filtered, weights, guides)
-        bands.append(band)
-    coarsest = weighted_sum(changes, _shares(ops.gradient_guided_filter(weights, guides)))
-    return images.select(-4, 0) + collapse([*bands, coarsest])
+    brightness = _brightness(image_mean(images))
+    planes = _weights_and_guides(images, brightness=brightness, w_C=w_C, w_S=w_S, w_E=w_E)
+    shares = []
+    for level in range(levels):
+        planes = ops.pyramid_down(planes) if level else planes
+        weights, guides = channels(planes, 2)
+        shares.append(_shares(ops.gradient_guided_filter(weights, guides)))
+    return blend_by_levels(images, *shares)
+
+
+@formula(1)
+def _brightness(means: Tensor) -> Tensor:
+    return torch.square(clamp(luma_of_rgb(means), low=1e-4))  # The floor is for a black bracket.
 
 
 @stage(halo=1)
-def _weigh(images: Tensor, *, brightness: Tensor, **exponents: Setting) -> tuple[Tensor, ...]:
+def _weights_and_guides(images: Tensor, *, brightness: Tensor, **exponents: Setting) -> Tensor:
     # An exposure may be a power of a photo, whose steep slope at black must not reach the weights.
-    W = quality_weights(images.relu(), **exponents)
-    shares = ops.normalize_weights(W * brightness)
-    return shares, ops.luma(images), first_and_changes(images)[1]
+    W = quality_weights(for_gradient(lambda x, _: x.relu(), images, images), **exponents)
+    return joined(ops.normalize_weights(W * brightness), ops.luma(images))
 
 
-@stage(halo=4)
-def _level(
-    changes: Tensor, filtered: Tensor, weights: Tensor, guides: Tensor
-) -> tuple[Tensor, ...]:
-    return *blend_level(changes, _shares(filtered)), down(weights), down(guides)
-
-
+@stage()
 def _shares(filtered: Tensor) -> Tensor:
-    """The filter may overshoot below zero, which counts as no weight."""
-    return later_shares(positive(filtered))
+    return later_shares(filtered, are_positive=False)  # The filter may overshoot below zero.
 
 
 @method

@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from lowlight_torch import ops
-from lowlight_torch._contract.boundary import per_bracket
 from lowlight_torch._contract.function import method
 from lowlight_torch._contract.masks import Mask
 from lowlight_torch._contract.module import Method
+from lowlight_torch._contract.results import finishing
 from lowlight_torch._contract.settings import Hook, Levels, Real, Strength
-from lowlight_torch._runtime import Setting, clamp, materialize, opaque, stage
+from lowlight_torch._kernels import formula
+from lowlight_torch._runtime import Setting, clamp, opaque, stage
 from lowlight_torch.ops.color import joined
 from lowlight_torch.ops.curves import gaussian
 from lowlight_torch.ops.equalization import equalize
@@ -25,6 +26,8 @@ from lowlight_torch.ops.fusion import blend_pyramids, later_shares
 from lowlight_torch.ops.statistics import image_mean
 
 Denoiser = Callable[[Tensor], Tensor]
+
+_TILES = 8  # of CLAHE, along each side
 
 
 def _illumination(image: Tensor) -> Tensor:
@@ -35,22 +38,23 @@ def _illumination(image: Tensor) -> Tensor:
 
 
 def _adaptive_gain(illumination: Tensor) -> Tensor:
-    """Eq. 7."""
-    mean = image_mean(illumination)
-    return 10 + (1 - mean) / mean
+    """Eq. 7: 10 + (1 - mean) / mean."""
+    return 9 + image_mean(illumination).reciprocal()
 
 
-def _brightened(illumination: Tensor, gain: Setting) -> Tensor:
-    """Eq. 6."""
-    return materialize(2 / math.pi * torch.atan(gain * illumination))
-
-
-def _weigh(
-    illumination: Tensor, equalized: Tensor, *, gain: Setting, sigma: Setting
+@formula(3, 3)
+def _versions(
+    illumination: Tensor, equalized: Tensor, gain: Setting, sigma: Setting
 ) -> tuple[Tensor, Tensor]:
-    versions = joined(illumination, _brightened(illumination, gain), equalized).unsqueeze(-3)
+    """The three versions of the illumination as channels, and their weights."""
+    brightened = 2 / math.pi * torch.atan(gain * illumination)  # Eq. 6
+    versions = joined(illumination, brightened, equalized)
     # Eqs. 8 to 11, where Eq. 9's colour factor cancels.
-    weights = gaussian((versions - 0.5).square(), per_bracket(sigma)) * versions
+    return versions, gaussian(torch.square(versions - 0.5), sigma) * versions
+
+
+def _weigh(*planes: Tensor, **settings: Any) -> tuple[Tensor, Tensor]:
+    versions, weights = (x.unsqueeze(-3) for x in _versions(*planes, **settings))
     return versions, later_shares(weights)
 
 
@@ -62,16 +66,18 @@ def _before_and_after(
     illumination = _illumination(image)
     if gain is None:
         gain = _adaptive_gain(illumination)
-    equalized = equalize(illumination, 1 + 255 * clip_limit, tiles=8)
+    equalized = equalize(illumination, 1 + 255 * clip_limit, _TILES)
     fused = blend_pyramids(_weigh, illumination, equalized, levels=levels, gain=gain, sigma=sigma)
     return torch.cat([illumination, fused], -3)
 
 
+@formula()
 def _reflectance(image: Tensor, illumination: Tensor) -> Tensor:
     return clamp(image / illumination, high=1)
 
 
 @stage()
+@formula()
 def _relit(image: Tensor, before: Tensor, after: Tensor) -> Tensor:
     return _reflectance(image, before) * after  # Eq. 15
 
@@ -121,7 +127,7 @@ def illumination_fusion(
         image = ops.grey_world(image)
     before, after = _before_and_after(image, gain, clip_limit, sigma, levels).split(1, -3)
     if denoiser is None:
-        return _relit(image, before, after)
+        return finishing(_relit, image, before, after)
     reflectance = denoiser(_reflectance(image, before))
     if reflectance.shape != image.shape:
         raise ValueError(

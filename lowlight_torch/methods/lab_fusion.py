@@ -5,6 +5,7 @@ Z. Li and J. Zheng, "Single Image Brightening via Exposure Fusion", 2016, sectio
 
 from typing import Annotated, Any
 
+import torch
 from torch import Tensor
 
 from lowlight_torch import ops
@@ -12,10 +13,11 @@ from lowlight_torch._contract.boundary import Bracket, per_bracket
 from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Highlights, Levels, Real
+from lowlight_torch._kernels import formula
 from lowlight_torch._runtime import Setting, clamp, stage
-from lowlight_torch.ops.color import joined, mix_channels
+from lowlight_torch.ops.color import channels, joined, mix_channels, red_and_blue
 from lowlight_torch.ops.curves import gaussian
-from lowlight_torch.ops.fusion import blend_pyramids, later_shares, mixture
+from lowlight_torch.ops.fusion import as_they_are, blend_pyramids, later_shares, mixture
 from lowlight_torch.ops.highlights import keep_highlights
 from lowlight_torch.ops.statistics import image_mean
 
@@ -32,51 +34,55 @@ _TO_RGB = tuple(tuple(256 / 255 / _DETERMINANT * entry for entry in row) for row
 def _psi(z: Tensor) -> Tensor:
     """Eq. 6: z + 64 below 64, and 16 sqrt(z) above."""
     upper = clamp(z, low=64)
-    return z - upper + 16 * upper.sqrt()
+    return z - upper + 16 * torch.sqrt(upper)
 
 
 def _inverse_psi(p: Tensor) -> Tensor:
-    excess = (p - 128).relu()
-    return p - 64 + excess.square() / 256
+    return p - 64 + torch.square(torch.relu(p - 128)) / 256
 
 
 def _weight(lightness: Tensor, darkest: Tensor, brightest: Tensor, sigma: Setting) -> Tensor:
     """Mid-tones weigh most, but highlights come from the darkest and shadows from the brightest."""
     offset = lightness - (64 + 96)
-    distance = offset * (1 - brightest) + offset.relu() * (brightest - darkest)
-    return gaussian(distance.square(), 192 * sigma)
+    distance = offset * (1 - brightest) + torch.relu(offset) * (brightest - darkest)
+    return gaussian(torch.square(distance), 192 * sigma)
 
 
-def split_in_lab(
-    images: Tensor, *, darkest: Tensor, brightest: Tensor, sigma: Setting
+@formula(1, 1, 2)
+def in_lab(
+    images: Tensor, darkest: Tensor, brightest: Tensor, sigma: Setting
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The exposures' lightness, their shares, and their chroma, which is fused at one scale.
+    """The exposures' lightness, their weights and their chroma.
 
     `darkest` and `brightest` hold 1 for the exposures that are, and 0 for the others. The scales
     and the offset of Eq. 4 are left out, since a blend passes them through unchanged.
     """
     p = _psi(mix_channels(images, _TO_XYZ))
-    lightness = p[..., 1:2, :, :]
-    shares = later_shares(_weight(lightness, darkest, brightest, per_bracket(sigma)))
-    return lightness, shares, mixture(p[..., ::2, :, :] - lightness, shares)  # Eq. 8
+    _, lightness, _ = channels(p, 3)
+    return lightness, _weight(lightness, darkest, brightest, sigma), red_and_blue(p) - lightness
 
 
-def join_in_lab(lightness: Tensor, shares: Tensor, chroma: Tensor, levels: int | None) -> Tensor:
-    return _to_rgb(blend_pyramids(_as_they_are, lightness, shares, levels=levels), chroma)  # Eq. 7
+def with_fused_chroma(lightness: Tensor, weights: Tensor, chroma: Tensor) -> tuple[Tensor, ...]:
+    """The lightness, the shares, and the chroma, which is fused at one scale (Eq. 8)."""
+    shares = later_shares(weights)
+    return lightness, shares, mixture(chroma, shares)
 
 
-def _as_they_are(lightness: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
-    return lightness, shares
+def fused_lightness(lightness: Tensor, shares: Tensor, levels: int | None) -> Tensor:
+    return blend_pyramids(as_they_are, lightness, shares, levels=levels)  # Eq. 7
 
 
 @stage()
-def _to_rgb(lightness: Tensor, chroma: Tensor) -> Tensor:
+@formula(3)
+def to_rgb(lightness: Tensor, chroma: Tensor) -> Tensor:
     """Eqs. 9 and 10."""
-    red, blue = (lightness + chroma).split(1, -3)
+    red, blue = channels(lightness + chroma, 2)
     return mix_channels(_inverse_psi(joined(red, lightness, blue)), _TO_RGB)
 
 
-_split_bracket = stage()(split_in_lab)
+@stage()
+def _split(bracket: Tensor, **settings: Any) -> tuple[Tensor, ...]:
+    return with_fused_chroma(*in_lab(bracket, **settings))
 
 
 @method
@@ -105,10 +111,11 @@ def lab_fusion(
     means = ops.luma(image_mean(bracket.detach()))
     darkest = (means == means.amin(-4, keepdim=True)).to(means.dtype)
     brightest = (means == means.amax(-4, keepdim=True)).to(means.dtype)
-    lightness, shares, chroma = _split_bracket(
-        bracket, darkest=darkest, brightest=brightest, sigma=sigma
+    lightness, shares, chroma = _split(
+        bracket, darkest=darkest, brightest=brightest, sigma=per_bracket(sigma)
     )
-    return keep_highlights(join_in_lab(lightness, shares, chroma, levels), bracket, highlights)
+    fused = to_rgb(fused_lightness(lightness, shares, levels), chroma)
+    return keep_highlights(fused, bracket, highlights)
 
 
 class LabFusion(Method, function=lab_fusion):

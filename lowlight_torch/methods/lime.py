@@ -10,20 +10,22 @@ from typing import Annotated, Any
 import torch
 from torch import Tensor
 
-from lowlight_torch import ops
 from lowlight_torch._contract.function import method
 from lowlight_torch._contract.masks import Mask
 from lowlight_torch._contract.module import Method
+from lowlight_torch._contract.results import finishing
 from lowlight_torch._contract.settings import Count, Real, Strength
+from lowlight_torch._kernels import formula
 from lowlight_torch._runtime import (
     Setting,
     clamp_keeping_gradient,
-    mirrored,
     positive_power,
     require_fixed_size,
     stage,
 )
+from lowlight_torch.ops.borders import mirrored
 from lowlight_torch.ops.differences import difference
+from lowlight_torch.ops.illumination import Default, default_for, solve
 from lowlight_torch.ops.windows import gaussian_taps, window_means
 
 _EPSILON = 1e-3
@@ -31,30 +33,33 @@ _RADIUS = 6
 _GAUSSIAN = gaussian_taps(2, _RADIUS)
 
 
-def links(lightness: Tensor, dim: int) -> Tensor:
+def links(lightness: Tensor, dim: int, smoothness: Setting = 1.0) -> Tensor:
     """How firmly to tie neighbours along `dim`: little where they differ and so do those nearby."""
     d = difference(lightness, dim)
     if 0 in d.shape[-2:]:
         return d
-    nearby = window_means(mirrored(d, _RADIUS), _GAUSSIAN)
-    return 1 / ((nearby.abs() + _EPSILON) * (d.abs() + _EPSILON))
+    return _link(d, window_means(mirrored(d, _RADIUS), _GAUSSIAN), smoothness)
+
+
+@formula()
+def _link(d: Tensor, nearby: Tensor, smoothness: Setting) -> Tensor:
+    return smoothness / ((torch.abs(nearby) + _EPSILON) * (torch.abs(d) + _EPSILON))
 
 
 def illumination(image: Tensor, smoothness: Setting, iterations: int | None) -> Tensor:
-    """The paper's T, `(..., 1, H, W)`."""
+    """The paper's T, `(..., 1, H, W)`, before it is held inside its range."""
     require_fixed_size(image, "the illumination's solver is built for one size")
-    if iterations is None:
-        is_small = image.shape[-2] * image.shape[-1] <= 256 * 256
-        iterations = 50 if image.dtype == torch.float64 else 25 if is_small else 40
+    is_small = image.shape[-2] * image.shape[-1] <= 256 * 256
+    default = default_for(image, Default(reduction=7000, iterations=25 if is_small else 40), 50)
     lightness = image.amax(-3, keepdim=True)
-    horizontal, vertical = (smoothness * links(lightness, dim) for dim in (-1, -2))
-    T = ops.solve_illumination(lightness, horizontal, vertical, iterations)
-    return clamp_keeping_gradient(T, _EPSILON, 1)
+    horizontal, vertical = (links(lightness, dim, smoothness) for dim in (-1, -2))
+    return solve(lightness, horizontal, vertical, iterations, default)
 
 
 @stage()
-def _relit(L: Tensor, T: Tensor, *, gamma: Setting) -> Tensor:
-    return L / positive_power(T, gamma)
+@formula()
+def _relit(L: Tensor, T: Tensor, gamma: Setting) -> Tensor:
+    return L / positive_power(clamp_keeping_gradient(T, _EPSILON, 1), gamma)
 
 
 @method
@@ -75,8 +80,8 @@ def lime(
         gamma: The power of the illumination that is divided out, 0 to 2: 0 changes nothing, and 1
             removes all of it. It may be a map.
         smoothness: How smooth the illumination map is, 0 to 2; the paper's alpha.
-        iterations: How many steps the illumination's solver takes. The default is 40, or 25 for up
-            to 256x256 pixels, or 50 in float64.
+        iterations: How many steps the illumination's solver takes. By default, until it has
+            converged.
         strength: 0 returns the input, 1 the method's result, and up to 2 exaggerates it. It may
             be a map.
         mask: `(..., 1, H, W)` booleans, true where the picture is. Padding comes back unchanged.
@@ -87,7 +92,7 @@ def lime(
     >>> bool(bright.mean() > dark.mean())
     True
     """
-    return _relit(image, illumination(image, smoothness, iterations), gamma=gamma)
+    return finishing(_relit, image, illumination(image, smoothness, iterations), gamma=gamma)
 
 
 class LIME(Method, function=lime):

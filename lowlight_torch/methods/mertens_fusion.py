@@ -16,15 +16,13 @@ from lowlight_torch._contract.settings import Exponent, Highlights, Levels
 from lowlight_torch._runtime import Setting
 from lowlight_torch.ops.fusion import blend_pyramids, later_shares, product_of_powers
 from lowlight_torch.ops.highlights import keep_highlights
-from lowlight_torch.ops.quality import WEIGHT_FLOOR
+from lowlight_torch.ops.quality import mertens_measures
 
 
 def quality_weights(images: Tensor, w_C: Setting, w_S: Setting, w_E: Setting) -> Tensor:
     """Section 3.1: W = C^w_C S^w_S E^w_E, for each exposure."""
-    C = ops.contrast(images) + WEIGHT_FLOOR
-    S = ops.saturation(images) + WEIGHT_FLOOR
-    E = ops.well_exposedness(images)
-    return product_of_powers((C, per_bracket(w_C)), (S, per_bracket(w_S)), (E, per_bracket(w_E)))
+    exponents = [per_bracket(x) for x in (w_C, w_S, w_E)]
+    return product_of_powers(mertens_measures, (images, ops.luma(images)), exponents)
 
 
 def _weigh(images: Tensor, **exponents: Setting) -> tuple[Tensor, Tensor]:

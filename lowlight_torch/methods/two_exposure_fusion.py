@@ -6,17 +6,19 @@ Correction", Sensors 22, 24, 2022, section 3.
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from lowlight_torch import ops
 from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Levels
+from lowlight_torch._kernels import Table, formula
 from lowlight_torch._runtime import Setting, clamp, stage
 from lowlight_torch.methods._gamma import Fidelity, Gamma, optimal_gamma, with_corrected
 from lowlight_torch.methods.edge_aware_fusion import fuse_along_edges
 from lowlight_torch.ops.curves import smoothstep
-from lowlight_torch.ops.histogram import cumulative_counts, look_up, matching_table
+from lowlight_torch.ops.histogram import cumulative_counts, matching_table, through_table
 from lowlight_torch.ops.statistics import image_mean
 from lowlight_torch.ops.tone import TOE
 
@@ -31,23 +33,24 @@ def _virtual_image(first: Tensor, second: Tensor) -> Tensor:
     in_order = (ops.luma(image_mean(first)) <= ops.luma(image_mean(second))).to(first.dtype)
     counts = cumulative_counts(first), cumulative_counts(second)
     onward, back = (matching_table(*pair).to(first.dtype) for pair in (counts, counts[::-1]))
-    brighten, darken = _ordered(onward, back, in_order.squeeze(-1))
+    brighten, darken = _ordered(onward, back, in_order)
     return _midway(first, second, in_order=in_order, brighten=brighten, darken=darken)
 
 
 def _ordered(first: Tensor, second: Tensor, in_order: Tensor) -> tuple[Tensor, Tensor]:
-    return second.lerp(first, in_order), first.lerp(second, in_order)
+    return torch.lerp(second, first, in_order), torch.lerp(first, second, in_order)
 
 
 @stage()
+@formula()
 def _midway(
-    first: Tensor, second: Tensor, *, in_order: Tensor, brighten: Tensor, darken: Tensor
+    first: Tensor, second: Tensor, in_order: Tensor, brighten: Table, darken: Table
 ) -> Tensor:
     """Carry both exposures to the one midway (Eq. 10), and average them where each is reliable."""
     dark, bright = _ordered(first, second, in_order)
     least = _LEAST_RATIO * bright
-    from_dark = _root(dark * look_up(dark, brighten))
-    from_bright = _root(_larger(look_up(bright, darken), least) * bright)
+    from_dark = _root(dark * through_table(dark, brighten))
+    from_bright = _root(_larger(through_table(bright, darken), least) * bright)
     from_both = _root(_larger(dark, least) * bright)
     dark_weight = smoothstep(dark, 10 / 255, 55 / 255)
     bright_weight = smoothstep(bright, 250 / 255, 200 / 255)
@@ -57,11 +60,11 @@ def _midway(
 
 def _root(x: Tensor) -> Tensor:
     """The square root, with a straight line below the first level."""
-    return x * clamp(x, low=TOE**2).rsqrt()
+    return x * torch.rsqrt(clamp(x, low=TOE * TOE))
 
 
 def _larger(x: Tensor, least: Tensor) -> Tensor:
-    return least + (x - least).relu()
+    return least + torch.relu(x - least)
 
 
 def _estimate(

@@ -15,31 +15,39 @@ from lowlight_torch._contract.function import method
 from lowlight_torch._contract.masks import Mask
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Count, Exponent, Levels, Real, Strength, is_map
+from lowlight_torch._kernels import Window, formula
 from lowlight_torch._runtime import Setting, at_most, clamp, stage
-from lowlight_torch.ops.color import cielab_roots
+from lowlight_torch.ops.color import channels, cielab_roots_of_rgb, joined, luma_of_rgb
 from lowlight_torch.ops.fusion import blend_pyramids, later_shares, product_of_powers
+from lowlight_torch.ops.products import plus_product
 from lowlight_torch.ops.pyramid import up
-from lowlight_torch.ops.quality import WEIGHT_FLOOR, colour_distance
-from lowlight_torch.ops.statistics import image_mean, row_means
+from lowlight_torch.ops.quality import WEIGHT_FLOOR, colour_distance, contrast_of, saturation_of
+from lowlight_torch.ops.statistics import image_mean
 
-_SEARCHED_EXPOSURES = (6.0, 12.0)
+_LEAST_EXPOSURE, _MOST_EXPOSURE = 6.0, 12.0  # that are searched
 _SAMPLE_SIDE = 64
 
 
-def _ladder(image: Tensor, exposures: Tensor) -> Tensor:
+@formula()
+def _ladder(x: Tensor, exposures: Tensor) -> Tensor:
     """Eqs. 7 and 9: min(x + k x (1 - x), 1) for each k in `exposures`, of which the first is 0."""
-    x = image.unsqueeze(-4)
-    return _towards_white(x, clamp(x * exposures, high=1))
-
-
-def _towards_white(x: Tensor, share: Tensor) -> Tensor:
-    """x + share (1 - x)."""
-    return torch.addcmul(x, 1 - x, share)
+    return plus_product(x, 1 - x, clamp(x * exposures, high=1))
 
 
 @stage()
-def _colours(half: Tensor, *, exposures: Tensor) -> Tensor:
-    return cielab_roots(_ladder(half, exposures))
+@formula()
+def _colours(half: Tensor, exposures: Tensor) -> Tensor:
+    return cielab_roots_of_rgb(_ladder(half, exposures))
+
+
+@formula(1)
+def _saliency(colours: Tensor, mean_colours: Tensor) -> Tensor:
+    return colour_distance(colours, mean_colours) + WEIGHT_FLOOR
+
+
+@formula(1, 1, 1)
+def _measures(copies: Tensor, lumas: Window, A: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    return contrast_of(lumas) + WEIGHT_FLOOR, saturation_of(copies) + WEIGHT_FLOOR, A
 
 
 def _weigh(
@@ -53,13 +61,10 @@ def _weigh(
     saliency: Setting,
 ) -> tuple[Tensor, Tensor]:
     """Eq. 15: W = C S A. The saliency A is blurred, so `colours` of half the size serve."""
-    copies = _ladder(image, exposures)
-    C = ops.contrast(copies) + WEIGHT_FLOOR
-    S = ops.saturation(copies) + WEIGHT_FLOOR
-    A = up(colour_distance(colours, mean_colours) + WEIGHT_FLOOR, image.shape[-2:])
-    weights = product_of_powers(
-        (C, per_bracket(contrast)), (S, per_bracket(saturation)), (A, per_bracket(saliency))
-    )
+    copies = _ladder(image.unsqueeze(-4), exposures)
+    A = up(_saliency(colours, mean_colours), image.shape[-2:])
+    exponents = [per_bracket(x) for x in (contrast, saturation, saliency)]
+    weights = product_of_powers(_measures, (copies, ops.luma(copies), A), exponents)
     return copies, later_shares(weights)
 
 
@@ -72,10 +77,7 @@ def _best_exposure(image: Tensor, target: Setting) -> Tensor:
     """
 
     def newton_step(exposure: Tensor, image: Tensor) -> Tensor:
-        means = image_mean(torch.stack(_light(image, exposure=exposure)))
-        reached, unsaturated = ops.luma(means)
-        slope = (unsaturated / exposure).clamp_min(1e-4)
-        return (exposure + (target - reached) / slope).clamp(*_SEARCHED_EXPOSURES)
+        return _newton_step(_mean_light(image, exposure=exposure), exposure, target)
 
     def spaced(size: int) -> Tensor:
         count = at_most(size, _SAMPLE_SIDE)
@@ -84,18 +86,27 @@ def _best_exposure(image: Tensor, target: Setting) -> Tensor:
     rows, columns = map(spaced, image.shape[-2:])
     sample = image.detach().index_select(-2, rows)
     sample = sample.gather(-1, columns.expand(*sample.shape[:-1], -1))
-    exposure = per_image(_SEARCHED_EXPOSURES[0], image)
+    exposure = per_image(_LEAST_EXPOSURE, image)
     for pixels in (sample, sample, sample, image.detach()):
         exposure = newton_step(exposure, pixels).detach()
     return newton_step(exposure, image)
 
 
-@stage()
-def _light(image: Tensor, *, exposure: Tensor) -> tuple[Tensor, Tensor]:
-    """For each row: the copy's mean, and what the exposure adds to the pixels that do not clip."""
+@stage(averaged=True)
+@formula(2)
+def _mean_light(image: Tensor, exposure: Tensor) -> Tensor:
+    """The copy's luma, and what the exposure adds to it where it does not clip."""
     share, headroom = clamp(image * exposure, high=1), 1 - image  # Eq. 7 adds their product.
-    unclipped = share - share.detach().floor()
-    return row_means(image + share * headroom), row_means(unclipped * headroom)
+    unclipped = share - torch.floor(torch.detach(share))
+    copy = plus_product(image, share, headroom)
+    return joined(luma_of_rgb(copy), luma_of_rgb(unclipped * headroom))
+
+
+@formula(1)
+def _newton_step(light: Tensor, exposure: Tensor, target: Setting) -> Tensor:
+    reached, added = channels(light, 2)
+    step = (target - reached) / clamp(added / exposure, low=1e-4)
+    return clamp(exposure + step, _LEAST_EXPOSURE, _MOST_EXPOSURE)
 
 
 def _estimate(image: Tensor, *, exposure: Setting | None, target: Setting) -> dict[str, Setting]:
@@ -144,7 +155,7 @@ def virtual_exposure(
     steps = torch.arange(copies + 1, dtype=image.dtype, device=image.device) / copies
     exposures = per_image(exposure, image).unsqueeze(-4) * steps.view(-1, 1, 1, 1)
     halved = ops.pyramid_down(exposures) if is_map(exposure) else exposures
-    colours = _colours(ops.pyramid_down(image), exposures=halved)
+    colours = _colours(ops.pyramid_down(image).unsqueeze(-4), exposures=halved)
     return blend_pyramids(
         _weigh,
         image,

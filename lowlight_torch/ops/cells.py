@@ -4,6 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lowlight_torch._kernels import kernel
 from lowlight_torch._runtime import on_planes
 from lowlight_torch.ops.statistics import block_means, image_mean
 
@@ -33,8 +34,14 @@ def spread(cells: Tensor, like: Tensor, side: int = CELL) -> Tensor:
 
 
 def neighbourhood(cells: Tensor) -> Tensor:
-    """`box_filter(cells, 1)`, whose kernel for CPUs takes ten times as long on small grids."""
-    return on_planes(cells, lambda planes: F.avg_pool2d(planes, 3, 1, 1, count_include_pad=False))
+    """`box_filter(cells, 1)`, whose form for CPUs takes ten times as long on small grids."""
+    return _pooled(cells, 1)
+
+
+@kernel("windows.box_mean", "transposed")
+def _pooled(cells: Tensor, radius: int) -> Tensor:
+    options = (2 * radius + 1, 1, radius)
+    return on_planes(cells, lambda x: F.avg_pool2d(x, *options, count_include_pad=False))
 
 
 def grey(x: Tensor) -> Tensor:

@@ -35,6 +35,6 @@ def without_fog(mean: Tensor, fog: Tensor, variance: Tensor) -> Tensor:
     return _lowered(mean, slope, end=_LAST_LIFTED * fog)
 
 
-@stage(compiled_on=())
+@stage()
 def _lowered(mean: Tensor, slope: Tensor, *, end: Tensor) -> Tensor:
     return clamp_keeping_gradient(less_product(mean, slope, (end - mean).relu()))

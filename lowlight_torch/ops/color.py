@@ -3,17 +3,19 @@
 import torch
 from torch import Tensor
 
+from lowlight_torch._kernels import formula, kernel
 from lowlight_torch._runtime import (
     clamp,
     clamp_keeping_gradient,
-    convolve_channels,
+    constant,
     op,
     positive_power,
-    stencil,
 )
+from lowlight_torch.ops.products import plus_product
 from lowlight_torch.ops.statistics import image_mean
 
 LUMA = (0.299, 0.587, 0.114)
+_TO_LUMA = (LUMA,)
 # Linear sRGB to XYZ, each row divided by the D65 white.
 _XYZ = (
     (0.433953, 0.376219, 0.189828),
@@ -22,18 +24,52 @@ _XYZ = (
 )
 # Where sRGB's line meets its curve, in encoded and in linear values.
 _ENCODED_KNEE, _LINEAR_KNEE = 0.04045, 0.0031308
+_CURVE_AT_ENCODED_KNEE = ((_ENCODED_KNEE + 0.055) / 1.055) ** 2.4
+_CURVE_AT_LINEAR_KNEE = _LINEAR_KNEE ** (1 / 2.4)
+_LAB_KNEE, _LAB_SLOPE = (6 / 29) ** 3, (29 / 6) ** 2 / 3
 
 
-@stencil
+@kernel(
+    "channels.mix",
+    "transposed",
+    suits=lambda image, matrix: image.shape[-3] == len(matrix[0]),
+    is_fusible=True,
+)
 def mix_channels(image: Tensor, matrix: tuple[tuple[float, ...], ...]) -> Tensor:
     """One channel for each row of the matrix: the image's channels, weighted by that row."""
-    return convolve_channels(image, matrix)
+    first, *others = image.split(1, -3)
+    if len(matrix) == 1:  # As numbers, the weights need no tensor.
+        total = first * matrix[0][0]
+        for channel, weight in zip(others, matrix[0][1:], strict=True):
+            total.add_(channel, alpha=weight)
+        return total
+    weights, *columns = constant(matrix, image)[..., None, None].unbind(1)
+    total = first * weights
+    for channel, weights in zip(others, columns, strict=True):
+        total = plus_product(total, channel, weights)
+    return total
 
 
-@stencil
 def joined(*planes: Tensor) -> Tensor:
     """One channel for each `(..., 1, H, W)` plane."""
     return torch.cat(planes, -3)
+
+
+def channels(image: Tensor, count: int) -> tuple[Tensor, ...]:
+    """The planes of an image that has so many."""
+    return image.split([1] * count, -3)
+
+
+def red_and_blue(image: Tensor) -> Tensor:
+    return image[..., ::2, :, :]
+
+
+def lightest(image: Tensor) -> Tensor:
+    return image.amax(-3, keepdim=True)
+
+
+def channel_sum(image: Tensor) -> Tensor:
+    return image.sum(-3, keepdim=True)
 
 
 def check_channels(image: Tensor) -> None:
@@ -57,7 +93,11 @@ def luma(image: Tensor) -> Tensor:
         image: `(..., C, H, W)`, with C = 3 or 1. A grey image is its own luma.
     """
     check_channels(image)
-    return image if image.shape[-3] == 1 else mix_channels(image, (LUMA,))
+    return image if image.shape[-3] == 1 else luma_of_rgb(image)
+
+
+def luma_of_rgb(image: Tensor) -> Tensor:
+    return mix_channels(image, _TO_LUMA)
 
 
 def _continued(curve: Tensor, below_knee: Tensor, slope: float) -> Tensor:
@@ -67,10 +107,15 @@ def _continued(curve: Tensor, below_knee: Tensor, slope: float) -> Tensor:
 
 def _rise(curve: Tensor, start: float) -> Tensor:
     """How far a curve lies above its start. Rounding counts as none, so black stays exactly 0."""
-    return clamp(curve - start * (1 + 16 * torch.finfo(curve.dtype).eps), low=0)
+    return clamp(curve - start * (1 + 16 * _epsilon(curve)), low=0)
+
+
+def _epsilon(x: Tensor) -> float:
+    return torch.finfo(x.dtype).eps
 
 
 @op
+@formula()
 def srgb_to_linear(image: Tensor) -> Tensor:
     """Decode sRGB values to linear light.
 
@@ -79,11 +124,12 @@ def srgb_to_linear(image: Tensor) -> Tensor:
     """
     upper = clamp(image, low=_ENCODED_KNEE)
     curve = positive_power((upper + 0.055) / 1.055, 2.4)
-    rise = _rise(curve, ((_ENCODED_KNEE + 0.055) / 1.055) ** 2.4)
+    rise = _rise(curve, _CURVE_AT_ENCODED_KNEE)
     return _continued(rise, image - upper + _ENCODED_KNEE, slope=1 / 12.92)
 
 
 @op
+@formula()
 def linear_to_srgb(image: Tensor) -> Tensor:
     """Encode linear light as sRGB values.
 
@@ -91,7 +137,7 @@ def linear_to_srgb(image: Tensor) -> Tensor:
         image: Linear values of any shape, with white at 1.
     """
     upper = clamp(image, low=_LINEAR_KNEE)
-    rise = 1.055 * _rise(positive_power(upper, 1 / 2.4), _LINEAR_KNEE ** (1 / 2.4))
+    rise = 1.055 * _rise(positive_power(upper, 1 / 2.4), _CURVE_AT_LINEAR_KNEE)
     return _continued(rise, image - upper + _LINEAR_KNEE, slope=12.92)
 
 
@@ -100,9 +146,14 @@ def cielab_roots(image: Tensor) -> Tensor:
 
     kornia's conversion takes three times the passes, which six exposures cannot afford.
     """
-    xyz = mix_channels(as_rgb(srgb_to_linear(image)), _XYZ)
-    upper = clamp(xyz, low=(6 / 29) ** 3)
-    return _continued(positive_power(upper, 1 / 3), xyz - upper, slope=(29 / 6) ** 2 / 3)
+    return cielab_roots_of_rgb(as_rgb(image))
+
+
+@formula(3)
+def cielab_roots_of_rgb(image: Tensor) -> Tensor:
+    xyz = mix_channels(srgb_to_linear(image), _XYZ)
+    upper = clamp(xyz, low=_LAB_KNEE)
+    return _continued(positive_power(upper, 1 / 3), xyz - upper, slope=_LAB_SLOPE)
 
 
 @op

@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from lowlight_torch._runtime import Setting, add_eps, clamp, exp
@@ -9,13 +10,13 @@ from lowlight_torch._runtime import Setting, add_eps, clamp, exp
 
 def gaussian(squared_distance: Tensor, sigma: Setting) -> Tensor:
     """exp(-d^2 / (2 sigma^2)), given d^2."""
-    return exp(squared_distance, rate=-1 / (2 * sigma**2))
+    return exp(squared_distance, rate=-1 / (2 * sigma * sigma))
 
 
 def gate(x: Tensor, threshold: Setting) -> Tensor:
     """0 at zero, 1/2 at plus or minus `threshold`, and 1 far from zero."""
-    squared = x.square()
-    return squared / add_eps(squared, threshold**2)
+    squared = torch.square(x)
+    return squared / add_eps(squared, threshold * threshold)
 
 
 def smoothstep(x: Tensor, start: float, end: float) -> Tensor:
@@ -26,4 +27,5 @@ def smoothstep(x: Tensor, start: float, end: float) -> Tensor:
 
 def ramp(x: Tensor, start: float, end: float) -> Tensor:
     """Likewise, along a squared sine."""
-    return clamp((x - start) * (math.pi / 2 / (end - start)), 0, math.pi / 2).sin().square()
+    angle = clamp((x - start) * (math.pi / 2 / (end - start)), 0, math.pi / 2)
+    return torch.square(torch.sin(angle))

@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime import Setting, clamp_keeping_gradient, mirror_index, op, stage
+from lowlight_torch._kernels import kernel
+from lowlight_torch._runtime import Setting, clamp_keeping_gradient, op, stage
+from lowlight_torch.ops.borders import mirror_index
 from lowlight_torch.ops.histogram import LEVELS, count_shares, split_level
 
 
@@ -25,6 +27,14 @@ def clahe(image: Tensor, clip_limit: Setting = 3.55, tiles: int = 8) -> Tensor:
     return equalize(clamp_keeping_gradient(image), clip_limit, tiles)
 
 
+def _suits_kernel(image: Tensor, clip_limit: Setting, tiles: int) -> bool:
+    """A tile's counts share 64 bits with their fractions."""
+    is_small = image.shape[-2] * image.shape[-1] < tiles**2 * 2**24
+    each = (*image.shape[:-2], 1, 1)
+    return is_small and torch.broadcast_shapes(getattr(clip_limit, "shape", ()), each) == each
+
+
+@kernel("histograms.equalize", suits=_suits_kernel)
 def equalize(image: Tensor, clip_limit: Setting, tiles: int) -> Tensor:
     """`clahe`, for values that are known to lie in [0, 1]."""
     shares = _tile_histograms(image, tiles)

@@ -1,14 +1,26 @@
 """Box and guided filters on `(..., H, W)`. Windows shrink at the border, where kornia's pad."""
 
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lowlight_torch._kernels import SAME, Constant, Window, formula, kernel
 from lowlight_torch._runtime import Setting, add_eps, clamp, on_planes, op, stage, stencil
 from lowlight_torch.ops.products import less_product
-from lowlight_torch.ops.statistics import image_mean, row_means
+from lowlight_torch.ops.statistics import image_mean
+
+# Wider windows are quicker taken one axis at a time, which a formula cannot do.
+_WIDEST_IN_A_FORMULA = 5
+_WIDEST_UNROLLED = 32
 
 
+def is_narrow(*arguments: Any) -> bool:
+    return bool(arguments[-1] <= _WIDEST_IN_A_FORMULA)
+
+
+@kernel("windows.box_mean", "transposed")
 @stencil
 def _box_mean(x: Tensor, radius: int) -> Tensor:
     def pool(planes: Tensor, rows: int, columns: int) -> Tensor:
@@ -47,15 +59,20 @@ def guided_filter(image: Tensor, guide: Tensor, radius: int, eps: Setting) -> Te
         eps: Where the guide's variance in a window is well above this, the window holds an edge.
     """
     _check_radius(radius)
-    return _guided(image, guide, radius=radius, eps=eps)
+    return _guided(image, guide, radius, eps)
+
+
+@kernel("guided.guided", suits=lambda *given: given[2] <= _WIDEST_UNROLLED, is_fusible=True)
+def _guided(image: Tensor, guide: Tensor, radius: int, eps: Setting) -> Tensor:
+    return _guided_stage(image, guide, radius=radius, eps=eps)
 
 
 @stage(halo=lambda radius, **_: 2 * radius)
-def _guided(image: Tensor, guide: Tensor, *, radius: int, eps: Setting) -> Tensor:
+def _guided_stage(image: Tensor, guide: Tensor, *, radius: int, eps: Setting) -> Tensor:
     guide_mean, variance = _mean_and_variance(guide, radius)
     mean, covariance = _mean_and_covariance(image, guide, guide_mean, radius)
     slope = covariance / add_eps(variance.relu(), eps)
-    return _apply_models(slope, mean, guide, guide_mean, radius)
+    return _apply_models(slope, less_product(mean, slope, guide_mean), guide, radius)
 
 
 @op
@@ -75,48 +92,57 @@ def gradient_guided_filter(
         eps: How strongly to smooth; the paper's lambda.
     """
     _check_radius(radius)
-    *planes, means, harmonics, minima = _edge_measures(guide, radius=radius)
-    typical = image_mean(means)
+    guide_mean, variance, chi = _edge_measures(guide, radius=radius)
+    typical, harmonic, least = _statistics(chi)
+    planes = image, guide, guide_mean, variance, chi
     return _gradient_guided(
-        image,
-        guide,
-        *planes,
-        radius=radius,
-        typical=typical,
-        steepness=4 / (typical - minima.amin(-2, keepdim=True)).clamp_min(1e-12),
-        scale=eps / image_mean(harmonics),
+        *planes, typical=typical, harmonic=harmonic, least=least, eps=eps, radius=radius
     )
 
 
 @stage(halo=lambda radius: max(radius, 1))
-def _edge_measures(guide: Tensor, *, radius: int) -> tuple[Tensor, ...]:
-    """The guide's local mean and variance, the paper's chi, and chi's statistics for each row."""
+@formula(SAME, SAME, SAME, suits=is_narrow)
+def _edge_measures(guide: Window, radius: Constant) -> tuple[Tensor, Tensor, Tensor]:
+    """The guide's local mean and variance, and the paper's chi."""
     mean, variance = _mean_and_variance(guide, radius)
-    fine_variance = _mean_and_variance(guide, 1)[1]
+    _, fine_variance = _mean_and_variance(guide, 1)
     # The epsilon is that of the paper's Gamma, and cancels everywhere else.
-    chi = clamp(fine_variance.relu() * variance, low=1e-16).sqrt() + 1e-6
-    statistics = row_means(chi), row_means(chi.reciprocal()), chi.amin(-1, keepdim=True)
-    return mean, variance, chi, *statistics
+    return mean, variance, torch.sqrt(clamp(torch.relu(fine_variance) * variance, low=1e-16)) + 1e-6
+
+
+@kernel("guided.statistics", is_fusible=True)
+def _statistics(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each plane's mean, the mean of its reciprocals, and its least value."""
+    return image_mean(x), _mean_reciprocal(x), x.amin((-2, -1), keepdim=True)
+
+
+_mean_reciprocal = stage(averaged=True)(torch.reciprocal)
 
 
 @stage(halo=lambda radius, **_: 2 * radius)
-def _gradient_guided(
-    image: Tensor,
-    guide: Tensor,
+def _gradient_guided(image: Tensor, guide: Tensor, *measures: Tensor, **settings: Any) -> Tensor:
+    slope, offset = _edge_aware_models(image, guide, *measures, **settings)
+    return _apply_models(slope, offset, guide, settings["radius"])
+
+
+@formula(SAME, SAME, suits=is_narrow)
+def _edge_aware_models(
+    image: Window,
+    guide: Window,
     guide_mean: Tensor,
     variance: Tensor,
     chi: Tensor,
-    *,
-    radius: int,
     typical: Tensor,
-    steepness: Tensor,
-    scale: Tensor,
-) -> Tensor:
+    harmonic: Tensor,
+    least: Tensor,
+    eps: Setting,
+    radius: Constant,
+) -> tuple[Tensor, Tensor]:
     mean, covariance = _mean_and_covariance(image, guide, guide_mean, radius)
-    damping = scale / chi  # The paper's lambda / Gamma.
-    edge = torch.sigmoid((chi - typical) * steepness)
+    damping = eps / harmonic / chi  # The paper's lambda / Gamma.
+    edge = torch.sigmoid((chi - typical) * (4 / clamp(typical - least, low=1e-12)))
     slope = (covariance + edge * damping) / (variance + damping)
-    return _apply_models(slope, mean, guide, guide_mean, radius)
+    return slope, less_product(mean, slope, guide_mean)
 
 
 def _mean_and_variance(x: Tensor, radius: int) -> tuple[Tensor, Tensor]:
@@ -131,11 +157,9 @@ def _mean_and_covariance(
     return mean, less_product(_box_mean(x * guide, radius), mean, guide_mean)
 
 
-def _apply_models(
-    slope: Tensor, mean: Tensor, guide: Tensor, guide_mean: Tensor, radius: int
-) -> Tensor:
+@formula(suits=is_narrow)
+def _apply_models(slope: Window, offset: Window, guide: Tensor, radius: Constant) -> Tensor:
     """Average, at each pixel, the linear models of all the windows that cover it."""
-    offset = less_product(mean, slope, guide_mean)
     return _box_mean(slope, radius) * guide + _box_mean(offset, radius)
 
 

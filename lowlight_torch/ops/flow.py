@@ -13,7 +13,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch._runtime import extended, linear
+from lowlight_torch._runtime import linear
+from lowlight_torch.ops.borders import extended
 from lowlight_torch.ops.cells import CELL, FLAT, cell_means, grey, neighbourhood, spread
 from lowlight_torch.ops.fusion import weighted_sum
 from lowlight_torch.ops.pyramid import down

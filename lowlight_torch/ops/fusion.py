@@ -11,41 +11,51 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime import Setting, exp, materialize, op, refusing_smaller, stage, stencil
+from lowlight_torch._kernels import chained, formula, kernel, serves
+from lowlight_torch._runtime import Setting, bands_for, exp, op, stage, stencil
+from lowlight_torch.ops.borders import refusing_smaller
 from lowlight_torch.ops.pyramid import count_levels, down, up
 
-# One factor of a weight: a positive measure, and its exponent.
-Factor = tuple[Tensor, Setting]
 # From planes and settings, the exposures `(..., N, C, H, W)` and their `later_shares`.
 Weigh = Callable[..., tuple[Tensor, Tensor]]
 
 _LEAST_WEIGHT = 1e-35
+_HALO = 4  # of one band: a step down, and a step up
 
 
-def weight_of(*factors: Factor) -> Tensor:
-    return reduce(torch.mul, [x if _is_one(exponent) else x**exponent for x, exponent in factors])
+def product_of_powers(measures: Any, planes: Sequence[Any], exponents: Sequence[Setting]) -> Tensor:
+    """The weights of a bracket: three positive `measures` of the planes, each to its exponent.
 
-
-def product_of_powers(*factors: Factor) -> Tensor:
-    """`weight_of` a bracket, scaled at each pixel so that high powers do not underflow."""
-    if all(_is_one(exponent) for _, exponent in factors):
-        return weight_of(*factors)
-    logarithms = reduce(torch.add, [x.log() * exponent for x, exponent in factors])
+    They are scaled at each pixel, so that high powers do not underflow.
+    """
+    if all(not isinstance(x, Tensor) and x == 1 for x in exponents):
+        return chained(measures, _product, *planes)
+    logarithms = chained(measures, _logarithm_of_product, *planes, *exponents)
     return exp(logarithms - logarithms.detach().amax(-4, keepdim=True))
 
 
-def later_shares(weights: Tensor) -> Tensor:
+@formula(1)
+def _product(measures: Any) -> Tensor:
+    A, B, C = measures
+    return A * B * C
+
+
+@formula(1)
+def _logarithm_of_product(measures: Any, a: Setting, b: Setting, c: Setting) -> Tensor:
+    A, B, C = measures
+    return torch.log(A) * a + torch.log(B) * b + torch.log(C) * c
+
+
+def later_shares(weights: Tensor, *, are_positive: bool = True) -> Tensor:
     """The weights over their sum, for all exposures but the first."""
-    return materialize(later(weights) / weights.sum(-4, keepdim=True))
+    return _share_out(weights, 1, 0.0 if are_positive else _LEAST_WEIGHT)
 
 
-def positive(weights: Tensor) -> Tensor:
-    """Weights that can be shared out: where none is above zero, all are equal."""
-    return weights.clamp_min(_LEAST_WEIGHT)
-
-
-def _is_one(exponent: Setting) -> bool:
-    return not isinstance(exponent, Tensor) and exponent == 1
+@kernel("blend.share_out", suits=lambda x, skipped, _: x.shape[-4] > skipped, is_fusible=True)
+def _share_out(weights: Tensor, skipped: int, least: float) -> Tensor:
+    """A weight counts as at least `least`, so where none is above zero, all are equal."""
+    weights = weights.clamp_min(least) if least else weights
+    return (later(weights) if skipped else weights) / weights.sum(-4, keepdim=True)
 
 
 @op
@@ -56,8 +66,7 @@ def normalize_weights(weights: Tensor) -> Tensor:
         weights: `(..., N, 1, H, W)`, not negative. Where all N are zero, each becomes 1 / N.
     """
     _check_stacked(weights)
-    weights = positive(weights)
-    return weights / weights.sum(-4, keepdim=True)
+    return _share_out(weights, 0, _LEAST_WEIGHT)
 
 
 @op
@@ -84,7 +93,7 @@ def blend(images: Tensor | Sequence[Tensor], weights: Tensor, levels: int | None
 
 
 def _as_given(images: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    return images, later_shares(positive(weights))
+    return images, later_shares(weights, are_positive=False)
 
 
 def _check_stacked(weights: Tensor) -> None:
@@ -99,6 +108,28 @@ def blend_pyramids(weigh: Weigh, *planes: Tensor, levels: int | None, **settings
     whole. It is part of a stage, and may look two rows up and down.
     """
     levels = count_levels(planes[0], levels)
+    # The kernel needs them whole, which a vast photo cannot afford.
+    if serves(*planes) and not bands_for(planes, _HALO, settings):
+        return _blend(*weigh(*planes, **settings), levels)
+    return _blend_in_stages(weigh, planes, levels, settings)
+
+
+def as_they_are(images: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+    return images, shares
+
+
+def _has_one_share_each(images: Tensor, shares: Tensor, *_: Any) -> bool:
+    return shares.shape == (*images.shape[:-4], images.shape[-4] - 1, 1, *images.shape[-2:])
+
+
+@kernel("blend.blend", "backward", suits=_has_one_share_each)
+def _blend(images: Tensor, shares: Tensor, levels: int) -> Tensor:
+    return _blend_in_stages(as_they_are, (images, shares), levels, {})
+
+
+def _blend_in_stages(
+    weigh: Weigh, planes: Sequence[Tensor], levels: int, settings: dict[str, Any]
+) -> Tensor:
     if levels == 1:
         return _only_level(*planes, weigh=weigh, **settings)
     finest, changes, shares = _finest_level(*planes, weigh=weigh, **settings)
@@ -107,6 +138,19 @@ def blend_pyramids(weigh: Weigh, *planes: Tensor, levels: int | None, **settings
         band, changes, shares = _coarser_level(changes, shares)
         bands.append(band)
     return collapse([*bands, weighted_sum(changes, shares)])
+
+
+@kernel("blend.blend_by_levels", suits=_has_one_share_each)
+def blend_by_levels(images: Tensor, *shares: Tensor) -> Tensor:
+    """Likewise, with the `later_shares` of each level given, finest first."""
+    if len(shares) == 1:
+        return mixture(images, shares[0])
+    finest, changes = _finest_band(images, shares[0])
+    bands = [finest]
+    for level in shares[1:-1]:
+        band, changes = _coarser_band(changes, level)
+        bands.append(band)
+    return collapse([*bands, weighted_sum(changes, shares[-1])])
 
 
 @stencil
@@ -118,6 +162,7 @@ def first_and_changes(images: Tensor) -> tuple[Tensor, Tensor]:
     return images[..., 0, :, :, :], later(images) - images[..., :1, :, :, :]
 
 
+@kernel("blend.blend", "backward", suits=_has_one_share_each, is_fusible=True)
 def mixture(images: Tensor, shares: Tensor) -> Tensor:
     """The blend at one scale, by `later_shares`."""
     first, changes = first_and_changes(images)
@@ -129,10 +174,19 @@ def later(stack: Tensor) -> Tensor:
     return stack[..., 1:, :, :, :]
 
 
-def blend_level(changes: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+def _band(changes: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
     """One band of the blend's Laplacian pyramid, and the changes at the next level."""
     halves = down(changes)
     return weighted_sum(changes - up(halves, changes.shape[-2:]), shares), halves
+
+
+def _first_band(images: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+    first, changes = first_and_changes(images)
+    band, changes = _band(changes, shares)
+    return first + band, changes
+
+
+_finest_band, _coarser_band = map(stage(halo=_HALO), (_first_band, _band))
 
 
 def collapse(bands: Sequence[Tensor]) -> Tensor:
@@ -145,17 +199,15 @@ def _only_level(*planes: Tensor, weigh: Weigh, **settings: Any) -> Tensor:
     return mixture(*weigh(*planes, **settings))
 
 
-@stage(halo=4)
+@stage(halo=_HALO)
 def _finest_level(*planes: Tensor, weigh: Weigh, **settings: Any) -> tuple[Tensor, ...]:
     images, shares = weigh(*planes, **settings)
-    first, changes = first_and_changes(images)
-    band, changes = blend_level(changes, shares)
-    return first + band, changes, down(shares)
+    return *_first_band(images, shares), down(shares)
 
 
-@stage(halo=4)
+@stage(halo=_HALO)
 def _coarser_level(changes: Tensor, shares: Tensor) -> tuple[Tensor, ...]:
-    return *blend_level(changes, shares), down(shares)
+    return *_band(changes, shares), down(shares)
 
 
 @stage(halo=2)

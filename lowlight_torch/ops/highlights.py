@@ -1,9 +1,11 @@
 """Bringing the highlights that a blend pushed past white back into range."""
 
+import torch
 from torch import Tensor
 
+from lowlight_torch._kernels import formula
 from lowlight_torch._runtime import Setting, clamp, require_fixed_size, stage
-from lowlight_torch.ops.color import joined
+from lowlight_torch.ops.color import channels, joined, lightest
 from lowlight_torch.ops.curves import smoothstep
 from lowlight_torch.ops.pyramid import binomial_blur, full_depth, gaussian_pyramid, pyramid_up
 
@@ -36,15 +38,19 @@ def keep_highlights(fused: Tensor, exposures: Tensor, amount: Setting) -> Tensor
 def _overshoot(fused: Tensor, bracket: Tensor) -> tuple[Tensor, Tensor]:
     """The darkest exposure; and the overshoot, alone, times itself and times that exposure."""
     darkest = bracket.amax(-3, keepdim=True).amin(-4)
-    overshoot = (fused.amax(-3, keepdim=True) - 1).relu()
-    return darkest, joined(overshoot, overshoot * overshoot, overshoot * darkest)
+    return darkest, _moments(fused, darkest)
+
+
+@formula(3)
+def _moments(fused: Tensor, darkest: Tensor) -> Tensor:
+    overshoot = torch.relu(lightest(fused) - 1)
+    return joined(overshoot, overshoot * overshoot, overshoot * darkest)
 
 
 @stage()
-def _dim(
-    fused: Tensor, darkest: Tensor, nearby: Tensor, *, floor: float, amount: Setting
-) -> Tensor:
-    mass, squares, levels = nearby.split(1, -3)
+@formula()
+def _dim(fused: Tensor, darkest: Tensor, nearby: Tensor, floor: float, amount: Setting) -> Tensor:
+    mass, squares, levels = channels(nearby, 3)
     envelope = _PEAK * squares / (mass + floor)
-    highlight = clamp(levels / mass.clamp_min(floor / 100), low=0.02)
+    highlight = clamp(levels / clamp(mass, low=floor / 100), low=0.02)
     return fused / (1 + amount * envelope * smoothstep(darkest / highlight, 0.25, 0.75))

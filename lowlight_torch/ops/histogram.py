@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from lowlight_torch._kernels import Table, formula, kernel
 from lowlight_torch._runtime import clamp_keeping_gradient, op, stage
 
 LEVELS = 256
@@ -57,7 +58,8 @@ def cumulative_counts(image: Tensor) -> Tensor:
     return pixels.sum(-2).cumsum(-1) * _WHOLE_PIXEL - passed_up
 
 
-@stage(compiled_on=())
+@kernel("histograms.row_counts")
+@stage()
 def _row_counts(image: Tensor) -> Tensor:
     level, fraction = split_level(image)
     both = (fraction * _WHOLE_PIXEL).round().long() + _PIXEL_UNIT
@@ -65,16 +67,26 @@ def _row_counts(image: Tensor) -> Tensor:
 
 
 def matching_table(source: Tensor, target: Tensor) -> Tensor:
-    """For each level of one cumulative histogram, the nearest level of another."""
-    return (source.unsqueeze(-1) - target.unsqueeze(-2)).abs().argmin(-1)
+    """For each level of one cumulative histogram, the nearest of another, as `(..., 1, 256)`."""
+    return (source.unsqueeze(-1) - target.unsqueeze(-2)).abs().argmin(-1).unsqueeze(-2)
 
 
 def look_up(image: Tensor, table: Tensor) -> Tensor:
-    """Take each plane through its table of levels, interpolating between them."""
+    """Take each plane through its `(..., 256)` table of levels, interpolating between them."""
+    return _looked_up(image, table.unsqueeze(-2))
+
+
+def through_table(image: Tensor, table: Tensor) -> Tensor:
+    """Likewise, for formulas. The table is `(..., 1, 256)`."""
     level, fraction = split_level(image)
-    table = (table / (LEVELS - 1)).unsqueeze(-2).expand(*image.shape[:-1], -1)
+    table = (table / (LEVELS - 1)).expand(*image.shape[:-1], -1)
     level = level.long()
     return torch.lerp(table.gather(-1, level), table[..., 1:].gather(-1, level), fraction)
 
 
-_look_up_stage = stage()(look_up)
+@formula()
+def _looked_up(image: Tensor, table: Table) -> Tensor:
+    return through_table(image, table)
+
+
+_look_up_stage = stage()(_looked_up)

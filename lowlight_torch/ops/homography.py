@@ -7,7 +7,8 @@ kornia's geometry does not serve: CUDA may do its matrix products in TF32, which
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime import clamp_keeping_gradient, extended, stage
+from lowlight_torch._runtime import clamp_keeping_gradient, stage
+from lowlight_torch.ops.borders import extended
 
 # What the pixels one, two and three away add to a pixel's curvature. Fitted by least squares to
 # interpolate waves of up to 0.7 of the highest frequency; bicubic would cost a fusion over 1 dB.
@@ -102,7 +103,7 @@ def _bends(image: Tensor, dim: int) -> Tensor:
     return bends
 
 
-@stage(halo=len(_CURVATURE), compiled_on=())
+@stage(halo=len(_CURVATURE))
 def _column_bends(image: Tensor) -> Tensor:
     return _bends(image, -2)
 

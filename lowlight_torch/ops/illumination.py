@@ -2,23 +2,26 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lowlight_torch._kernels import formula, kernel
 from lowlight_torch._runtime import (
     Setting,
     clamp_keeping_gradient,
-    extended,
     op,
     opaque,
     require_fixed_size,
+    save_tensors,
     stage,
+    watching,
     with_gradient_rule,
 )
-from lowlight_torch.ops.conjugate_gradients import conjugate_gradients
+from lowlight_torch.ops.borders import extended
+from lowlight_torch.ops.conjugate_gradients import Stop, conjugate_gradients
 from lowlight_torch.ops.differences import difference
 from lowlight_torch.ops.multigrid import (
     AROUND,
@@ -30,8 +33,25 @@ from lowlight_torch.ops.multigrid import (
 )
 from lowlight_torch.ops.resampling import resize
 
-# Of iterations times grids. The compiler takes seconds for each, and LIME has hundreds.
-_MOST_UNROLLED = 100
+_MOST_ITERATIONS = 400
+_BRIEF = 7  # iterations, at most
+# The residual of a large plane counts as at most that of so many white pixels. Otherwise one that
+# is easy for the most part would stop before its one hard corner is solved.
+_MOST_RHO = 1e4
+_ROUNDING = 10**7  # A residual that is so many times smaller holds nothing else.
+
+
+class Default(NamedTuple):
+    """How far a solve goes if it is given no `iterations`."""
+
+    reduction: int  # how many times smaller its residual must become
+    # The count where it cannot stop, as in an exported graph. Elsewhere it stops sooner only when
+    # rounding is all that is left, so the two agree on what that count solves.
+    iterations: int
+
+
+def default_for(x: Tensor, single: Default, iterations_in_float64: int = 32) -> Default:
+    return Default(10**10, iterations_in_float64) if x.dtype == torch.float64 else single
 
 
 @op
@@ -43,7 +63,7 @@ def estimate_illumination(
     Args:
         image: `(..., C, H, W)` in [0, 1].
         smoothness: The paper's lambda. A tensor broadcasts against the image.
-        iterations: How many steps `solve_illumination` takes. The default is 6, or 32 in float64.
+        iterations: How many steps `solve_illumination` takes. By default, until it has converged.
 
     Returns:
         `(..., 1, H, W)` in [0, 1].
@@ -51,11 +71,9 @@ def estimate_illumination(
     require_fixed_size(image, "the illumination's solver and resizing are built for one size")
     height, width = image.shape[-2:]
     lightness = resize(image.amax(-3, keepdim=True), ((height + 1) // 2, (width + 1) // 2))
-    horizontal, vertical = (smoothness * links for links in illumination_links(lightness))
-    if iterations is None:
-        iterations = 32 if image.dtype == torch.float64 else 6
+    default = default_for(image, Default(reduction=2000, iterations=6))
     # These links smooth over tens of pixels, so still coarser grids would gain nothing.
-    solved = _checked_solve(lightness, horizontal, vertical, iterations, most_halvings=5)
+    solved = solve(lightness, *_links(lightness, smoothness), iterations, default, most_halvings=5)
     return clamp_keeping_gradient(resize(solved, (height, width)))
 
 
@@ -71,17 +89,21 @@ def illumination_links(lightness: Tensor) -> tuple[Tensor, Tensor]:
     Returns:
         The horizontal links, `(..., H, W - 1)`, and the vertical ones, `(..., H - 1, W)`.
     """
-    return _links(lightness)
+    return _links(lightness, 1.0)
 
 
-@stage(halo=None)
-def _links(lightness: Tensor) -> tuple[Tensor, Tensor]:
+def _links(lightness: Tensor, smoothness: Setting) -> tuple[Tensor, Tensor]:
     def links(dim: int) -> Tensor:
         # The differences telescope: their sum over five pixels is one difference across five.
         wide = difference(extended(lightness, dim, before=[0, 0], after=[-1, -1]), dim, gap=5)
-        return torch.reciprocal((wide * difference(lightness, dim)).abs() + 1e-3)
+        return _link(difference(lightness, dim), wide, smoothness)
 
     return links(-1), links(-2)
+
+
+@formula()
+def _link(d: Tensor, wide: Tensor, smoothness: Setting) -> Tensor:
+    return smoothness / (torch.abs(wide * d) + 1e-3)
 
 
 @op
@@ -97,18 +119,23 @@ def solve_illumination(
         target: `(..., H, W)`.
         horizontal: `(..., H, W - 1)` links, not negative.
         vertical: `(..., H - 1, W)` links, not negative.
-        iterations: A fixed count, so nothing is read back from the device. The default is 11, or
-            32 in float64, and suits the links of `illumination_links`. LIME's, which span six
-            orders of magnitude, need 25 to 40. `illumination_residual` tells how far it got.
+        iterations: A fixed count. By default each plane goes on until its residual is 7,000 times
+            smaller, for at most 400 steps. A graph that cannot stop, such as an exported one, takes
+            11, or 32 in float64. `illumination_residual` tells how far it got.
     """
-    if iterations is None:
-        iterations = 32 if target.dtype == torch.float64 else 11
-    return _checked_solve(target, horizontal, vertical, iterations)
+    default = default_for(target, Default(reduction=7000, iterations=11))
+    return solve(target, horizontal, vertical, iterations, default)
 
 
-def _checked_solve(
-    target: Tensor, horizontal: Tensor, vertical: Tensor, iterations: int, most_halvings: int = 64
+def solve(
+    target: Tensor,
+    horizontal: Tensor,
+    vertical: Tensor,
+    iterations: int | None,
+    default: Default,
+    most_halvings: int = 64,
 ) -> Tensor:
+    """`solve_illumination`, with the caller's own default."""
     require_fixed_size(target, "the solver's grids are built for one size")
     height, width = target.shape[-2:]
     if (*horizontal.shape[-2:], *vertical.shape[-2:]) != (height, width - 1, height - 1, width):
@@ -117,12 +144,13 @@ def _checked_solve(
             f"{height - 1}x{width} vertical links, got {tuple(horizontal.shape[-2:])} and "
             f"{tuple(vertical.shape[-2:])}"
         )
+    reduction, iterations = default if iterations is None else (0, iterations)
     if iterations < 1:
         raise ValueError(f"iterations must be at least 1, got {iterations}")
     planes = torch.broadcast_shapes(*(x.shape[:-2] for x in (target, horizontal, vertical)))
     b, across, down = (x.expand(*planes, -1, -1) for x in (target, horizontal, vertical))
     to_one_pixel = (max(int(height), int(width)) - 1).bit_length()
-    return _solve(b, across, down, iterations, min(to_one_pixel, most_halvings))
+    return _solve(b, across, down, iterations, min(to_one_pixel, most_halvings), reduction)
 
 
 @op
@@ -137,14 +165,19 @@ def illumination_residual(
         horizontal: The horizontal links that it was given.
         vertical: The vertical ones.
     """
-    across = F.pad(horizontal * difference(solution, -1), (1, 1))
-    down = F.pad(vertical * difference(solution, -2), (0, 0, 1, 1))
-    error = solution - difference(across, -1) - difference(down, -2) - target
+    error = solution + _pull(solution, horizontal, vertical) - target
     size = torch.linalg.matrix_norm(target).clamp_min(torch.finfo(target.dtype).tiny)
     return torch.linalg.matrix_norm(error) / size
 
 
-@stage(halo=1, compiled_on=("accelerator",))
+def _pull(x: Tensor, horizontal: Tensor, vertical: Tensor) -> Tensor:
+    """(A - I) x."""
+    across = F.pad(horizontal * difference(x, -1), (1, 1))
+    down = F.pad(vertical * difference(x, -2), (0, 0, 1, 1))
+    return -difference(across, -1) - difference(down, -2)
+
+
+@stage(halo=1)
 def _times(x: Tensor, links: Tensor) -> Tensor:
     """A x, for A = I + the sum over axes of D^T diag(links) D, which is never formed.
 
@@ -153,25 +186,36 @@ def _times(x: Tensor, links: Tensor) -> Tensor:
     return x + linked_sum(links, x - neighbours(x, AROUND))
 
 
+@kernel("solver.solve", extra=(_MOST_ITERATIONS, _MOST_RHO, _ROUNDING, _BRIEF))
+@opaque(like=lambda b, *_: b, is_long=True)
 def _solution(
-    b: Tensor, horizontal: Tensor, vertical: Tensor, iterations: int, halvings: int
+    b: Tensor, horizontal: Tensor, vertical: Tensor, iterations: int, halvings: int, reduction: int
 ) -> Tensor:
-    """The x of A x = b, for each plane."""
+    """The x of A x = b, for each plane. Given a `reduction`, it stops on that if it can."""
+
+    def enough(first_rho: Tensor, steps: int) -> Tensor:
+        times = reduction if steps >= iterations else max(reduction, _ROUNDING)
+        return first_rho.clamp_max(_MOST_RHO) * times**-2
+
+    are_all_true = watching(b) if reduction else None
+    most, stop = (
+        (_MOST_ITERATIONS, Stop(enough, are_all_true)) if are_all_true else (iterations, None)
+    )
     shape, planes = b.shape, (math.prod(b.shape[:-2]), 1, 1, *b.shape[-2:])
     right, down = F.pad(horizontal, (0, 1)), F.pad(vertical, (0, 0, 0, 1))
     b, links = b.reshape(planes), around(right.reshape(planes), down.reshape(planes))
-    grids, mass = hierarchy(links, halvings, is_brief=iterations < 8)
+    grids, mass = hierarchy(links, halvings, is_brief=iterations <= _BRIEF)
     nearly_inverse = partial(precondition, grids=grids, coarsest_mass=mass)
     # Scaled to size one, a faint gradient is solved as exactly as a bright image.
     scale = torch.linalg.vector_norm(b, math.inf, (-2, -1), True)
     scale = scale.clamp_min(torch.finfo(b.dtype).tiny)
-    x = conjugate_gradients(lambda x: _times(x, links), nearly_inverse, b / scale, iterations)
+    x = conjugate_gradients(lambda x: _times(x, links), nearly_inverse, b / scale, most, stop)
     return (x * scale).reshape(shape)
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     _, horizontal, vertical, *ctx.counts = inputs
-    ctx.save_for_backward(output, horizontal, vertical)
+    save_tensors(ctx, output, horizontal, vertical)
 
 
 def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
@@ -180,14 +224,19 @@ def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     """
     solution, horizontal, vertical = ctx.saved_tensors
     u = _solution_with_rule(grad, horizontal, vertical, *ctx.counts)
-    return u, *(-difference(u, dim) * difference(solution, dim) for dim in (-1, -2)), None, None
+    links = (-difference(u, dim) * difference(solution, dim) for dim in (-1, -2))
+    return u, *links, *[None] * len(ctx.counts)
 
 
-_solution_with_rule = with_gradient_rule(_solution, _save, _backward)
+def _jvp(ctx: Any, db: Tensor, d_horizontal: Tensor, d_vertical: Tensor, *_: None) -> Tensor:
+    solution, horizontal, vertical = ctx.saved_tensors
+    change = db - _pull(solution, d_horizontal, d_vertical)
+    return _solution_with_rule(change, horizontal, vertical, *ctx.counts)
 
 
-@opaque(like=lambda b, *_: b, is_long=lambda *given: math.prod(given[-2:]) > _MOST_UNROLLED)
-def _solve(
-    b: Tensor, horizontal: Tensor, vertical: Tensor, iterations: int, halvings: int
-) -> Tensor:
-    return _solution_with_rule(b, horizontal, vertical, iterations, halvings)
+_solution_with_rule = with_gradient_rule(_solution, _save, _backward, _jvp)
+
+
+@opaque(like=lambda b, *_: b)
+def _solve(b: Tensor, horizontal: Tensor, vertical: Tensor, *counts: int) -> Tensor:
+    return _solution_with_rule(b, horizontal, vertical, *counts)

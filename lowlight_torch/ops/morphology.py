@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lowlight_torch._kernels import kernel
 from lowlight_torch._runtime import on_planes, op, stage, stencil
 
 
@@ -38,6 +39,11 @@ def closing(image: Tensor, radius: int) -> Tensor:
     """
     if radius < 0:
         raise ValueError(f"radius must not be negative, got {radius}")
+    return _closing(image, radius)
+
+
+@kernel("windows.closing")
+def _closing(image: Tensor, radius: int) -> Tensor:
     return _close(image, radius=radius)
 
 

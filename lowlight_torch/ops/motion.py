@@ -111,7 +111,7 @@ def compare(frame: Frame, other: Tensor, variance: Tensor | float = 1) -> Compar
     return Comparison(motion, cells, cell[..., :1, :, :] * CELL**2, fog)
 
 
-@stage(compiled_on=())
+@stage()
 def _misfit(frame: Tensor, other: Tensor) -> Tensor:
     return channel_squares(frame - other)
 

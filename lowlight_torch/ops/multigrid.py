@@ -23,7 +23,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch._runtime import stage, stencil
+from lowlight_torch._runtime import stencil
 from lowlight_torch.ops.products import plus_product
 
 # Where a pixel's four links lead, in rows down and columns right.
@@ -56,7 +56,6 @@ def precondition(r: Tensor, grids: Sequence[Grid], coarsest_mass: Tensor) -> Ten
     return _of_size(_substituted(sides, centres, corners, *grid), r.shape)
 
 
-@stage(halo=None, compiled_on=("accelerator",))
 def _eliminated(r: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
     """The sides hand their residuals on, and then the centres. Gives what each kind then holds."""
     grid = Grid(*tensors)
@@ -66,7 +65,6 @@ def _eliminated(r: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
     return sides, centres, corners + linked_sum(grid.to_centres, neighbours(centres, _TO_CENTRES))
 
 
-@stage(halo=None, compiled_on=("accelerator",))
 def _substituted(z: Tensor, centres: Tensor, corners: Tensor, *tensors: Tensor) -> Tensor:
     """The solved corners give the centres, and both give the sides. It overwrites `z`."""
     grid = Grid(*tensors)
@@ -122,7 +120,6 @@ def _without_sides(links: Tensor, over_pivots: Tensor, is_brief: bool) -> tuple[
     return diagonals, _both(a) * over_pivots
 
 
-@stage(halo=None, compiled_on=("accelerator",))
 def _without_centres(diagonals: Tensor, over_pivots: Tensor, straight: Tensor) -> Tensor:
     """The links of the corners, once the centres are eliminated too."""
     p, q, r, s = _four(diagonals)

@@ -5,17 +5,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime import (
-    Setting,
-    add_eps,
-    linear,
-    materialize,
-    mirrored,
-    op,
-    padded,
-    product,
-    stage,
-)
+from lowlight_torch._runtime import Setting, add_eps, linear, op, padded, product, stage
+from lowlight_torch.ops.borders import mirrored
 from lowlight_torch.ops.color import LUMA, joined, luma
 from lowlight_torch.ops.curves import gate, ramp
 from lowlight_torch.ops.differences import difference
@@ -104,7 +95,6 @@ def _quiet_noise(image: Tensor, black: Setting) -> tuple[Tensor, Tensor]:
     return _quiet_level(*_block_statistics(image), black=black)
 
 
-@stage(halo=None)
 def _quiet_level(variance: Tensor, brightness: Tensor, *, black: Setting) -> tuple[Tensor, Tensor]:
     variance = add_eps(variance, _FLAT / 1000)
     live = gate(variance / _FLAT, 1)
@@ -127,7 +117,6 @@ def _quiet_level(variance: Tensor, brightness: Tensor, *, black: Setting) -> tup
     return level.sqrt() * gate(image_mean(live), 0.03) / _QUIET_BIAS, level / typical
 
 
-@stage(halo=None)
 def _block_statistics(image: Tensor) -> tuple[Tensor, Tensor]:
     """The variance of the luma's noise and fine detail in each block, and the block's mean."""
     plane = _half_size_luma(image)
@@ -140,7 +129,7 @@ def _block_statistics(image: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _half_size_luma(image: Tensor) -> Tensor:
-    return materialize(block_means(luma(image), 2))
+    return block_means(luma(image), 2)
 
 
 def _in_blocks(x: Tensor) -> Tensor:
@@ -168,7 +157,6 @@ def estimate_blocking(image: Tensor) -> Tensor:
     return ramp((by_place.amax(-2, keepdim=True) - usual) / (usual + chance), *_BLOCK_EXCESS)
 
 
-@stage(halo=None)
 def _column_steps(image: Tensor) -> Tensor:
     """A step counts little more for being over a level high."""
     return gate(_difference(luma(image), -1, 1), 1 / 255).mean(-2)

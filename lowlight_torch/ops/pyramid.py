@@ -8,59 +8,53 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from lowlight_torch._kernels import fits_a_plane, kernel
 from lowlight_torch._runtime import (
-    Table,
-    Taps,
     convolve,
     convolve_transposed,
-    extended,
-    half_of,
-    mirrored,
-    neighbour,
     op,
     require_fixed_size,
     separable,
-    sliced,
     stage,
 )
-from lowlight_torch.ops.resampling import around
+from lowlight_torch.ops.borders import extended, mirror_index, mirrored, sliced
 
 _TAPS = (1, 4, 6, 4, 1)
 _BLUR = tuple(tuple(a * b / 256 for a in _TAPS) for b in _TAPS)
 _INTERPOLATION = tuple(tuple(4 * weight for weight in row) for row in _BLUR)
 
 
-def _blur_taps(i: Tensor, source: int, target: int, dtype: torch.dtype) -> Table:
+def _blur_taps(i: Tensor, source: int, target: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     gaps = (-2, 2, -1, 1, 0)  # Small terms first, which rounds least.
-    return [neighbour(i, gap, source) for gap in gaps], [_TAPS[2 + gap] / 16 for gap in gaps]
+    weights = [torch.full_like(i, _TAPS[2 + gap] / 16, dtype=dtype) for gap in gaps]
+    return mirror_index(torch.stack([i + gap for gap in gaps]), source), torch.stack(weights)
 
 
-def _down_taps(j: Tensor, source: int, target: int, dtype: torch.dtype) -> Table:
+def _down_taps(j: Tensor, source: int, target: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     return _blur_taps(2 * j, source, target, dtype)
 
 
-def _up_taps(i: Tensor, source: int, target: int, dtype: torch.dtype) -> Table:
+def _up_taps(i: Tensor, source: int, target: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """An even pixel takes [1 6 1] / 8 of the coarse ones around it, and an odd one [0 4 4] / 8."""
     j, odd = i >> 1, (i & 1).to(dtype)
-    places = [neighbour(j, -1, source), j, (j + 1).clamp_max(source - 1)]
-    return places, [(1 - odd) / 8, (3 - odd) / 4, (1 + 3 * odd) / 8]
+    places = [mirror_index(j - 1, source), j, (j + 1).clamp_max(source - 1)]
+    return torch.stack(places), torch.stack([(1 - odd) / 8, (3 - odd) / 4, (1 + 3 * odd) / 8])
 
 
-def _coarse_around(i: Tensor, *_: int) -> Tensor:
-    return (i >> 1) + around(i, 1)
-
-
-@separable(Taps(_blur_taps, lambda i, *_: i + around(i, 2)))
+@kernel("pyramid.blur", "transposed")
+@separable(_blur_taps)
 def _blur(x: Tensor, height: int, width: int) -> Tensor:
     return convolve(mirrored(x, 2), _BLUR)
 
 
-@separable(Taps(_down_taps, _coarse_around, step=2))
+@kernel("pyramid.down", "transposed")
+@separable(_down_taps)
 def _down(x: Tensor, height: int, width: int) -> Tensor:
     return convolve(mirrored(x, 2), _BLUR, step=2)
 
 
-@separable(Taps(_up_taps, lambda j, *_: 2 * j + around(j, 2), step=1 / 2))
+@kernel("pyramid.up", "transposed", suits=fits_a_plane)
+@separable(_up_taps)
 def _up(x: Tensor, height: int, width: int) -> Tensor:
     for dim in (-2, -1):  # As in OpenCV, the near border mirrors and the far one repeats.
         x = extended(x, dim, before=[1], after=[-1])
@@ -68,7 +62,7 @@ def _up(x: Tensor, height: int, width: int) -> Tensor:
 
 
 def down(x: Tensor) -> Tensor:
-    return _down(x, half_of(x.shape[-2]), half_of(x.shape[-1]))
+    return _down(x, (x.shape[-2] + 1) // 2, (x.shape[-1] + 1) // 2)
 
 
 def up(x: Tensor, size: Sequence[int]) -> Tensor:
@@ -172,8 +166,13 @@ def laplacian_pyramid(image: Tensor, levels: int | None = None) -> list[Tensor]:
     >>> torch.allclose(ll.ops.collapse_pyramid(bands), image, atol=1e-6)
     True
     """
+    return list(_bands(image, count_levels(image, levels)))
+
+
+@kernel("pyramid.bands", suits=lambda _, levels: levels > 1)
+def _bands(image: Tensor, levels: int) -> Sequence[Tensor]:
     pyramid = gaussian_pyramid(image, levels)
-    for level in range(len(pyramid) - 1):
+    for level in range(levels - 1):
         pyramid[level] = pyramid[level] - up(pyramid[level + 1], pyramid[level].shape[-2:])
     return pyramid
 

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime import Setting, clamp, convolve, mirrored, op, stencil
+from lowlight_torch._kernels import Window, formula, kernel
+from lowlight_torch._runtime import Setting, clamp, convolve, op, stencil
+from lowlight_torch.ops.borders import mirrored
 from lowlight_torch.ops.color import as_rgb, cielab_roots, luma, mix_channels
 from lowlight_torch.ops.curves import gaussian
-from lowlight_torch.ops.fusion import weight_of
 from lowlight_torch.ops.pyramid import binomial_blur
 from lowlight_torch.ops.statistics import image_mean
 
@@ -14,20 +15,23 @@ from lowlight_torch.ops.statistics import image_mean
 WEIGHT_FLOOR = 1e-3
 # Below this a measure is rounding error, whose sign must not decide a gradient.
 NEGLIGIBLE = 1e-6
+SIGMA = 0.2  # of well-exposedness
 # Differences of CIELAB's roots to those of L*, a* and b*, over 100.
 _LAB = ((0, 1.16, 0), (5, -5, 0), (0, 2, -2))
 
 
+@kernel("windows.laplacian", "transposed")
 @stencil
 def _laplacian(x: Tensor) -> Tensor:
     return convolve(mirrored(x, 1), ((0, 1, 0), (1, -4, 1), (0, 1, 0)))
 
 
-@stencil
 def _channel_variance(image: Tensor) -> Tensor:
-    if image.numel() == 0:  # `var` warns of an empty batch.
-        return image.sum(-3, keepdim=True)
-    return image.var(-3, correction=0, keepdim=True)
+    red, green, blue = image.split(1, -3)
+    # Coordinates in the plane of colours that sum to zero; exactly zero for grey.
+    u = red - green
+    v = (blue - green).sub_(u, alpha=0.5)
+    return torch.addcmul(u * u, v, v, value=4 / 3).mul_(1 / 6)
 
 
 @stencil
@@ -47,7 +51,12 @@ def contrast(image: Tensor) -> Tensor:
     Returns:
         `(..., 1, H, W)`.
     """
-    return clamp(_laplacian(luma(image)).abs(), low=NEGLIGIBLE)
+    return contrast_of(luma(image))
+
+
+@formula(1)
+def contrast_of(lumas: Window) -> Tensor:
+    return clamp(torch.abs(_laplacian(lumas)), low=NEGLIGIBLE)
 
 
 @op
@@ -60,7 +69,12 @@ def saturation(image: Tensor) -> Tensor:
     Returns:
         `(..., 1, H, W)`.
     """
-    return _root(_channel_variance(as_rgb(image)))
+    return saturation_of(as_rgb(image))
+
+
+@formula(1)
+def saturation_of(rgb: Tensor) -> Tensor:
+    return _root(_channel_variance(rgb))
 
 
 @op
@@ -74,7 +88,14 @@ def well_exposedness(image: Tensor, sigma: Setting = 0.2) -> Tensor:
     Returns:
         `(..., 1, H, W)`.
     """
+    if image.shape[-3] == 3:
+        return exposedness_of(image, sigma)
     return gaussian(channel_squares(image - 0.5), sigma * (int(image.shape[-3]) / 3) ** 0.5)
+
+
+@formula(1)
+def exposedness_of(rgb: Tensor, sigma: Setting = SIGMA) -> Tensor:
+    return gaussian(channel_squares(rgb - 0.5), sigma)
 
 
 @op
@@ -92,6 +113,7 @@ def saliency(image: Tensor, blur: bool = True) -> Tensor:
     return colour_distance(binomial_blur(roots) if blur else roots, image_mean(roots))
 
 
+@formula(1)
 def colour_distance(roots: Tensor, other: Tensor) -> Tensor:
     """The CIELAB distance, over 100, between colours given as `cielab_roots`."""
     return _root(channel_squares(mix_channels(roots - other, _LAB)))
@@ -115,12 +137,18 @@ def mertens_weight(
     Returns:
         `(..., 1, H, W)`, not normalised.
     """
-    return weight_of(
-        (contrast(image) + WEIGHT_FLOOR, contrast_exponent),
-        (saturation(image) + WEIGHT_FLOOR, saturation_exponent),
-        (well_exposedness(image), exposedness_exponent),
+    exponents = contrast_exponent, saturation_exponent, exposedness_exponent
+    factors = zip(mertens_measures(as_rgb(image), luma(image)), exponents, strict=True)
+    C, S, E = (
+        x if not isinstance(power, Tensor) and power == 1 else x**power for x, power in factors
     )
+    return C * S * E
+
+
+@formula(1, 1, 1)
+def mertens_measures(rgb: Tensor, lumas: Window) -> tuple[Tensor, Tensor, Tensor]:
+    return contrast_of(lumas) + WEIGHT_FLOOR, saturation_of(rgb) + WEIGHT_FLOOR, exposedness_of(rgb)
 
 
 def _root(x: Tensor) -> Tensor:
-    return torch.sqrt(clamp(x, low=NEGLIGIBLE**2))
+    return torch.sqrt(clamp(x, low=NEGLIGIBLE * NEGLIGIBLE))

@@ -6,12 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime import Table, Taps, interpolate, op, separable, steps
-
-
-def around(places: Tensor, radius: int) -> Tensor:
-    """The gaps from -`radius` to `radius`, in a new first dimension, to add to these places."""
-    return (steps(2 * radius + 1, places) - radius).view(-1, *[1] * places.ndim)
+from lowlight_torch._kernels import fits_a_plane, kernel
+from lowlight_torch._runtime import interpolate, op, separable
 
 
 def keys(distance: Tensor) -> Tensor:
@@ -20,28 +16,23 @@ def keys(distance: Tensor) -> Tensor:
     return (near + 1).relu().square() * near / 2 + near.relu().square() * (distance - near)
 
 
-def _bicubic_taps(places: Tensor, source: int, target: int, dtype: torch.dtype) -> Table:
+def _bicubic_taps(
+    places: Tensor, source: int, target: int, dtype: torch.dtype
+) -> tuple[Tensor, Tensor]:
     """To shrink, the cubic is stretched. What falls outside the image has no weight."""
     scale, stretch = source / target, max(source / target, 1.0)
     centres = (places.to(dtype) + 0.5) * scale - 0.5
     gaps = torch.arange(math.ceil(4 * stretch), dtype=dtype, device=places.device)
-    read = (centres + 1 - 2 * stretch).floor() + gaps.view(-1, *[1] * places.ndim)
+    read = (centres + 1 - 2 * stretch).floor() + gaps[:, None]
     inside = read.clamp(0.0, source - 1.0)
     weights = keys((read - centres).abs() / stretch) * (read == inside).to(dtype)
     return inside.long(), weights / weights.sum(0)
 
 
-def _bicubic_readers(places: Tensor, source: int, target: int) -> Tensor:
-    middles = (2 * places + 1) * target // (2 * source)
-    return middles + around(places, math.ceil(2 * max(target / source, 1.0)))
-
-
-_BICUBIC = Taps(_bicubic_taps, _bicubic_readers)
-
-
-@separable(_BICUBIC)
+@kernel("resampling.resize", "transposed", suits=fits_a_plane)
+@separable(_bicubic_taps)
 def _resized(x: Tensor, height: int, width: int) -> Tensor:
-    return interpolate(x, (height, width), _BICUBIC)
+    return interpolate(x, (height, width), _bicubic_taps)
 
 
 @op

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime import Setting
+from lowlight_torch._kernels import SAME, formula
+from lowlight_torch._runtime import Setting, clamp
 
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -62,19 +63,32 @@ def secant_descent(
         Shaped like `start`, and without a gradient.
     """
     with torch.no_grad():
-        longest = (high - low) / 12
-        point, gradient = _widened(start), _widened(slope(start))
-        rate = longest / 2 / gradient.abs().clamp_min(1e-20)
-        for remaining in reversed(range(steps)):
-            moved = (point - (rate * gradient).clamp(-longest, longest)).clamp(low, high)
-            if remaining:
-                previous, gradient = gradient, _widened(slope(moved.to(start.dtype)))
-                secant = (moved - point) / (gradient - previous)
-                # Where the function is concave the old rate stands. Once the search has converged
-                # the secant is rounding noise, so the rate may only grow so fast.
-                rate = torch.where(secant > 0, secant.minimum(8 * rate), rate)
-            point = moved
+        point = _widened(start)
+        last_point = last_gradient = rate = torch.zeros_like(point)
+        for _ in range(steps):
+            gradient = _widened(slope(point.to(start.dtype)))
+            moved, rate = secant_step(point, gradient, last_point, last_gradient, rate, low, high)
+            last_point, last_gradient, point = point, gradient, moved
         return point.to(start.dtype)
+
+
+@formula(SAME, SAME)
+def secant_step(
+    point: Tensor,
+    gradient: Tensor,
+    last_point: Tensor,
+    last_gradient: Tensor,
+    rate: Tensor,
+    low: float,
+    high: float,
+) -> tuple[Tensor, Tensor]:
+    """The next point, and the rate that led there. The rate before the first step is zero."""
+    longest, secant = (high - low) / 12, (point - last_point) / (gradient - last_gradient)
+    # Where the function is concave the old rate stands. Once the search has converged the secant is
+    # rounding noise, so the rate may only grow so fast.
+    rate = torch.where(secant > 0, torch.minimum(secant, 8 * rate), rate)
+    rate = torch.where(rate > 0, rate, longest / 2 / clamp(torch.abs(gradient), low=1e-20))
+    return clamp(point - clamp(rate * gradient, -longest, longest), low, high), rate
 
 
 def _widened(x: Tensor) -> Tensor:

@@ -8,11 +8,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch._runtime import on_planes
-from lowlight_torch.ops.windows import gaussian_taps, window_means
+from lowlight_torch._kernels import Constant, Window, formula
+from lowlight_torch._runtime import for_gradient, on_planes
+from lowlight_torch.ops.windows import gaussian_taps, window_covariance, window_means
 
 _SIDE = 11
 _GAUSSIAN, _PLAIN = gaussian_taps(1.5, _SIDE // 2), (1 / _SIDE,) * _SIDE
+_C1, _C2 = 0.01**2, 0.03**2
 _SCALE_EXPONENTS = (0.0448, 0.2856, 0.3001)
 
 
@@ -22,13 +24,21 @@ def ssim(x: Tensor, y: Tensor) -> Tensor:
     Not kornia's, which pads by reflection: on CUDA that backward raises in deterministic mode.
     """
     _require_side("SSIM", x, _SIDE)
-    mu_x, mu_y = window_means(x, _GAUSSIAN), window_means(y, _GAUSSIAN)
-    product, squares = mu_x * mu_y, mu_x.square() + mu_y.square()
-    variances = window_means(x.square() + y.square(), _GAUSSIAN) - squares
-    covariance = window_means(x * y, _GAUSSIAN) - product
-    luminance = (2 * product + 0.01**2) / (squares + 0.01**2)
-    structure = (2 * covariance + 0.03**2) / (variances + 0.03**2)
-    return (luminance * structure).mean((-3, -2, -1))
+    return _ssim_map(x, y, _GAUSSIAN).mean((-3, -2, -1))
+
+
+@formula(trim=_SIDE - 1)
+def _ssim_map(x: Window, y: Window, taps: Constant) -> Tensor:
+    mu_x, mu_y, variances, covariance = _window_moments(x, y, taps)
+    luminance = (2 * mu_x * mu_y + _C1) / (torch.square(mu_x) + torch.square(mu_y) + _C1)
+    return luminance * ((2 * covariance + _C2) / (variances + _C2))
+
+
+def _window_moments(x: Tensor, y: Tensor, taps: Sequence[float]) -> tuple[Tensor, ...]:
+    """The two means, the sum of the two variances, and the covariance."""
+    mu_x, mu_y = window_means(x, taps), window_means(y, taps)
+    variances = window_means(x.square() + y.square(), taps) - (mu_x.square() + mu_y.square())
+    return mu_x, mu_y, variances, window_means(x * y, taps) - mu_x * mu_y
 
 
 def mef_ssim(fused: Tensor, exposures: Sequence[Tensor]) -> Tensor:
@@ -50,35 +60,53 @@ def _mef_ssim_map(y: Tensor, exposures: Sequence[Tensor]) -> Tensor:
     Here x_k is that window of exposure k, less its mean. Windows are never unfolded: a sum's
     length, variance and covariance follow from the covariances of its terms.
     """
-    lengths = torch.stack([_length(x) for x in exposures])
+    own = [_covariance(x, x, _PLAIN) for x in exposures]
+    lengths = _length(torch.stack(own))
+    total = sum(exposures[1:], exposures[0])
     c = lengths + 0.001
-    consistency = _length(sum(exposures[1:], exposures[0])) / lengths.sum(0)  # The paper's R.
+    consistency = _length(_covariance(total, total, _PLAIN)) / lengths.sum(0)  # The paper's R.
     p = torch.tan(math.pi / 2 * consistency.clamp_max(math.atan(10) * 2 / math.pi))
     a = torch.softmax(p * c.log(), 0) / c
 
-    squared_length = _SIDE**2 * _variance_of_sum(a, exposures, _PLAIN)
+    squared_length = _SIDE**2 * _variance_of_sum(a, exposures, _PLAIN, own)
     a = a * c.amax(0) / squared_length.clamp_min(1e-6).sqrt()
     variances = _variance_of_sum(a, exposures, _GAUSSIAN) + _covariance(y, y, _GAUSSIAN)
-    covariance = sum(a[k] * _covariance(x, y, _GAUSSIAN) for k, x in enumerate(exposures))
-    C = (0.03 * 255) ** 2
+    covariance = (a * torch.stack([_covariance(x, y, _GAUSSIAN) for x in exposures])).sum(0)
+    C = _C2 * 255**2
     return (2 * covariance + C) / (variances + C)
 
 
-def _variance_of_sum(a: Tensor, planes: Sequence[Tensor], taps: Sequence[float]) -> Tensor:
-    total = torch.zeros_like(a[0])
+def _variance_of_sum(
+    a: Tensor, planes: Sequence[Tensor], taps: Sequence[float], variances: Sequence[Tensor] = ()
+) -> Tensor:
+    """The planes' own `variances` may be known."""
+    factors, total = a.unbind(), torch.zeros_like(a[0])
     for j, k in combinations_with_replacement(range(len(planes)), 2):
-        total = total + (1 if j == k else 2) * a[j] * a[k] * _covariance(planes[j], planes[k], taps)
+        term = variances[j] if variances and j == k else _covariance(planes[j], planes[k], taps)
+        total = torch.addcmul(total, factors[j] * factors[k], term, value=1 if j == k else 2)
     return total
 
 
-def _length(x: Tensor) -> Tensor:
+def _length(variance: Tensor) -> Tensor:
     """Of each window less its mean. The floor keeps a flat one's gradient finite."""
-    return _SIDE * _covariance(x, x, _PLAIN).clamp_min(1e-12).sqrt()
+    return _SIDE * variance.clamp_min(1e-12).sqrt()
 
 
 def _covariance(x: Tensor, y: Tensor, taps: Sequence[float]) -> Tensor:
-    mean = window_means(x, taps)
-    return window_means(x * y, taps) - mean * (mean if y is x else window_means(y, taps))
+    def with_gradient(value: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        """The usual formula is too rough for the value, but not for its derivatives."""
+        mean = window_means(x, taps)
+        rough = window_means(x * y, taps) - mean * (mean if y is x else window_means(y, taps))
+        return value + (rough - rough.detach())
+
+    first = x.detach()
+    value = _covariance_map(first, first if y is x else y.detach(), taps)
+    return for_gradient(with_gradient, value, x, y)
+
+
+@formula(trim=_SIDE - 1)
+def _covariance_map(x: Window, y: Window, taps: Constant) -> Tensor:
+    return window_covariance(x, y, taps)
 
 
 def _halved(x: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lowlight_torch._kernels import kernel
 from lowlight_torch._runtime import (
     at_least,
     at_most,
@@ -13,10 +14,9 @@ from lowlight_torch._runtime import (
     has_dynamic_size,
     on_planes,
     product,
-    sliced,
-    stage,
     stencil,
 )
+from lowlight_torch.ops.borders import sliced
 
 
 def image_mean(x: Tensor) -> Tensor:
@@ -25,10 +25,10 @@ def image_mean(x: Tensor) -> Tensor:
 
 
 def row_means(x: Tensor) -> Tensor:
-    """What a stage returns for `image_mean` to finish, so that `x` is never held whole."""
     return x.mean(-1, keepdim=True)
 
 
+@kernel("windows.block_means", "transposed", suits=lambda x, side: min(x.shape[-2:]) >= side)
 @stencil
 def block_means(x: Tensor, side: int) -> Tensor:
     """The mean of each whole block of `(..., H, W)`, which must hold at least one."""
@@ -65,7 +65,6 @@ def every_nth_row(x: Tensor, step: int) -> Tensor:
     return sliced(x, -2, (x.shape[-2] + step - 1) // step, step)
 
 
-@stage(halo=None, compiled_on=("accelerator",))
 def weighted_strips(x: Tensor, weights: Tensor, *, count: int) -> Tensor:
     """Shrink the rows of `(..., H, W)` to `count`, as if each were as high as its weight.
 

@@ -4,6 +4,7 @@ import math
 
 from torch import Tensor
 
+from lowlight_torch._kernels import formula
 from lowlight_torch._runtime import Setting, clamp, clamp_keeping_gradient, op, positive_power
 
 # Just under the first 8-bit level, so that 8-bit images get the exact power.
@@ -12,6 +13,7 @@ CAMERA_A, CAMERA_B = -0.3293, 1.1258
 
 
 @op
+@formula()
 def power(x: Tensor, exponent: Setting, toe: float = TOE) -> Tensor:
     """`x ** exponent`, with a straight line near zero in place of the infinite slope.
 
@@ -26,6 +28,7 @@ def power(x: Tensor, exponent: Setting, toe: float = TOE) -> Tensor:
     return toed_power(clamp_keeping_gradient(x, 0, math.inf), exponent, toe)
 
 
+@formula()
 def toed_power(x: Tensor, exponent: Setting, toe: float = TOE) -> Tensor:
     """`power`, for values that are known not to be negative."""
     return positive_power(clamp(x, low=toe), exponent - 1) * x
@@ -47,7 +50,12 @@ def camera_response(
         b: The camera's constant that sets the factor.
     """
     gamma, beta = camera_curve(ratio, a, b)
-    return beta * power(image, gamma)
+    return _scaled_power(image, gamma, beta)
+
+
+@formula()
+def _scaled_power(x: Tensor, exponent: Setting, factor: Setting) -> Tensor:
+    return factor * power(x, exponent)
 
 
 def camera_curve(
@@ -55,4 +63,5 @@ def camera_curve(
 ) -> tuple[Setting, Setting]:
     """The exponent and the factor of `camera_response`."""
     gamma = ratio**a
-    return gamma, math.e ** (b * (1 - gamma))
+    exponent = b * (1 - gamma)
+    return gamma, exponent.exp() if isinstance(exponent, Tensor) else math.exp(exponent)

@@ -1,5 +1,7 @@
 """Compiled methods give eager's result and gradient, and compile once for all sizes."""
 
+from importlib import import_module
+
 import pytest
 import torch
 from torch import nn
@@ -7,14 +9,13 @@ from torch.testing import assert_close
 
 import lowlight_torch as ll
 from lowlight_torch._catalog import METHODS
-from lowlight_torch._runtime import bands, compiler, stages
-from lowlight_torch._runtime.modes import OPAQUE
+from lowlight_torch._runtime import bands
 from tests.contract.frames import assert_agrees_on_hard_frames
 from tests.contract.subject import Subject, every_method, relative_error
-from tests.devices import use_narrow_bands
 from tests.scenes import scene
 
 pytestmark = pytest.mark.usefixtures("quiet_tracers")
+opaque = import_module("lowlight_torch._runtime.opaque")
 
 
 @pytest.fixture(autouse=True)
@@ -24,11 +25,6 @@ def _fresh_compiler():
 
 def graphs():
     return torch._dynamo.utils.counters["stats"]["unique_graphs"]
-
-
-def uncached_graphs():
-    """Those that every process would have to compile anew."""
-    return torch._dynamo.utils.counters["inductor"]["fxgraph_cache_bypass"]
 
 
 @pytest.mark.smoke
@@ -44,7 +40,6 @@ def test_all_compile_to_one_graph_in_one_process():
 
 @pytest.mark.smoke
 def test_the_callers_graph_serves_every_size_forward_and_backward(method):
-    """These images are too small for their stages to be compiled."""
     layer = method.learned()
     compiled = torch.compile(layer, dynamic=True, fullgraph=True, backend="aot_eager")
     before = graphs()
@@ -92,31 +87,19 @@ def test_a_denoiser_is_compiled_with_the_callers_graph():
     assert_close(*weights)
 
 
-def test_without_a_compiler_for_the_stages_it_warns_and_runs(monkeypatch):
-    monkeypatch.setattr(compiler, "_failed_devices", set())
-    monkeypatch.setattr(compiler, "_compiled", compiler._compiled.__wrapped__)
-    monkeypatch.setattr(compiler, "_OPTIONS", {"post_grad_custom_post_pass": lambda graph: 1 / 0})
-    layer, image = ll.BIMEF(), scene(1, 3, 130, 140)
-    with pytest.warns(UserWarning, match="runs uncompiled"):
-        assert_close(torch.compile(layer, backend="eager")(image), layer(image))
-
-
-@pytest.mark.parametrize("shape", [(1, 3, 263, 71), (2, 3, 260, 66)])
-def test_the_bands_of_compiled_stages_give_the_whole_images_result(method, shape, monkeypatch):
-    """With no compiler, the same schedule runs eagerly."""
-    layer, arguments = method.module(), method.arguments(scene(*shape).double())
-    whole = layer(*arguments)
-    monkeypatch.setattr(compiler, "_failed_devices", {"cpu"})
-    use_narrow_bands(monkeypatch)
-    monkeypatch.setattr(stages, "LEAST_COMPILED_PIXELS", 1)
-    assert_close(torch.compile(layer, fullgraph=True, backend="eager")(*arguments), whole)
-
-
-def test_the_places_of_a_large_photos_bands_do_not_overflow(monkeypatch):
-    monkeypatch.setattr(compiler, "_failed_devices", {"cpu"})
-    plane = torch.rand(1, 1, 6000, 4000)
-    with OPAQUE.on({}):
-        assert torch.equal(stages.stage(halo=30)(torch.neg)(plane), -plane)
+def test_the_backward_pass_computes_nothing_again_and_leaves_nothing(monkeypatch):
+    calls, recorded = [], opaque._recorded
+    monkeypatch.setattr(opaque, "_recorded", lambda *x: calls.append(x[-1]) or recorded(*x))
+    layer, image = ll.Brightening(), scene(2, 3, 12, 13).requires_grad_()
+    compiled = torch.compile(layer, fullgraph=True)
+    (expected,) = torch.autograd.grad(layer(image).square().sum(), image)
+    loss = compiled(image).square().sum()
+    assert len(opaque._RECORDS) == 1
+    assert_close(torch.autograd.grad(loss, image, retain_graph=True)[0], expected)
+    assert (len(calls), len(opaque._RECORDS)) == (1, 0)
+    assert_close(torch.autograd.grad(loss, image)[0], expected)  # This one has to.
+    compiled(image)
+    assert len(opaque._RECORDS) == 0
 
 
 @pytest.mark.parametrize("order", [(0, 1, 2), (0, 1), (1, 2), (0, 2), (2, 1, 0), (0, 0, 1)])
@@ -129,24 +112,21 @@ def test_slices_of_one_tensor_fuse_like_copies_of_them(order):
 @pytest.mark.smoke
 @pytest.mark.parametrize("name", every_method("mertens_fusion"))
 @torch.no_grad()  # as the hard frames are run; torch compiles again when this changes
-def test_stages_are_compiled_once_for_every_size_and_meet_the_hard_frames(name, monkeypatch):
+def test_one_graph_serves_every_size_and_meets_the_hard_frames(name):
     method = Subject(name)
-    layer, before, uncached = method.module(), graphs(), uncached_graphs()
+    layer = method.module()
     compiled = torch.compile(layer, dynamic=True, fullgraph=True)
     compiled(*method.arguments(scene(1, 3, 600, 704)))
-    assert graphs() > before + 1
-    assert uncached_graphs() == uncached
     before = graphs()
-    monkeypatch.setattr(bands, "CPU_BAND_PIXELS", 120_000)
     for size in ((301, 403), (512, 512), (997, 310)):
         arguments = method.arguments(scene(1, 3, *size))
-        assert_close(compiled(*arguments), layer(*arguments), atol=2e-3, rtol=0)
+        assert_close(compiled(*arguments), layer(*arguments))
     assert_agrees_on_hard_frames(method, compiled, layer, size=(270, 301))
     assert graphs() == before
 
 
 @pytest.mark.parametrize("name", every_method())
-def test_a_compiled_model_trains_through_compiled_stages(name):
+def test_a_compiled_model_trains_as_an_eager_one(name):
     method, image = Subject(name), scene(2, 3, 90, 101)
     layer, head = method.learned(), nn.Conv2d(3, 3, 1)
 
@@ -160,4 +140,4 @@ def test_a_compiled_model_trains_through_compiled_stages(name):
         pixels, *settings = torch.autograd.grad(loss, [inputs[0], *layer.parameters()])
         gradients.append((pixels, torch.cat(settings)))
     for compiled, eager in zip(*gradients, strict=True):
-        assert relative_error(compiled, eager) < 0.01
+        assert relative_error(compiled, eager) < 1e-5

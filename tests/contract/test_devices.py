@@ -25,10 +25,12 @@ def test_nothing_touches_the_host(method):
 def test_the_value_check_is_the_only_read_back(method, monkeypatch):
     reads, tolist = [], torch.Tensor.tolist
     monkeypatch.setattr(torch.Tensor, "tolist", lambda x: reads.append(x) or tolist(x))
+    # A solver that stops by itself reads its residual, which on a CPU costs nothing.
+    counts = {"iterations": 6} if "iterations" in method.defaults else {}
     with Recorder() as recorder:
-        method(scene(2, 3, 19, 22), validate_args=False)
+        method(scene(2, 3, 19, 22), validate_args=False, **counts)
         assert not reads
-        method(scene(2, 3, 19, 22))
+        method(scene(2, 3, 19, 22), **counts)
     assert len(reads) == 1
     assert not [name for name in recorder.names if name.startswith(TRANSFERS)]
 

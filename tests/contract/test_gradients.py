@@ -1,6 +1,6 @@
 import pytest
 import torch
-from torch.autograd import gradcheck, gradgradcheck
+from torch.autograd import forward_ad, gradcheck, gradgradcheck
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
@@ -130,12 +130,14 @@ def test_func_transforms(method):
 
 
 @pytest.mark.filterwarnings("ignore:`torch.jit.script` is:")
-def test_forward_mode_is_refused_and_not_silently_wrong():
-    image = scene(3, 19, 22)
-    with torch.autograd.forward_ad.dual_level():
-        dual = torch.autograd.forward_ad.make_dual(image, torch.ones_like(image))
-        with pytest.raises(NotImplementedError, match="forward mode"):
-            ll.functional.bimef(dual)
+def test_forward_mode_agrees_with_the_backward_pass(method):
+    image, direction = (scene(3, 19, 22, seed=seed, dtype=torch.float64) for seed in (0, 1))
+    weights = torch.rand(3, 19, 22, generator=torch.Generator().manual_seed(0))  # `gradient`'s
+    expected = (gradient(method, image) * direction).sum()
+    with forward_ad.dual_level():
+        dual = forward_ad.unpack_dual(method(forward_ad.make_dual(image, direction))).tangent
+    for tangent in (dual, torch.func.jvp(method, (image,), (direction,))[1]):
+        assert_close((tangent * weights).sum(), expected)
 
 
 def test_vmap_over_settings_alone(method):

@@ -152,14 +152,14 @@ def test_a_refused_image_leaves_the_gradients_of_the_others():
 
 
 @pytest.mark.parametrize("overshoot", [0, 0.1])
-def test_the_check_is_three_kernels_and_one_read_back(overshoot, monkeypatch):
+def test_the_check_counts_pixels_only_if_some_are_below_zero(overshoot, monkeypatch):
     reads, tolist = [], torch.Tensor.tolist
     monkeypatch.setattr(torch.Tensor, "tolist", lambda x: reads.append(x) or tolist(x))
-    images = scene(5, 3, 8, 9) - overshoot / 5
+    images = scene(5, 3, 8, 9) - overshoot / 2
     with Recorder() as recorder:
         read_range([images], None, True)
-    allocations = 2
-    assert (recorder.kernels - allocations, len(reads)) == (3, 1)
+    assert len(reads) == (2 if overshoot else 1)
+    assert overshoot or recorder.kernels == 2
 
 
 def test_without_the_check_a_graph_holds_none_of_it():

@@ -1,46 +1,29 @@
 """The layers that must run on a GPU, and the hard frames as each takes them."""
 
-from types import SimpleNamespace
-
 import torch
 
-import lowlight_torch as ll
 from lowlight_torch._catalog import BRACKET_LAYERS, BURST_MERGE, METHODS
 from tests.brackets.scenes import bracket_of
 from tests.contract.frames import hard_frames, resized
 from tests.contract.subject import Subject
-from tests.video.scenes import at_night, filmed
 
 LAYERS = METHODS | {entry.name: entry for entry in (*BRACKET_LAYERS, BURST_MERGE)}
 
 
 def pairs_of(size):
     """The hard frames, each before a shifted copy, and two frames of a noisy pan."""
+    from tests.video.scenes import at_night, filmed  # It needs OpenCV, and `-m gpu` must not.
+
     frames = hard_frames(size)
     pairs = [torch.stack([x, x.roll(1, -1)]) for x in frames.values()]
     return [*frames, "panning"], torch.stack([*pairs, at_night(filmed("coffee", 2, 2.7, size))])
 
 
-class SecondStep(torch.nn.Module):
-    """The video step as a layer. It has seen the first frame of each pair, at one size."""
-
-    def __init__(self):
-        super().__init__()
-        self.step, first = ll.video.VideoEnhancer().stateless(), pairs_of((45, 64))[1][:, 0]
-        self.state = self.step(first, self.step.initial_state(first))[1]
-
-    def forward(self, frame):
-        return self.step(frame, self.state)[0]
-
-
-FIXED_SIZE_LAYERS = LAYERS | {"video_step": SimpleNamespace(load=lambda: SecondStep)}
-
-
 def frames_for(name, size):
     """The frames' names, and a call's arguments. Bracket layers also get something to mend."""
-    if name in ("burst_merge", "video_step"):
+    if name == "burst_merge":
         names, pairs = pairs_of(size)
-        return names, (pairs if name == "burst_merge" else pairs[:, 1],)
+        return names, (pairs,)
     frames = hard_frames(size)
     images = torch.stack(list(frames.values()))
     if name in METHODS:

@@ -1,23 +1,31 @@
 """Each layer compiled for a real GPU. The CPU runs the same code, on an accelerator's path."""
 
+import copy
+from itertools import product
+
 import pytest
 import torch
 from torch import nn
 
-from tests.contract.subject import relative_error
+from tests.contract.subject import Subject, relative_error
 from tests.devices import take_the_accelerators_path
 from tests.gpu.layers import LAYERS, frames_for
+from tests.scenes import scene
 
 pytestmark = pytest.mark.usefixtures("quiet_tracers")
 
 
+# Compiling takes most of `-m gpu`'s time, so the others are among the slow tests.
+QUICK = [("bimef", "reduce-overhead", "fixed"), ("mertens_fusion", "default", "dynamic")]
+NEEDS_CARD = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+
+
 def cases():
-    for name in LAYERS:
-        for mode in ("default", "reduce-overhead"):
-            for sizes in ("fixed", "dynamic"):
-                yield pytest.param(name, "cuda", mode, sizes, marks=pytest.mark.gpu)
+    for name, *way in product(LAYERS, ("default", "reduce-overhead"), ("fixed", "dynamic")):
+        marks = [pytest.mark.gpu] if (name, *way) in QUICK else [pytest.mark.slow, NEEDS_CARD]
+        yield pytest.param(name, "cuda", *way, marks=marks)
     yield "brightening", "cpu", "default", "fixed"
-    yield pytest.param("brightening", "cpu", "reduce-overhead", "dynamic", marks=pytest.mark.slow)
+    yield "brightening", "cpu", "reduce-overhead", "dynamic"
 
 
 class Model(nn.Module):
@@ -35,8 +43,9 @@ class Model(nn.Module):
 def step(model, arguments, is_cast):
     arguments = [x.clone().requires_grad_() for x in arguments]
     with torch.autocast(arguments[0].device.type, torch.bfloat16, enabled=is_cast):
-        enhanced, features = model(*arguments)
-    gradients = torch.autograd.grad(features.float().square().sum(), arguments)
+        enhanced, _ = model(*arguments)
+    # Through the head, bfloat16 would hide an error of a hundredth.
+    gradients = torch.autograd.grad(enhanced.square().sum(), arguments)
     return enhanced.detach().clone(), torch.cat(gradients)  # A replay overwrites its results.
 
 
@@ -53,10 +62,14 @@ def test_a_compiled_model_trains_as_an_eager_one(name, device, mode, sizes, is_c
         options = {"backend": "aot_eager"} if sizes == "fixed" else options
     model = Model(LAYERS[name].load()()).to(device)
     compiled = torch.compile(model, dynamic=sizes == "dynamic", fullgraph=True, **options)
-    _, frames = frames_for(name, (45, 64) if device == "cuda" else (12, 9))
+    if (name, mode, sizes) in QUICK:  # The hard frames need scikit-image.
+        frames = Subject(name).arguments(scene(4, 3, 45, 64))
+    else:
+        _, frames = frames_for(name, (45, 64) if device == "cuda" else (12, 9))
     for shift in range(3):  # A CUDA graph warms up, is recorded, and is replayed.
         arguments = [x.roll(shift, 0).to(device) for x in frames]
         (result, gradient), eager = (step(f, arguments, is_cast) for f in (compiled, model))
         assert result.dtype == torch.float32
         assert (result - eager[0]).abs().max() < 1 / 255
-        assert relative_error(gradient, eager[1]) < 0.05
+        exact = step(copy.deepcopy(model).double(), [x.double() for x in arguments], False)[1]
+        assert relative_error(gradient, eager[1]) < 1e-5 + 3 * relative_error(eager[1], exact)

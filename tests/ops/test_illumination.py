@@ -3,8 +3,9 @@ import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
 
+import lowlight_torch as ll
 from lowlight_torch import ops
-from lowlight_torch.ops import multigrid
+from lowlight_torch.ops import illumination, multigrid
 from tests import reference
 from tests.scenes import photo, scene
 
@@ -92,3 +93,35 @@ def test_links_of_the_wrong_size_are_refused():
     target, horizontal, vertical = system(1, 5, 6)
     with pytest.raises(ValueError, match="5x5 horizontal"):
         ops.solve_illumination(target, vertical, horizontal)
+
+
+def lamps(height, width):
+    """Small lights on a black ground with grain, which ties its pixels very unevenly."""
+    generator = torch.Generator().manual_seed(0)
+    glow = ops.resize(torch.rand(1, height // 4, width // 4, generator=generator), (height, width))
+    grain = torch.rand(3, height, width, generator=generator) / 100
+    return ((glow.clamp(0, 1) ** 12 + grain).clamp(0, 1) * 255).round() / 255
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "count"), [("lime", {}, 25), ("bimef", {"ratio": 6}, 6)]
+)
+def test_by_default_every_pixel_is_within_two_levels_of_a_direct_solve(name, settings, count):
+    image, method = lamps(200, 260), getattr(ll.functional, name)
+    exact = reference.to_tensor(getattr(reference, name)(reference.to_array(image), **settings))
+    assert (method(image, **settings) - exact).abs().max() < 2 / 255
+    assert (method(image, iterations=count, **settings) - exact).abs().max() > 2 / 255
+
+
+def test_each_plane_stops_alone_and_a_flat_one_soon(monkeypatch):
+    steps, precondition = [], illumination.precondition
+    monkeypatch.setattr(
+        illumination, "precondition", lambda *x, **y: steps.append(1) or precondition(*x, **y)
+    )
+    images, counts = [lamps(64, 80), scene(3, 64, 80), torch.full((3, 64, 80), 0.2)], []
+    together = ll.functional.lime(torch.stack(images))
+    for image, in_batch in zip(images, together, strict=True):
+        steps.clear()
+        torch.testing.assert_close(ll.functional.lime(image), in_batch, atol=1e-5, rtol=0)
+        counts.append(len(steps))
+    assert counts[0] > counts[1] >= 25 > 2 * counts[2]

@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from torch.testing import assert_close
 
 from lowlight_torch import ops
-from lowlight_torch._runtime import exact_product, stencils
+from lowlight_torch._runtime import exact_product
 from lowlight_torch._runtime.stencils import taps
 from tests.devices import Recorder, as_on_an_accelerator
 
@@ -26,15 +26,13 @@ def with_gradients(function, *inputs):
     return result, torch.autograd.grad(result, inputs, weights)
 
 
-@pytest.fixture(params=["bags", "indices", "fused cpu"])
+@pytest.fixture(params=["bags", "indices"])
 def kernel(request, monkeypatch):
     """Gives a function that runs others by this kernel."""
 
     def by_kernel(function):
         def run(*arguments):
             with monkeypatch.context() as patch:
-                if request.param == "fused cpu" and min(arguments[0].shape[-2:]) >= 6:
-                    patch.setattr(stencils, "back_end", lambda x: "fused cpu")
                 if request.param != "bags":
                     patch.setattr(taps, "_suits_bags", lambda x: False)
                 return with_gradients(function, *arguments)

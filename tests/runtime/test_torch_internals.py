@@ -7,7 +7,6 @@ from pathlib import Path
 from pkgutil import resolve_name
 
 import pytest
-import torch
 
 from lowlight_torch._runtime import torch_internals
 
@@ -20,13 +19,6 @@ NAMES = re.findall(r'_find\("(.+?)"\)', Path(torch_internals.__file__).read_text
 def test_torch_still_has_the_name(name):
     """If not, calls are right but slower: find what replaced it in `torch_internals.py`."""
     assert resolve_name(name) is not None
-
-
-def test_dynamo_still_counts_steps_where_we_hold_them_back():
-    tracker = resolve_name("torch._dynamo.mutation_guard:GenerationTracker")
-    before = tracker.generation
-    torch.compile(lambda x: x + 1, backend="eager")(torch.ones(1))
-    assert tracker.generation > before
 
 
 def test_eager_calls_give_the_same_without_each_name():

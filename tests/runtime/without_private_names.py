@@ -2,7 +2,6 @@
 
 import pkgutil
 import sys
-from importlib import import_module
 from unittest.mock import patch
 
 import torch
@@ -10,18 +9,14 @@ from torch.testing import assert_close
 
 
 def answers():
-    """Each method's results and gradients: on a CPU, on an accelerator, and through its stages."""
+    """Each method's results and gradients: on a CPU, and on an accelerator."""
     from lowlight_torch._catalog import METHODS
-    from lowlight_torch._runtime import compiler, opaque
     from tests.contract.subject import Subject, gradient
     from tests.devices import as_on_an_accelerator
     from tests.scenes import scene
 
-    compiler._failed_devices.add("cpu")  # so that the stages' own code runs, and is not compiled
-    in_operator = import_module(opaque.__module__)._as_ordinary_code()
     image, runs = scene(2, 3, 9, 12, dtype=torch.float64), [Subject(name) for name in METHODS]
     runs += map(as_on_an_accelerator, runs[:])
-    runs.append(in_operator(runs[-1]))
     return [(run(image), gradient(run, image)) for run in runs]
 
 

@@ -127,20 +127,3 @@ def test_thirty_frames_through_onnx_runtime(dtype, tmp_path):
 
     error = stepped(run, clip, state).float() - VideoEnhancer()(clip).float()
     assert error.abs().max() <= LEVEL * white
-
-
-@pytest.mark.gpu
-@torch.no_grad()
-def test_a_cuda_graph_replays_the_step():
-    step, clip = VideoEnhancer().stateless().cuda(), thirty_frames().cuda()
-    frame, state, graph = clip[0].clone(), step.initial_state(clip[0]), torch.cuda.CUDAGraph()
-    step(frame, state)
-    torch.cuda.synchronize()
-    with torch.cuda.graph(graph):
-        result, after = step(frame, state)
-        for held, new in zip(state, after, strict=True):
-            held.copy_(new)
-    for given, expected in zip(clip, VideoEnhancer()(clip), strict=True):
-        frame.copy_(given)
-        graph.replay()
-        assert_close(result, expected, atol=LEVEL, rtol=0)

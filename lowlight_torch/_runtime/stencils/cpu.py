@@ -10,28 +10,8 @@ from torch import Tensor
 
 from lowlight_torch._runtime.autograd import linear
 from lowlight_torch._runtime.modes import needs_gradient
-from lowlight_torch._runtime.pointwise import materialize
-from lowlight_torch._runtime.stencils.borders import padded, steps
-from lowlight_torch._runtime.stencils.convolution import Matrix, constant
+from lowlight_torch._runtime.stencils.planes import padded
 from lowlight_torch._runtime.torch_internals import under_func_transform
-
-
-def mix_channels(image: Tensor, matrix: Matrix) -> Tensor:
-    first, *others = channels = image.split(1, -3)
-    if len(matrix) > 1:
-        return _sum_of_products(channels, constant(matrix, image)[..., None, None].unbind(1))
-    total = first * matrix[0][0]
-    for channel, factor in zip(others, matrix[0][1:], strict=True):
-        total.add_(channel, alpha=factor)
-    return total
-
-
-def channel_variance(image: Tensor) -> Tensor:
-    red, green, blue = image.split(1, -3)
-    # Coordinates in the plane of colours that sum to zero; exactly zero for grey.
-    u = red - green
-    v = (blue - green).sub_(u, alpha=0.5)
-    return torch.addcmul(u * u, v, v, value=4 / 3).mul_(1 / 6)
 
 
 def laplacian(x: Tensor) -> Tensor:
@@ -44,16 +24,16 @@ def laplacian(x: Tensor) -> Tensor:
                 total.select(dim, end).add_(x.select(dim, mirror))
         return total
 
-    return mirrored_symmetric(x, apply)
+    return _mirrored_symmetric(x, apply)
 
 
-def mirrored_symmetric(x: Tensor, apply: Callable[[Tensor], Tensor]) -> Tensor:
+def _mirrored_symmetric(x: Tensor, apply: Callable[[Tensor], Tensor]) -> Tensor:
     """A symmetric filter with a mirrored border: its own transpose, if the border counts twice."""
 
     def transpose(grad: Tensor) -> Tensor:
         def along(size: int) -> Tensor:
-            places = steps(size, grad)
-            return materialize(1 + ((places == 0) | (places == size - 1)).to(grad.dtype))
+            places = torch.arange(size, device=grad.device)
+            return 1 + ((places == 0) | (places == size - 1)).to(grad.dtype)
 
         counts = along(grad.shape[-2]).unsqueeze(-1) * along(grad.shape[-1])
         return apply(grad * counts) / counts
@@ -61,7 +41,7 @@ def mirrored_symmetric(x: Tensor, apply: Callable[[Tensor], Tensor]) -> Tensor:
     return linear(x, apply, transpose)
 
 
-def run_sums(x: Tensor, dim: int, width: int) -> Tensor:
+def _run_sums(x: Tensor, dim: int, width: int) -> Tensor:
     """Sums of `width` neighbours, as runs of runs: 2 sqrt(width) additions, and no running sum."""
 
     def total(terms: list[tuple[Tensor, int]], size: int) -> Tensor:
@@ -74,18 +54,17 @@ def run_sums(x: Tensor, dim: int, width: int) -> Tensor:
     run, runs = math.isqrt(width), x
     if run > 1:
         runs = total([(x, shift) for shift in range(run)], x.shape[dim] - run + 1)
-        runs = materialize(runs) if run > 3 else runs
     terms = [(runs, run * index) for index in range(width // run)]
     terms += [(x, shift) for shift in range(width - width % run, width)]
     return total(terms, x.shape[dim] - width + 1)
 
 
-def window_shares(like: Tensor, radius: int) -> Tensor:
+def _window_shares(like: Tensor, radius: int) -> Tensor:
     """One over the number of pixels in each window."""
 
     def along(size: int) -> Tensor:
         place = torch.arange(size, dtype=like.dtype, device=like.device)
-        return materialize(1 / (place.clamp_max(radius) + (size - 1 - place).clamp_max(radius) + 1))
+        return 1 / (place.clamp_max(radius) + (size - 1 - place).clamp_max(radius) + 1)
 
     return along(like.shape[-2])[:, None] * along(like.shape[-1])
 
@@ -93,10 +72,10 @@ def window_shares(like: Tensor, radius: int) -> Tensor:
 def box_mean(x: Tensor, radius: int) -> Tensor:
     def window_sums(x: Tensor) -> Tensor:
         for dim in (-2, -1):
-            x = run_sums(padded(x, dim, radius), dim, 2 * radius + 1)
+            x = _run_sums(padded(x, dim, radius), dim, 2 * radius + 1)
         return x
 
-    return linear(x, window_sums, window_sums).mul_(window_shares(x, radius))
+    return linear(x, window_sums, window_sums).mul_(_window_shares(x, radius))
 
 
 def block_means(x: Tensor, side: int) -> Tensor:
@@ -108,14 +87,14 @@ def block_means(x: Tensor, side: int) -> Tensor:
             x = _total(x.unbind(-1)) if 2 <= side <= 4 else x.movedim(-1, dim).sum(dim)
         return x.mul_(side**-2)
 
-    return linear(x, apply, lambda grad: block_spread(grad, size, side))
+    return linear(x, apply, lambda grad: _block_spread(grad, size, side))
 
 
 def _total(terms: Sequence[Tensor]) -> Tensor:
     return reduce(Tensor.add_, terms[2:], terms[0] + terms[1])
 
 
-def block_spread(x: Tensor, size: Sequence[int], side: int) -> Tensor:
+def _block_spread(x: Tensor, size: Sequence[int], side: int) -> Tensor:
     """The transpose of `block_means`."""
     x = (x * side**-2).repeat_interleave(side, -1).repeat_interleave(side, -2)
     return F.pad(x, (0, size[1] - x.shape[-1], 0, size[0] - x.shape[-2]))

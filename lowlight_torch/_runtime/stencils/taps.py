@@ -5,100 +5,60 @@ by index, which the compiler fuses with the arithmetic around it.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache, partial, reduce
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch._runtime.autograd import Kernel, linear, product
-from lowlight_torch._runtime.modes import (
-    has_dynamic_size,
-    is_accelerator,
-    is_exporting,
-    is_fusing,
-    is_traced,
-)
-from lowlight_torch._runtime.pointwise import materialize
-from lowlight_torch._runtime.stencils.borders import at_rows, on_planes, steps
+from lowlight_torch._runtime import modes
+from lowlight_torch._runtime.autograd import linear, product
+from lowlight_torch._runtime.stencils.planes import on_planes
 
-# For each tap, the pixels that are read and their weights. Many taps come as two stacked tensors.
-Table = tuple[Any, Any]
-# CUDA's resizing kernel holds its taps in shared memory, which overflows from about 47.
-_MOST_SHRINKING = 32
-_FEW_TAPS = 5
+# A filter from a line of `source` pixels to one of `target`, border included. Called with the
+# target's places, both lengths and a type, it gives each tap's pixels and their weights.
+Taps = Callable[[Tensor, int, int, torch.dtype], tuple[Tensor, Tensor]]
+# CUDA's resizing holds its taps in shared memory, which overflows when float32 shrinks 47 times or
+# float64 24 times. It also leaves the rows past this unwritten.
+_MOST_SHRINKING_BYTES, _MOST_ROWS = 128, 8 * 65_535
 
 
-class Taps(NamedTuple):
-    """A filter from a line of `source` pixels to one of `target`, border included.
-
-    `read(places, source, target, dtype)` gives the table of places in the target, and
-    `readers(places, source, target)` the target's places that may read those in the source.
-    """
-
-    read: Callable[..., Table]
-    readers: Callable[..., Tensor]
-    step: float | None = None  # 2 for the binomial filter that halves, and 1/2 for its counterpart
-    is_transposed: bool = False
-
-    def table(self, places: Tensor, source: int, target: int, dtype: torch.dtype) -> Table:
-        if not self.is_transposed:
-            return self.read(places, source, target, dtype)
-        readers = self.readers(places, target, source)
-        inside = readers.clamp_min(0).clamp_max(source - 1)
-        read, weights = self.read(inside, target, source, dtype)
-        if isinstance(read, Tensor):
-            total = (weights * (read == places)).sum(0)
-        else:
-            total = weighted_lines([(x == places).to(dtype) for x in read], -1, weights)
-        return inside, materialize(total * (readers == inside))
+def by_taps(x: Tensor, size: Sequence[int], taps: Taps, apply: Any = None) -> Tensor:
+    """`x` filtered to that size. `apply` may do the same more quickly."""
+    apply = apply or partial(_filtered, taps, size, False)
+    return linear(x, apply, partial(_filtered, taps, x.shape[-2:], True))
 
 
-def by_taps(kernel: Kernel, x: Tensor, size: Sequence[int], taps: Taps) -> Tensor:
-    """`kernel(x, size, taps)`, whose gradient is the same kernel with the transposed taps."""
-    transpose = partial(kernel, size=x.shape[-2:], taps=taps._replace(is_transposed=True))
-    return linear(x, partial(kernel, size=size, taps=taps), transpose)
-
-
-def on_both_axes(x: Tensor, size: Sequence[int], taps: Taps) -> Tensor:
+def _filtered(taps: Taps, size: Sequence[int], is_transposed: bool, x: Tensor) -> Tensor:
     if _suits_bags(x):
-        return _bagged(x, size, taps)
-    sizes = zip(x.shape[-2:], size, strict=True)
-    lines = [(int(old), int(new)) if is_exporting(x) else (old, new) for old, new in sizes]
-    rows, columns = (taps.table(steps(new, x), old, new, x.dtype) for old, new in lines)
-    x = materialize(x)
-    if is_fusing(x) and len(rows[0]) <= _FEW_TAPS:  # Terms of the result's size make one loop.
-        return weighted_lines([_along(at_rows(x, i), -1, *columns) for i in rows[0]], -2, rows[1])
-    return _along(_along(x, -2, *rows), -1, *columns)
-
-
-def _along(x: Tensor, dim: int, places: Any, weights: Any) -> Tensor:
-    if len(places) <= _FEW_TAPS:
-        return weighted_lines([at_rows(x, i, dim) for i in places], dim, weights)
-    return (at_rows(x, places, dim) * (weights if dim == -1 else weights[..., None])).sum(dim - 1)
-
-
-def weighted_lines(planes: Sequence[Tensor], dim: int, weights: Iterable[Any]) -> Tensor:
-    """The sum of the planes, each times a number, or times one for each place along `dim`."""
-    weights = [w[:, None] if dim == -2 and isinstance(w, Tensor) else w for w in weights]
-    return reduce(torch.add, map(torch.mul, planes, weights))
+        return _bagged(x, size, partial(_bags_of_taps, taps, is_transposed))
+    for dim, old, new in zip((-2, -1), x.shape[-2:], size, strict=True):
+        lengths = (int(old), int(new)) if modes.is_exporting(x) else (old, new)
+        source, target = lengths[::-1] if is_transposed else lengths
+        places, weights = taps(torch.arange(target, device=x.device), source, target, x.dtype)
+        weights, shape = weights if dim == -1 else weights[..., None], list(x.shape)
+        if is_transposed:
+            shape[dim], terms = new, (x.unsqueeze(dim - 1) * weights).flatten(dim - 1, dim)
+            x = x.new_zeros(shape).index_add(dim, places.flatten(), terms)
+        else:
+            shape[x.ndim + dim : x.ndim + dim + 1] = places.shape
+            x = (x.index_select(dim, places.flatten()).reshape(shape) * weights).sum(dim - 1)
+    return x
 
 
 def interpolate(x: Tensor, size: Sequence[int], taps: Taps) -> Tensor:
     """PyTorch's antialiased bicubic resizing where it serves, and else the same by its `taps`.
 
-    Its backward pass is not deterministic on CUDA, and only the newer ONNX exporter knows it.
+    Its backward pass raises in CUDA's deterministic mode. Only the newer ONNX exporter knows it.
     """
-
-    def kernel(x: Tensor, size: Sequence[int], taps: Taps) -> Tensor:
-        fits = (old <= new * _MOST_SHRINKING for old, new in zip(x.shape[-2:], size, strict=True))
-        if has_dynamic_size(x) or (not is_exporting(x) and not taps.is_transposed and all(fits)):
-            return on_planes(x, partial(F.interpolate, size=size, mode="bicubic", antialias=True))
-        return on_both_axes(x, size, taps)
-
-    return by_taps(kernel, x, size, taps)
+    most = _MOST_SHRINKING_BYTES // x.element_size()
+    fits = (old <= new * most for old, new in zip(x.shape[-2:], size, strict=True))
+    is_exported = modes.is_exporting(x)
+    serves = modes.has_dynamic_size(x) or (not is_exported and size[0] <= _MOST_ROWS and all(fits))
+    resize = partial(F.interpolate, size=size, mode="bicubic", antialias=True)
+    return by_taps(x, size, taps, partial(on_planes, function=resize) if serves else None)
 
 
 def exact_product(left: Tensor, right: Tensor, nonzero: int | None = None) -> Tensor:
@@ -111,14 +71,17 @@ def exact_product(left: Tensor, right: Tensor, nonzero: int | None = None) -> Te
 
 
 def _exact_product(left: Tensor, right: Tensor, nonzero: int | None) -> Tensor:
-    if is_exporting(right) or right.is_mps:
+    if modes.is_fusing(right):
+        return (left.unsqueeze(-1) * right.unsqueeze(-3)).sum(-2)
+    if modes.is_exporting(right) or right.is_mps or right.dtype == torch.float64:
         return left @ right
-    if is_fusing(right):
-        return (materialize(left).unsqueeze(-1) * materialize(right).unsqueeze(-3)).sum(-2)
     if not _suits_bags(right):
-        return (left.expand(*right.shape[:-2], -1, -1).double() @ right.double()).to(right.dtype)
+        left = left.expand(*right.shape[:-2], -1, -1)
+        a, b = _in_tf32(left), _in_tf32(right)
+        return (_in_tf32(left - a) @ b).add_(a @ _in_tf32(right - b)).add_(a @ b)
     (rows, height), weights = left.shape[-2:], left.flatten(-2)
-    places, starts = steps(rows * height, left), steps(rows, left) * height
+    places = torch.arange(rows * height, device=left.device)
+    starts = places[::height]
     if nonzero is not None and nonzero < len(places):
         places = weights.topk(nonzero, sorted=False).indices.sort().values
         starts = torch.searchsorted(places, starts.repeat(*places.shape[:-1], 1))
@@ -127,16 +90,21 @@ def _exact_product(left: Tensor, right: Tensor, nonzero: int | None) -> Tensor:
     return _sums(right.contiguous().flatten(0, -2), *bags).view(*right.shape[:-2], rows, -1)
 
 
+def _in_tf32(x: Tensor) -> Tensor:
+    """Rounded to the 11 bits that TF32 holds exactly, by Veltkamp's splitting."""
+    scaled = x * (2**13 + 1)
+    return scaled - (scaled - x)
+
+
 def _suits_bags(x: Tensor) -> bool:
-    return not is_accelerator(x) and not is_traced(x) and x.numel() > 0
+    return not modes.is_accelerator(x) and not modes.is_traced(x) and x.numel() > 0
 
 
-def _bagged(x: Tensor, size: Sequence[int], taps: Taps) -> Tensor:
+def _bagged(x: Tensor, size: Sequence[int], bags: Callable[..., list[Tensor]]) -> Tensor:
     """The planes lie one above the other, in a table of rows."""
     *leading, height, width = x.shape
     planes, table = math.prod(leading), x.contiguous().view(-1, width)
-    rows = _bags_of_taps(taps, planes, height, size[0], x.dtype)
-    columns = _bags_of_taps(taps, planes, width, size[1], x.dtype)
+    rows, columns = bags(planes, height, size[0], x.dtype), bags(planes, width, size[1], x.dtype)
     if type(rows[0]) is not Tensor or type(columns[0]) is not Tensor:  # A tracer's mode made them.
         _bags_of_taps.cache_clear()
     if size[0] < height:  # Columns need two transposes, so they take the shorter planes.
@@ -154,17 +122,22 @@ def _turned(table: Tensor, planes: int) -> Tensor:
 
 
 @lru_cache(maxsize=256)
-def _bags_of_taps(taps: Taps, planes: int, old: int, new: int, dtype: torch.dtype) -> list[Tensor]:
-    each, shape = torch.arange(new, device="cpu"), (planes, old)
-    places, weights = taps.table(each, old, new, dtype)
-    weights = torch.stack([each.new_zeros(new, dtype=dtype) + w for w in weights], -1)
-    return _bags(torch.stack([*places], -1).flatten(), each * len(places), weights.flatten(), shape)
+def _bags_of_taps(
+    taps: Taps, is_transposed: bool, planes: int, old: int, new: int, dtype: torch.dtype
+) -> list[Tensor]:
+    source, target = (new, old) if is_transposed else (old, new)
+    each = torch.arange(target, device="cpu")
+    places, weights = taps(each, source, target, dtype)
+    bags, members = (each.expand_as(places), places)[:: -1 if is_transposed else 1]
+    bags, order = bags.flatten().sort(stable=True)
+    starts = torch.searchsorted(bags, torch.arange(new, device="cpu"))
+    return _bags(members.flatten()[order], starts, weights.flatten()[order], (planes, old))
 
 
 def _bags(places: Tensor, starts: Tensor, weights: Tensor, shape: Sequence[int]) -> list[Tensor]:
     """The same bags for each plane. `shape` is that of the planes, less their width."""
     *leading, height = shape
-    plane = steps(math.prod(leading), places).view(*leading, 1)
+    plane = torch.arange(math.prod(leading), device=places.device).view(*leading, 1)
     bags = places + plane * height, starts + plane * places.shape[-1], weights.expand(*leading, -1)
     return [part.flatten() for part in bags]
 

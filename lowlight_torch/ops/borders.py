@@ -1,27 +1,12 @@
 """Borders that work at any size, and whose backward pass is deterministic on CUDA."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch._runtime.autograd import linear
-from lowlight_torch._runtime.modes import at_least, has_dynamic_size, is_accelerator, is_fusing
-from lowlight_torch._runtime.torch_internals import unchecked_index
-
-
-def on_planes(x: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
-    """Apply a function of `(N, 1, H, W)` to `(..., H, W)`."""
-    planes = function(x.reshape(math.prod(x.shape[:-2]), 1, *x.shape[-2:]))
-    return planes.squeeze(1).reshape(*x.shape[:-2], *planes.shape[-2:])
-
-
-def steps(count: int, like: Tensor) -> Tensor:
-    """`arange`, past an operator at which the compiler stops simplifying, which takes minutes."""
-    places = torch.arange(count, device=like.device)
-    return places >> 0 if is_fusing(like) else places
+from lowlight_torch._runtime import at_least, has_dynamic_size, linear, on_planes
 
 
 def mirror_index(places: Tensor, size: int) -> Tensor:
@@ -29,15 +14,6 @@ def mirror_index(places: Tensor, size: int) -> Tensor:
     period = at_least(2 * size - 2, 1)
     places = _wrapped(places.abs(), period)
     return torch.minimum(places, period - places)
-
-
-def neighbour(places: Tensor, gap: int, size: int) -> Tensor:
-    """The pixel `gap` further on in a mirrored line. A long line needs no division."""
-    if size <= abs(gap):
-        return mirror_index(places + gap, size)
-    if gap > 0:  # The last abs tells the compiler that the index is not negative.
-        return ((places - (size - 1 - gap)).abs() - (size - 1)).abs()
-    return (places + gap).abs() if gap else places
 
 
 def _wrapped(places: Tensor, period: int) -> Tensor:
@@ -87,15 +63,6 @@ def extended(x: Tensor, dim: int, before: Sequence[int], after: Sequence[int]) -
     return torch.cat([*lines[: len(before)], x, *lines[len(before) :]], dim)
 
 
-def padded(x: Tensor, dim: int, width: int, value: float = 0) -> Tensor:
-    """`x` between two constant borders along `dim`, -2 or -1."""
-    if not is_fusing(x) or is_accelerator(x):
-        return F.pad(x, (width, width) if dim == -1 else (0, 0, width, width), value=value)
-    shape = list(x.shape)  # The compiler's own padding masks every load, which is slow on a CPU.
-    shape[dim] = width
-    return torch.cat([x.new_full(shape, value), x, x.new_full(shape, value)], dim)
-
-
 def sliced(x: Tensor, dim: int, count: int, step: int = 1) -> Tensor:
     """The first `count` of every `step`-th row or column."""
     if has_dynamic_size(x):  # A slice would tie the graph to whether anything was cut off.
@@ -104,9 +71,9 @@ def sliced(x: Tensor, dim: int, count: int, step: int = 1) -> Tensor:
     return x[..., kept] if dim == -1 else x[..., kept, :]
 
 
-def at_rows(x: Tensor, places: Tensor, dim: int = -2) -> Tensor:
-    """The rows, or with `dim` the columns, at these places, which may have any shape."""
-    if is_fusing(x):
-        return unchecked_index(x, [*[None] * (x.ndim + dim), places])
-    picked = x.index_select(dim, places.flatten())
-    return picked.reshape(*x.shape[:dim], *places.shape, *x.shape[x.ndim + dim + 1 :])
+def refusing_smaller(x: Tensor, side: int) -> Tensor:
+    """`x`, in a graph that fails on a side under `side`. ONNX keeps no checks of sizes."""
+    if not has_dynamic_size(x):
+        return x
+    last = torch.full((1,), side - 1, device=x.device)
+    return x + x.index_select(-2, last).index_select(-1, last) * 0

@@ -1,0 +1,120 @@
+"""A call that reaches each kernel, as a function of `(2, H, W)` planes in [0, 1]."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+
+import lowlight_torch as ll
+from lowlight_torch import ops
+from lowlight_torch._catalog import METHODS
+from lowlight_torch.methods import _gamma, bimef
+from lowlight_torch.ops import color, filters, fusion, histogram, quality, statistics, windows
+from lowlight_torch.ops.color_difference import ciede2000
+from tests.contract.subject import Subject
+
+
+class Case(NamedTuple):
+    kernel: str
+    call: Callable
+    gradient: str | None = None  # the ending of the kernel that gives it
+    tolerance: float = 2e-6  # of the result, as a share of its largest value
+    least: int = 1  # side
+
+
+def rgb(x):
+    return torch.stack([x, x.flip(-1), x.flip(-2) * x], -3)
+
+
+def bracket(x):
+    """Two brackets of three exposures with two channels, and their weights."""
+    images = rgb(x).unsqueeze(-3) * torch.stack([x, 1 - x], -3).unsqueeze(-4)
+    return images, rgb(x + 0.1).unsqueeze(-3)
+
+
+def by_levels(x):
+    images, weights = bracket(x)
+    shares = [fusion.later_shares(level.square()) for level in ops.gaussian_pyramid(weights)]
+    return fusion.blend_by_levels(images, *shares)
+
+
+def solved(x, iterations):
+    horizontal, vertical = 10 ** (3 * x.flip(0))[..., 1:], 10 ** (2 * x)[..., 1:, :]
+    return ops.solve_illumination(x, horizontal, vertical, iterations)
+
+
+def twice(x, less):
+    return [2 * side - less for side in x.shape[-2:]]
+
+
+def linear(kernel, call, **others):
+    return Case(kernel, call, "transposed", **others)
+
+
+CASES = {
+    "blur": linear("pyramid.blur", ops.binomial_blur),
+    "down": linear("pyramid.down", ops.pyramid_down),
+    "up": linear("pyramid.up", lambda x: ops.pyramid_up(x, twice(x, 0))),
+    "up to odd": linear("pyramid.up", lambda x: ops.pyramid_up(x, twice(x, 1))),
+    "bands": Case(
+        "pyramid.bands",
+        lambda x: torch.cat([band.flatten() for band in ops.laplacian_pyramid(x)]),
+        least=2,
+    ),
+    "blend": Case("blend.blend", lambda x: ops.blend(*bracket(x[:1])), "backward"),
+    "blend at one scale": Case("blend.blend", lambda x: ops.blend(*bracket(x), 1), "backward"),
+    "blend by levels": Case("blend.blend_by_levels", lambda x: by_levels(x[:1])),
+    "shares": Case(
+        "blend.share_out", lambda x: ops.normalize_weights(bracket(x)[0] * (x[0] > 0.3))
+    ),
+    "small box": linear("windows.box_mean", lambda x: ops.box_filter(x, 1)),
+    "large box": linear("windows.box_mean", lambda x: ops.box_filter(x, 4)),
+    "window": linear(
+        "windows.window_means", lambda x: windows.window_means(x, (0.5, 0.3, 0.2)), least=3
+    ),
+    "blocks": linear("windows.block_means", lambda x: statistics.block_means(x, 3), least=3),
+    "laplacian": linear("windows.laplacian", quality._laplacian),
+    "closing": Case("windows.closing", lambda x: ops.closing(x, 3)),
+    "matrix": linear("channels.mix", lambda x: color.mix_channels(rgb(x), ((1, 2, 3), (0, -1, 2)))),
+    "shrink": linear("resampling.resize", lambda x: ops.resize(x, (3, 2))),
+    "enlarge": linear("resampling.resize", lambda x: ops.resize(x, (19, 14))),
+    "guided": Case("guided.guided", lambda x: ops.guided_filter(x, x[:1] ** 2, 6, 0.01)),
+    "statistics": Case("guided.statistics", lambda x: torch.cat(filters._statistics(x))),
+    "gradient guided": Case(
+        "pixels.run", lambda x: ops.gradient_guided_filter(x, x**2, 2), tolerance=2e-5
+    ),
+    "counts": Case(
+        "histograms.row_counts",
+        lambda x: histogram.cumulative_counts((x.float() * 4080).round().to(x) / 4080),
+    ),
+    "clahe": Case("histograms.equalize", lambda x: ops.clahe(x, 2.0, 3), tolerance=2e-4),
+    "brief solve": Case("solver.solve", lambda x: solved(x[:1], 2), tolerance=2e-5, least=2),
+    "ratio": Case(
+        "ratio.search", lambda x: bimef._search(rgb(x) / 4, x[:, None]), tolerance=2e-3, least=7
+    ),
+    "gamma": Case("gamma.search", lambda x: _gamma.optimal_gamma(rgb(x) / 3, 0.1), tolerance=1e-3),
+}
+
+
+def calls():
+    """Public calls on `(B, 3, H, W)` images, which between them reach every formula."""
+
+    def levels(x):
+        return (x * 255).round().byte().contiguous(memory_format=torch.channels_last)
+
+    return {name: Subject(name) for name in METHODS} | {
+        "exponents": lambda x: Subject("mertens_fusion")(x, contrast=0.5, exposedness=2.0),
+        "8 bits, at a strength": lambda x: ll.functional.brightening(levels(x), strength=0.7) / 255,
+        "grey": lambda x: ll.functional.virtual_exposure(x[:, :1], exposure=3.0, copies=2),
+        "highlights": lambda x: Subject("lab_fusion")(x.sqrt(), highlights=1.0),
+        "delta_e": lambda x: ciede2000(x, x.flip(-3).roll(1, -1)) / 100,
+        "ssim": lambda x: ll.metrics.ssim(x, x.square()),
+        "mef_ssim": lambda x: ll.metrics.mef_ssim(x.sqrt(), [x, 1 - (1 - x).square()]),
+        "camera_response": lambda x: ops.camera_response(ops.power(x, 0.5), 3.0),
+        "linear_to_srgb": lambda x: ops.linear_to_srgb(ops.srgb_to_linear(x) * 0.9),
+        "match_histogram": lambda x: ops.match_histogram(x, x.sqrt()),
+        "measures": lambda x: ops.contrast(x) + ops.saturation(x) + ops.well_exposedness(x),
+        "mertens_weight": lambda x: ops.mertens_weight(x, 0.5),
+        "saliency": ops.saliency,
+        "secant_descent": lambda x: ops.secant_descent(lambda y: y - x, x * 0, 0, 1, 3),
+    }
