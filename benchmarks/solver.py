@@ -29,7 +29,7 @@ PHOTOS = (
     "lsrw-train/low/2037.jpg",
     "phone/night.jpg",
 )
-ITERATIONS = {"lime": (11, 25, 40), "bimef": (6, 11)}
+ITERATIONS = {"lime": (None, 40), "bimef": (None, 6)}
 
 
 def up_to_1080p(path: Path) -> Tensor:
@@ -47,9 +47,11 @@ def accuracy(data: Path) -> Iterator[list[str]]:
         direct, ours = getattr(reference, name), getattr(ll.functional, name)
         truths = [reference.to_tensor(direct(reference.to_array(x), **settings)) for x in images]
         for count in ITERATIONS[name]:
-            results = (ours(x, iterations=count, **settings) for x in images)
+            results = [ours(x, iterations=count, **settings) for x in images]
             values = list(map(decibels, results, truths))
-            yield [f"`{name}`", str(count), f"{min(values):.1f}", f"{median(values):.1f}"]
+            worst = 255 * max((a - b).abs().max() for a, b in zip(results, truths, strict=True))
+            figures = (f"{x:.1f}" for x in (min(values), median(values), worst))
+            yield [f"`{name}`", str(count or "default"), *figures]
 
 
 def speed() -> Iterator[list[str]]:
@@ -67,8 +69,8 @@ def main() -> None:
         title = f"LIME at 600x400, on {torch.get_num_threads()} threads"
         print_table(title, ["SciPy's solve alone, ms", "all of `lime`, ms", "faster"], speed())
     else:
-        header = ["method", "iterations", "least", "median"]
-        print_table("Against a direct solve, in dB", header, accuracy(data_folder()))
+        header = ["method", "iterations", "least dB", "median dB", "worst pixel, levels"]
+        print_table("Against a direct solve", header, accuracy(data_folder()))
 
 
 if __name__ == "__main__":

@@ -9,11 +9,12 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.speed import peers, tables
+from benchmarks.speed import defaults, peers, tables
 from benchmarks.speed.report import Report
 from lowlight_torch._catalog import METHODS
 
 TABLES = {
+    "defaults": defaults.default_calls,
     "methods": tables.eager_and_compiled,
     "peers": peers.against_opencv,
     "fixed": tables.fixed_size,
@@ -33,7 +34,7 @@ def main() -> None:
         "--baseline",
         type=Path,
         metavar="CHECKOUT",
-        help="another checkout, whose times at 1920x1080 to compare with",
+        help="another checkout, whose times to compare with",
     )
     parser.add_argument(
         "--resume",

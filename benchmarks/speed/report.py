@@ -37,7 +37,7 @@ class Report:
         first = next(remaining := rows())
         print_table(title, list(first), (list(row.values()) for row in chain([first], remaining)))
         for heading in done[names[0]]:
-            cells = [done[name][heading] for name in names if done[name][heading] != NEW]
+            cells = [done[name][heading] for name in names if done[name][heading] not in (NEW, "")]
             if len(cells) > 2 and all(cell.endswith("x") for cell in cells):
                 mean = statistics.geometric_mean(float(cell[:-1]) for cell in cells)
                 print(f"\nGeometric mean of '{heading}': {mean:.2f}x")

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from benchmarks._common import arguments, dark_photo
 from benchmarks.speed import measure
+from benchmarks.speed.defaults import layer_step, network_step
 from benchmarks.speed.measure import Work, fresh_process, in_fresh_process, in_turns
 from benchmarks.speed.report import NEW, Report, Row
 from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS
@@ -97,24 +98,15 @@ def training(options: Namespace, report: Report) -> None:
 
 
 def _training(options: Namespace, name: str) -> Row:
-    import torchvision
-
-    network = torchvision.models.resnet18().to(options.device)
-    optimiser = torch.optim.SGD(network.parameters(), lr=1e-3, momentum=0.9)
     images = _crops(16).to(options.device)
-    labels = torch.arange(16, device=options.device)
-
-    def network_step() -> None:
-        optimiser.zero_grad()
-        torch.nn.functional.cross_entropy(network(images), labels).backward()
-        optimiser.step()
-
     layers: dict[str, Callable[..., Tensor]] = {"eager": METHODS[name].load()()}
     if options.compile:
         layers["compiled"] = torch.compile(layers["eager"], fullgraph=True)
     inputs = [images.clone().requires_grad_()]
-    steps: list[Work] = [partial(_step, layer, inputs) for layer in layers.values()]
-    *times, theirs = in_turns([*steps, network_step], options.device, rounds=3, burst=2)
+    steps: list[Work] = [partial(layer_step, layer, inputs) for layer in layers.values()]
+    *times, theirs = in_turns(
+        [*steps, network_step("resnet18", images)], options.device, rounds=3, burst=2
+    )
     row = {}
     for mode, time in zip(layers, times, strict=True):
         row |= {f"{mode}, ms": _milliseconds(time), f"{mode}, share": f"{time / theirs:.0%}"}
@@ -161,10 +153,6 @@ def _inputs(name: str, image: Tensor, device: torch.device) -> tuple[Tensor, ...
 
 def _call(name: str, image: Tensor, device: torch.device) -> Work:
     return partial(METHODS[name].load()(), *_inputs(name, image, device))
-
-
-def _step(layer: Callable[..., Tensor], inputs: list[Tensor]) -> None:
-    torch.autograd.grad(layer(*inputs).square().mean(), inputs)
 
 
 def _crops(count: int) -> Tensor:
