@@ -3,7 +3,7 @@
 import os
 import re
 from dataclasses import replace
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
 from numpy import ndarray
 
@@ -43,15 +43,14 @@ def read_picture(
     keep_orientation: bool = False,
 ) -> Picture:
     """Read a file. All that can be wrong with it is an `OSError`."""
-    with open(path, "rb") as file:
-        try:
+    try:
+        with open(path, "rb", buffering=0) as file:
             format = _identify(file.read(HEAD_BYTES), path)
             file.seek(0)
-            return _picture(
-                _decode(file, format, max_pixels), format, white_level, keep_orientation
-            )
-        except Refusal as refusal:
-            raise ImageFileError(None, str(refusal), os.fspath(path)) from refusal.__cause__
+            decoded = _decode(file.readall(), format, max_pixels)
+        return _picture(decoded, format, white_level, keep_orientation)
+    except Refusal as refusal:
+        raise ImageFileError(None, str(refusal), os.fspath(path)) from refusal.__cause__
 
 
 def _identify(head: bytes, path: str | os.PathLike[str]) -> Format:
@@ -63,9 +62,9 @@ def _identify(head: bytes, path: str | os.PathLike[str]) -> Format:
     return format
 
 
-def _decode(file: BinaryIO, format: Format, max_pixels: int) -> Decoded:
+def _decode(data: bytes, format: Format, max_pixels: int) -> Decoded:
     try:
-        return format.codec().decode(file, max_pixels)
+        return format.codec().decode(data, max_pixels)
     except (Refusal, MemoryError):
         raise
     except Exception as error:  # on damaged data, decoders raise errors of every class

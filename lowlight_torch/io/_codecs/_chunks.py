@@ -33,29 +33,30 @@ class Parted(NamedTuple):
 
 
 def part(data: bytes) -> Parted:
-    coded, single, text = bytearray(SIGNATURE), dict[bytes, bytes](), []
-    view, position, has_pixels = memoryview(data), len(SIGNATURE), False
+    coded, single, text = [], dict[bytes, bytes](), []
+    view, position = memoryview(data), len(SIGNATURE)
     while position + 12 <= len(data):
         length, kind = struct.unpack_from(">I4s", data, position)
         whole, position = view[position : position + length + 12], position + length + 12
         if kind == b"IEND" or not kind.isalpha():
             break
-        is_sound = position <= len(data) and zlib.crc32(whole[4:-4]) == int.from_bytes(whole[-4:])
+        # The decoder checks the pixels' sums, without holding the GIL.
+        is_sound = position <= len(data) and (
+            kind == b"IDAT" or zlib.crc32(whole[4:-4]) == int.from_bytes(whole[-4:])
+        )
         if kind in _CODING:
             if not is_sound:
                 raise ValueError(f"its {kind.decode()} chunk is cut short or fails its checksum")
-            coded += whole
-            has_pixels |= kind == b"IDAT"
+            coded.append(whole)
         elif kind[:1].isupper() and is_sound:
             raise Refusal(f"it needs the chunk {kind.decode()}, which is not supported")
         elif kind in _TEXT:  # a wrong checksum here is mostly an editor's, and tools read on
             text.append((kind, bytes(whole[8 : 8 + length])))
         elif is_sound or kind == b"eXIf":
             single.setdefault(kind, bytes(whole[8 : 8 + length]))
-    if not has_pixels:
+    if not any(whole[4:8] == b"IDAT" for whole in coded):
         raise ValueError("it has no image data: the IDAT chunk is missing")
-    coded += chunk(b"IEND", b"")
-    return Parted(bytes(coded), single, text)
+    return Parted(b"".join([SIGNATURE, *coded, chunk(b"IEND", b"")]), single, text)
 
 
 def chunk(kind: bytes, body: bytes) -> bytes:

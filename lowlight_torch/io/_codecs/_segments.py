@@ -14,7 +14,7 @@ _FRAMES = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}
 # The next marker that has a length, or the end. Stuffed zeros and restarts belong to a scan.
 _MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd8\xff]")
 _MOST_SCANS = 500  # each costs a pass over the picture; encoders write about ten
-_BODY_BYTES = 65533
+_BODY_BYTES, JFIF_END = 65533, 20
 
 _JFIF, _ADOBE, _ICC, _MPF = b"JFIF\0", b"Adobe", b"ICC_PROFILE\0", b"MPF\0"
 _XMP, _XMP_EXTENSION = b"http://ns.adobe.com/xap/1.0/\0", b"http://ns.adobe.com/xmp/extension/\0"
@@ -33,7 +33,7 @@ class Frame(NamedTuple):
 
 
 class Parted(NamedTuple):
-    """`coded` is a JPEG of the picture alone, without its end marker.
+    """`coded` is a JPEG of the picture alone, which ends in a marker even if the file does not.
 
     `last_bits` is the byte by which its last scan names the bits that it adds.
     """
@@ -47,12 +47,12 @@ class Parted(NamedTuple):
 
 
 def part(data: bytes) -> Parted:
-    frame, coded, described = None, bytearray(START), []
+    frame, coded, described = None, list[bytes | memoryview]([START]), []
     position, scans, last_bits, in_scan, is_ended = len(START), 0, b"", False, False
     while True:
         found = _MARKER.search(data, position)
         if in_scan:
-            coded += memoryview(data)[position : found.start() if found else None]
+            coded.append(memoryview(data)[position : found.start() if found else None])
         if not found or (is_ended := found[0] == END):
             break
         marker, start = found[0][1], found.end() + 2
@@ -66,12 +66,12 @@ def part(data: bytes) -> Parted:
         if is_description:
             described.append((marker, body))
         if not is_description or _sets_colour_space(marker, body):
-            coded += segment(marker, body)
+            coded.append(segment(marker, body))
     if frame is None or not scans:
         raise ValueError("it ends before its image data")
     if scans > _MOST_SCANS:
         raise Refusal(f"it has {scans} scans, and more than {_MOST_SCANS} are not supported")
-    return Parted(frame, bytes(coded), scans, last_bits, is_ended, described)
+    return Parted(frame, b"".join([*coded, END]), scans, last_bits, is_ended, described)
 
 
 def segment(marker: int, body: bytes) -> bytes:
@@ -115,12 +115,16 @@ def count_views(described: list[tuple[int, bytes]]) -> int:
     return len(types) if _MP_VIEW in types else 1
 
 
-def exif_body(exif: bytes) -> bytes:
-    return _exif.PREFIX + _exif.shrink(exif, _BODY_BYTES - len(_exif.PREFIX))
-
-
-def text_segments(metadata: Metadata) -> Iterator[bytes]:
-    """XMP, IPTC and comments, each in as many segments as it takes."""
+def describing(metadata: Metadata) -> Iterator[bytes]:
+    """The segments that come before the picture, with each block in as many as it takes."""
+    dpi = metadata.dpi if metadata.dpi and max(metadata.dpi) < 2**16 - 1 else None
+    density = struct.pack(">BHH", bool(dpi), *(max(round(each), 1) for each in dpi or (1, 1)))
+    yield segment(_APP0, _JFIF + b"\1\1" + density + bytes(2))
+    if exif := metadata.exif:
+        yield segment(_APP1, _exif.PREFIX + _exif.shrink(exif, _BODY_BYTES - len(_exif.PREFIX)))
+    pieces = list(_pieces(metadata.icc_profile or b"", len(_ICC) + 2))
+    for number, (_, piece) in enumerate(pieces, 1):
+        yield segment(_APP2, _ICC + bytes([number, len(pieces)]) + piece)
     xmp, extension = _xmp.split(metadata.xmp or b"", _BODY_BYTES - len(_XMP))
     if xmp:
         yield segment(_APP1, _XMP + xmp)

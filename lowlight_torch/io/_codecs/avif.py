@@ -1,7 +1,6 @@
 """AVIF. Pillow reads and writes 8-bit pixels, imagecodecs reads 10 and 12 bits; neither crops."""
 
 import io
-from typing import BinaryIO
 
 import imagecodecs
 import numpy as np
@@ -18,8 +17,7 @@ _HIGH_DEPTH, _TWELVE_BITS, _MONOCHROME = 0x40, 0x20, 0x10
 _DERIVED = {b"iovl": "an overlay", b"iden": "an edit of another", b"sato": "a sample transform"}
 
 
-def decode(file: BinaryIO, max_pixels: int) -> Decoded:
-    data = file.read()
+def decode(data: bytes, max_pixels: int) -> Decoded:
     main = main_image(data)
     if main.kind in _DERIVED:
         raise Refusal(f"its image is {_DERIVED[main.kind]}, which is not supported")

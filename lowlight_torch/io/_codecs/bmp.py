@@ -2,7 +2,6 @@
 
 import io
 import struct
-from typing import BinaryIO
 
 import imagecodecs
 import numpy as np
@@ -21,8 +20,7 @@ class _Whole(PIL.BmpImagePlugin.BmpImageFile):
         raise ValueError("it is truncated")  # whatever the process's `LOAD_TRUNCATED_IMAGES` says
 
 
-def decode(file: BinaryIO, max_pixels: int) -> Decoded:
-    data = file.read()
+def decode(data: bytes, max_pixels: int) -> Decoded:
     image = _Whole(io.BytesIO(data))
     check_size(*image.size, max_pixels)
     start, header_bytes = struct.unpack_from("<II", data, 10)

@@ -3,7 +3,6 @@
 import io
 import struct
 from types import ModuleType
-from typing import BinaryIO
 
 import numpy as np
 
@@ -33,9 +32,8 @@ _OTHER_CODINGS = {
 }
 
 
-def decode(file: BinaryIO, max_pixels: int) -> Decoded:
-    library, data = _library(), file.read()
-    main = main_image(data)
+def decode(data: bytes, max_pixels: int) -> Decoded:
+    library, main = _library(), main_image(data)
     if main.coding in _OTHER_CODINGS:
         raise unsupported(f"{_OTHER_CODINGS[main.coding]} HEIF")
     if not main.kind and b"moov" in data:

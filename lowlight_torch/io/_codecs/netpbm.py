@@ -2,7 +2,7 @@
 
 import math
 import re
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,8 +26,7 @@ class _Header(NamedTuple):
     end: int
 
 
-def decode(file: BinaryIO, max_pixels: int) -> Decoded:
-    data = file.read()
+def decode(data: bytes, max_pixels: int) -> Decoded:
     magic = data[:2]
     width, height, channels, white, end = _pam_header(data) if magic == b"P7" else _header(data)
     check_size(width, height, max_pixels)

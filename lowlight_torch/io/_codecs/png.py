@@ -1,7 +1,6 @@
 """PNG. Pixels go through imagecodecs, since Pillow cuts 16-bit colour to 8 bits."""
 
 import struct
-from typing import BinaryIO
 
 import imagecodecs
 import numpy as np
@@ -18,24 +17,23 @@ from lowlight_torch.io._types import (
 )
 
 _HEADER_BYTES = 33  # the signature and the IHDR chunk
-_PALETTE = 3
+_PALETTE, _RUN_LENGTHS, _PAETH = 3, imagecodecs.PNG.STRATEGY.RLE, imagecodecs.PNG.FILTER.PAETH
 _MAX_SIDE = 1_000_000  # libpng's
 # When imagecodecs fails within the pixels it releases `None` once too often, and Python 3.11 aborts
 # after some thousand such files. We give it one reference back each time.
 _SPARE_REFERENCES: list[None] = []
 
 
-def decode(file: BinaryIO, max_pixels: int) -> Decoded:
-    header = file.read(_HEADER_BYTES)
-    if header[12:16] == b"CgBI":
+def decode(data: bytes, max_pixels: int) -> Decoded:
+    if data[12:16] == b"CgBI":
         raise unsupported("Apple's CgBI PNG")
-    if header[12:16] != b"IHDR" or len(header) < _HEADER_BYTES:
+    if data[12:16] != b"IHDR" or len(data) < _HEADER_BYTES:
         raise ValueError("its IHDR chunk is missing")
-    width, height, _, colour_type = struct.unpack_from(">IIBB", header, 16)
+    width, height, _, colour_type = struct.unpack_from(">IIBB", data, 16)
     check_size(width, height, max_pixels)
     if max(width, height) > _MAX_SIDE:
         raise Refusal(f"a PNG of more than {_MAX_SIDE} pixels a side is not supported")
-    parted = _chunks.part(header + file.read())
+    parted = _chunks.part(data)
     check_single(int.from_bytes(parted.single.get(b"acTL", b"")[:4]), "frames")
     try:
         samples = np.atleast_3d(imagecodecs.png_decode(parted.coded))
@@ -53,7 +51,8 @@ def decode(file: BinaryIO, max_pixels: int) -> Decoded:
 
 
 def encode(samples: np.ndarray, metadata: Metadata, quality: int) -> bytes:
-    data = imagecodecs.png_encode(samples, 3)  # on photos, higher levels cost time and gain little
+    # On photos this is three times as fast as a search for matches, and mostly smaller.
+    data = memoryview(imagecodecs.png_encode(samples, 1, strategy=_RUN_LENGTHS, filter=_PAETH))
     return b"".join([data[:_HEADER_BYTES], *_chunks.side_chunks(metadata), data[_HEADER_BYTES:]])
 
 

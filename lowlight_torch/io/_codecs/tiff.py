@@ -1,7 +1,6 @@
 """TIFF, through tifffile: Pillow cuts 16-bit colour to 8 bits and kornia scrambles planes."""
 
 import io
-from typing import BinaryIO
 
 import numpy as np
 import tifffile
@@ -26,8 +25,8 @@ _COLOUR_CHANNELS = {
 }
 
 
-def decode(file: BinaryIO, max_pixels: int) -> Decoded:
-    check_tags(data := file.read())
+def decode(data: bytes, max_pixels: int) -> Decoded:
+    check_tags(data)
     # For these microscopes' files, tifffile would follow the directories without limit.
     with tifffile.TiffFile(
         io.BytesIO(data), is_lsm=False, is_ndpi=False, is_scanimage=False

@@ -3,7 +3,6 @@
 import io
 import struct
 from collections.abc import Iterator
-from typing import BinaryIO
 
 import imagecodecs
 import numpy as np
@@ -11,13 +10,9 @@ from PIL import Image
 
 from lowlight_torch.io._types import Decoded, Metadata, check_single, check_size
 
-_HEADER_BYTES = 30
 
-
-def decode(file: BinaryIO, max_pixels: int) -> Decoded:
-    header = file.read(_HEADER_BYTES)
-    check_size(*_size(header), max_pixels)
-    data = header + file.read()
+def decode(data: bytes, max_pixels: int) -> Decoded:
+    check_size(*_size(data), max_pixels)
     chunks = list(_chunks(data))
     check_single(sum(kind == b"ANMF" for kind, _ in chunks), "frames")
     found = dict(chunks)
