@@ -4,7 +4,7 @@
 
 For `quality`, each tripod bracket in `stacks` is spoiled with OpenCV's warp, mended, fused by
 Mertens, and scored against the fusion of the clean bracket. `ends` and `scenes` run `lowlight fuse`
-on real photos. `--pictures` fuses the real brackets in `moving`.
+on real photos, and `halos` on made rooms. `--pictures` fuses the real brackets in `moving`.
 """
 
 import argparse
@@ -12,7 +12,7 @@ import contextlib
 import io
 import statistics
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -27,8 +27,12 @@ from benchmarks.speed.measure import in_turns
 from lowlight_torch import cli
 
 Mender = Callable[[Tensor], Tensor]
+Box = Sequence[int]  # top, bottom, left, right
 
 SEEDS = range(8)
+_STOPS = [(-4, -1, 2), (-3, 1), (-4, -2, 0, 2)]
+_COMPARED = [[], ["--method", "edge_aware_fusion"], ["--method", "mertens_fusion"]]
+_LABELS = ["default", "`edge_aware_fusion`", "`mertens_fusion`"]
 INNER = (..., slice(28, -28), slice(28, -28))
 FUSE, ALIGN, DEGHOST = ll.MertensFusion(), ll.Align(), ll.Deghost()
 BOTH = torch.nn.Sequential(ALIGN, DEGHOST)
@@ -166,18 +170,48 @@ def lost_ends(picture: Tensor) -> tuple[float, float]:
     return black.float().mean().item(), white.float().mean().item()
 
 
+def window_in_wall(wall: float, stops: Sequence[float], size: Sequence[int], box: Box) -> Tensor:
+    """Noisy 8-bit exposures of an even wall, round a view of 1 to 6 times white."""
+    generator, (top, bottom, left, right) = torch.Generator().manual_seed(0), box
+    light = torch.tensor([1, 0.9, 0.75])[:, None, None].repeat(1, *size) * wall
+    view = ll.ops.resize(torch.rand(1, 24, 22, generator=generator), (bottom - top, right - left))
+    light[:, top:bottom, left:right] = 1 + 5 * view
+    shots = torch.stack([255 * (light * 2.0**stop).clamp(0, 1) ** (1 / 2.2) for stop in stops])
+    return (shots + torch.randn(shots.shape, generator=generator)).round().clamp(0, 255).byte()
+
+
+def halo(picture: Tensor, box: Box) -> float:
+    """By how many levels the wall is darker beside the window than at the picture's left edge."""
+    top, bottom, left, _ = box
+    rows = picture[:, top:bottom].float()
+    return (rows[..., :20].mean() - rows[..., left - 10 : left - 4].mean()).item()
+
+
+def halos() -> None:
+    random, rooms = np.random.default_rng(0), []
+    with tempfile.TemporaryDirectory() as folder:
+        for index, size in enumerate([(512, 768), (600, 600), (400, 1000), (768, 1024)] * 6):
+            height, width = random.integers(60, (size[0] * 0.7, size[1] * 0.5))
+            top, left = random.integers((0, size[1] * 0.2), (size[0] - height, size[1] - width))
+            box, stops = (top, top + height, left, left + width), _STOPS[index // 4 % len(_STOPS)]
+            shots = window_in_wall(random.choice([0.02, 0.05, 0.1, 0.2]), stops, size, box)
+            rooms.append(([Path(folder, f"{index}-{stop}.png") for stop in stops], box))
+            for path, shot in zip(rooms[-1][0], shots, strict=True):
+                ll.io.write_image(path, shot)
+        found = ([abs(halo(fused_by_command(x, *y), box)) for x, box in rooms] for y in _COMPARED)
+        row = ["halo", *(f"{statistics.mean(x):.0f} ({max(x):.0f})" for x in found)]
+    print_table("Beside a window: mean (worst) levels", ["", *_LABELS], [row])
+
+
 def ends() -> None:
     def row(folder: Path) -> list[str]:
-        default, *others = (
-            fused_by_command(sorted(folder.iterdir()), "--deghost", *options)
-            for options in ([], ["--method", "edge_aware_fusion"], ["--method", "mertens_fusion"])
-        )
+        default, *others = (fused_by_command(sorted(folder.iterdir()), *x) for x in _COMPARED)
         losses = ("{:.1%}, {:.1%}".format(*lost_ends(x)) for x in (default, *others))
         contrast, chroma = look([default]) / look(others[-1:])
         return [folder.name, *losses, f"{contrast:.2f}", f"{chroma:.2f}"]
 
     folders = [x for name in ("moving", "stacks") for x in sorted((data_folder() / name).iterdir())]
-    header = ["bracket", "default", "`edge_aware_fusion`", "`mertens_fusion`", "contrast", "chroma"]
+    header = ["bracket", *_LABELS, "contrast", "chroma"]
     print_table("Black, white; and the default's look over Mertens's", header, map(row, folders))
 
 
@@ -225,7 +259,7 @@ def pictures(output: Path) -> None:
 
 
 def main() -> None:
-    tables = {"quality": quality, "ends": ends, "scenes": scenes, "speed": speed}
+    tables = {"quality": quality, "ends": ends, "halos": halos, "scenes": scenes, "speed": speed}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(tables))
     parser.add_argument("--pictures", type=Path, metavar="FOLDER")
