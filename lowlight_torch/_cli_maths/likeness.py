@@ -22,6 +22,8 @@ _SIDE, _LEAST_SIDE, _REACH = 40, 24, 3
 _USUAL_CHANCE, _CHANCE = 0.2, 0.3
 # Fainter texture than this proves nothing.
 _FAINT = 0.1
+# How many other frames of a long burst one is compared with.
+COMPARED = 6
 
 
 class Likeness(NamedTuple):

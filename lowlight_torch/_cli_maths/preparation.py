@@ -16,6 +16,7 @@ from lowlight_torch._contract.images import from_float, to_floats
 from lowlight_torch.methods._reference import Roles
 from lowlight_torch.methods.align import TRIPOD_PLAY, find_transforms, move
 from lowlight_torch.methods.deghost import remove_ghosts
+from lowlight_torch.ops.ghosts import for_comparing
 from lowlight_torch.ops.histogram import look_up
 from lowlight_torch.ops.homography import Warp
 from lowlight_torch.ops.statistics import image_mean
@@ -24,6 +25,9 @@ from lowlight_torch.ops.tone_curves import sampled, tone_curves
 _SEAM_RADIUS = 4
 # Less opacity than one 16-bit level is none.
 _INVISIBLE = 1e-5
+# Detail is what a blur of the first radius removes. Over the second, it correlates by under the
+# bar where something has moved, unless it is as faint as noise.
+_DETAIL_RADIUS, _MATCH_RADIUS, _SAME_DETAIL, _NOISE = 4, 8, 0.5, 2 / 255
 
 
 class Prepared(NamedTuple):
@@ -72,7 +76,8 @@ def prepare_bracket(
     if alphas is not None:
         bracket, alpha = _filled(bracket, alphas, roles), alphas.amax(1)
     if deghost:
-        bracket = remove_ghosts(bracket, roles)
+        cleared = remove_ghosts(bracket, roles)
+        bracket = cleared if _shows_motion(bracket, cleared) else bracket
     return Prepared(from_float(bracket, exposures[0].dtype).unbind(1), alpha, unmatched)
 
 
@@ -92,6 +97,16 @@ def _require_one_scene(
         if is_another_scene(thumbnails[index], scene, is_aligned=index not in unmatched):
             raise AnotherScene(index, reference)
         scene.append(thumbnails[index])
+
+
+def _shows_motion(bracket: Tensor, cleared: Tensor) -> bool:
+    """Whether deghosting changed any detail. Flare changes only the tones of a still scene."""
+    greys = (ops.luma(for_comparing(x).expand(-1, -1, 3, -1, -1)) for x in (bracket, cleared))
+    old, new = (grey - ops.box_filter(grey, _DETAIL_RADIUS) for grey in greys)
+    shared, first, second = (
+        ops.box_filter(x, _MATCH_RADIUS) + _NOISE**2 for x in (old * new, old * old, new * new)
+    )
+    return bool((shared < _SAME_DETAIL * (first * second).sqrt()).any())
 
 
 def _moved_alpha(alpha: Tensor, matrix: Tensor) -> Tensor:

@@ -1,10 +1,11 @@
 """The `lowlight` command."""
 
 import logging
+import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 
 from lowlight_torch.cli._arguments import build_parser
@@ -26,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
-        with _quiet_decoders():
+        with _quiet_codecs():
             # Imported only now, so that `--help` and mistakes in the arguments need no torch.
             return import_module(f"{__name__}._{arguments.command}").run(arguments)
     except UsageError as error:
@@ -41,16 +42,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 @contextmanager
-def _quiet_decoders() -> Iterator[None]:
-    """Decoders remark on odd files without naming them. What matters is raised, and named."""
-    loggers = [logging.getLogger(name) for name in ("tifffile", "imagecodecs")]
-    levels = [logger.level for logger in loggers]
-    try:
-        for logger in loggers:
+def _quiet_codecs() -> Iterator[None]:
+    """They remark on odd files without naming them. What matters is raised, and named."""
+    with ExitStack() as undo, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=UserWarning, module=r"PIL\.")
+        for logger in map(logging.getLogger, ("tifffile", "imagecodecs")):
+            undo.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.CRITICAL)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", category=UserWarning, module=r"PIL\.")
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+        if "SVT_LOG" not in os.environ:  # only this keeps the banner of SVT-AV1 off stderr
+            os.environ["SVT_LOG"] = "0"
+            undo.callback(os.environ.pop, "SVT_LOG")
+        yield

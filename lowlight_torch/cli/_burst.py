@@ -1,19 +1,19 @@
 """`lowlight burst`."""
 
 from argparse import Namespace
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from lowlight_torch._cli_maths.likeness import is_another_scene, thumbnail
+from lowlight_torch._cli_maths.likeness import COMPARED, is_another_scene, thumbnail
 from lowlight_torch._contract.images import to_floats
 from lowlight_torch.cli._combine import run_combiner
 from lowlight_torch.cli._combiner import Combiner
-from lowlight_torch.cli._files import Photo
-from lowlight_torch.cli._grouping import Shot, bursts_in
+from lowlight_torch.cli._grouping import bursts_in
 from lowlight_torch.cli._report import note
+from lowlight_torch.io._read import Picture
 from lowlight_torch.methods.burst_merge import BurstMerge
 
 
@@ -23,20 +23,17 @@ def run(arguments: Namespace) -> int:
 
 class _Merger(Combiner):
     verb, noun, part = "Merged", "burst", "frame"
-    why_alone = "its exposure differs from its neighbours'"
+    divide, why_alone = staticmethod(bursts_in), "its exposure differs from its neighbours'"
 
-    def divide(self, series: Sequence[Shot]) -> Iterable[Sequence[Shot]]:
-        return bursts_in(series)
-
-    def method_for(self, size: int) -> str:
-        return self._arguments.method
-
-    def _compute(self, paths: Sequence[str], sources: list[Photo], *images: Tensor) -> Tensor:
+    def _compute(self, paths: Sequence[str], sources: list[Picture], *images: Tensor) -> Tensor:
         # The merge gives no weight to what disagrees, so a stray frame is no reason to refuse.
         seen = [thumbnail(image) for image in images]
         for index, path in enumerate(paths):
-            if is_another_scene(seen[index], seen[:index] + seen[index + 1 :], is_aligned=True):
-                note(path, "it resembles no other frame; check that it belongs to this burst")
+            near = seen[:index][-COMPARED // 2 :] + seen[index + 1 :][: COMPARED // 2]
+            if is_another_scene(seen[index], near, is_aligned=True):
+                note(
+                    path, "it resembles no other frame near it; check that it belongs to this burst"
+                )
         # In floats, since the mean of dark frames lies between the levels of any one of them.
         (burst,) = to_floats([torch.stack(images, 1)], validate=False)
         merge = BurstMerge(self._reference(paths), validate_args=False)

@@ -1,19 +1,17 @@
 """When and how a photo was taken, as its EXIF says."""
 
 import math
-import mmap
 from contextlib import suppress
 from datetime import UTC, datetime
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
-from PIL import Image
 from PIL.ExifTags import Base
 
 from lowlight_torch.io import _exif, _ifd
-from lowlight_torch.io._formats import HEAD_BYTES, format_of_content
-from lowlight_torch.io._read import read_picture
+from lowlight_torch.io._read import mapped, read_picture
 
 _CAMERA = (Base.Make, Base.Model, Base.BodySerialNumber)
+_EXIF_BYTES = 1 << 18
 
 
 class Capture(NamedTuple):
@@ -36,33 +34,16 @@ class Capture(NamedTuple):
 
 def read_capture(path: str, max_pixels: int) -> Capture | None:
     """None if the photo states no time. It is decoded only if its header does not tell."""
-    with suppress(Exception):  # whatever is wrong with the file, reading it whole will say
-        if capture := _from_header(path):
+    # EXIF begins as a TIFF file does, in every format. What is wrong, reading the file will say.
+    with suppress(OSError, ValueError), mapped(path) as data:
+        start = header.start() if (header := _exif.HEADER.search(data)) else len(data)
+        if capture := capture_in(data[start : start + _EXIF_BYTES] if start else data):
             return capture
-    exif = read_picture(path, max_pixels).metadata.exif
-    return _from_exif(exif) if exif else None
+    exif = read_picture(path, max_pixels, white_level=65535).metadata.exif
+    return capture_in(exif) if exif else None
 
 
-def _from_header(path: str) -> Capture | None:
-    with open(path, "rb") as file:
-        format = format_of_content(file.read(HEAD_BYTES), path)
-        if format is None or not format.holds_metadata:
-            return None
-        if format.name == "tiff":  # it is laid out as an EXIF block is
-            with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as mapped:
-                return _from_exif(cast(bytes, mapped))
-    if format.name == "heic":
-        import pillow_heif
-
-        block = pillow_heif.open_heif(path).info.get("exif")
-    else:
-        with Image.open(path, formats=[format.name.upper()]) as image:
-            block = image.info.get("exif")
-    exif = _exif.parsable(block)
-    return _from_exif(exif) if exif else None
-
-
-def _from_exif(exif: bytes) -> Capture | None:
+def capture_in(exif: bytes) -> Capture | None:
     top, order = _ifd.parse(exif), _ifd.byte_order(exif)
     fields = top.fields | top.children.get(_ifd.EXIF_IFD, top).fields
 

@@ -1,8 +1,10 @@
 """What counts as damage in a clip, and what is said of it with and without `--salvage`."""
 
 import math
+from bisect import bisect
 from dataclasses import dataclass, field
 from itertools import pairwise
+from statistics import median
 
 import av
 
@@ -11,7 +13,6 @@ from lowlight_torch.io._clips.containers import AVI, TS
 from lowlight_torch.io._clips.reader import Reader, start_of
 from lowlight_torch.io._types import Refusal
 
-_MOST_NAMED = 8
 _SOUND_PACKET = 0.05  # seconds; the last one may not state its length
 _CHUNK_HEADER = 8  # bytes, at which the index of an AVI points
 _INDEX_BYTES = 32  # for each packet, at most, in the index that ends a fragmented MP4
@@ -24,26 +25,37 @@ class Faults:
 
     def __init__(self, *, salvage: bool) -> None:
         self._salvage = salvage
-        self._spans: set[tuple[float, float]] = set()
+        self.spans: set[tuple[float, float]] = set()
 
     def add(self, start: float, stop: float, detail: str) -> None:
         start = max(start, 0)
         if not self._salvage:
             raise Refusal(f"damaged at {start:.2f} s ({detail}); --salvage keeps what decodes")
-        self._spans.add((start, max(start, stop)))
+        self.spans.add((start, max(start, stop)))
 
-    def notes(self, kept: int) -> set[str]:
+    def notes(self, reader: Reader, shown: list[float]) -> set[str]:
+        """Damage costs more frames than report it, so the gaps among those `shown` count."""
+        held = sorted(float(start * reader.tick) for start in reader.starts)
+        period = max(float(1 / reader.rate), median([b - a for a, b in pairwise(shown)] or [0]))
+        times = [held[0] - period, *shown, held[-1] + period] if self._salvage else shown
+        gaps = [(a + period, b) for a, b in pairwise(times) if b - a > 1.5 * period]
+        known, is_stream = [*self.spans], reader.container is TS
+        if is_stream:  # its faults were found at the times of decoding, which come earlier
+            self.spans = {(start, stop) for start, stop in known if stop > shown[-1] + period * 1.5}
+        is_steady = is_stream and self._salvage and len(gaps) < len(shown) / 10
+        for start, stop in (gap for gap in gaps if not reader.is_joined_at(gap[1])):
+            is_held = bisect(held, start - period / 4) < bisect(held, stop - period / 2)
+            is_near = any(a - period <= stop and start <= b + 2 * period for a, b in known)
+            if is_steady or is_near or (is_held and (is_stream or known)):
+                self.add(start, stop, "frames cannot be decoded")
         spans: list[tuple[float, float]] = []
-        for start, stop in sorted(self._spans):
+        for start, stop in sorted(self.spans):
             if spans and start < spans[-1][1] + 0.005:  # times are rounded
                 start, stop = spans[-1][0], max(stop, spans.pop()[1])
             spans.append((start, stop))
-        named = [
-            f"{start:.2f} s to {'the end' if stop == math.inf else f'{stop:.2f} s'}"
-            for start, stop in spans[:_MOST_NAMED]
-        ]
-        more = f" and {len(spans) - _MOST_NAMED} more" * (len(spans) > _MOST_NAMED)
-        return {f"salvaged {kept} frames, and dropped {', '.join(named)}{more}"} if spans else set()
+        named = ", ".join(f"{start:.2f} s to {stop:.2f} s" for start, stop in spans)
+        words = f"salvaged {len(shown)} frames, and dropped {named.replace('inf s', 'the end')}"
+        return {words} if spans else set()
 
 
 @dataclass
@@ -74,7 +86,7 @@ def survey(reader: Reader, faults: Faults) -> set[str]:
     if reader.container is TS:  # a mere join looks like a loss too, but leaves no gap in time
         for gap in found.gaps:
             for (_, stop), (start, _) in pairwise(found.turns[max(gap - 2, 0) : gap + 3]):
-                if start > stop + period / 2:
+                if start > stop + period / 2 and not reader.is_joined_at(start):
                     faults.add(stop, start, "frames are missing")
     elif reader.container is AVI:  # where no index follows the frames, nothing else should
         found.is_cut |= indexed < len(found.places) and unread > 1

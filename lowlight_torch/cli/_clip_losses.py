@@ -10,7 +10,7 @@ from lowlight_torch.io._clips.containers import Container
 from lowlight_torch.io._clips.reader import NO_DECODERS, Reader, open_clip
 from lowlight_torch.io._clips.writer import Writer
 
-# PyAV can give an encoder none of these.
+# PyAV can give an encoder none of these, and only some encoders take the first.
 _SIDE_DATA = {
     "A53_CC": "its closed captions",
     "DOVI_RPU_BUFFER": "its Dolby Vision data",
@@ -27,6 +27,8 @@ def losses(reader: Reader, file: BinaryIO, container: Container, writer: Writer)
         reader.opened(glance=True) as (source, _),
         open_clip(file, container, NO_DECODERS) as result,
     ):
+        if writer.has_captions:
+            lost.discard(_SIDE_DATA["A53_CC"])
         if any("stereo_mode" in stream.metadata for stream in result.streams.video):
             lost.discard(_SIDE_DATA["STEREO3D"])
         with logged(av.logging.INFO):
@@ -34,14 +36,19 @@ def losses(reader: Reader, file: BinaryIO, container: Container, writer: Writer)
         if "frame cropping:" in description.lower():  # PyAV shows it nowhere else
             lost.add("its crop")
         # FFmpeg repeats a tag of a MOV under its language.
-        given = {key.lower().removesuffix("-eng") for key in writer.tags}
+        given = {key.lower().removesuffix("-eng") for key in writer.tags} - {"timecode"}
         lost |= {f"its tag {key}" for key in given - {key.lower() for key in result.metadata}}
+        if writer.keeps_metadata and _time_codes(source) - _time_codes(result):
+            lost.add("its time code")
         if container.demuxer == reader.container.demuxer == "mov":
             before, after = _sound_formats(source), _sound_formats(result)
             copied = {codec for codec, _ in after}
             lost |= {f"its sound's tag {tag}" for codec, tag in before - after if codec in copied}
     notes = {f"the result lacks {', '.join(sorted(lost))}"} if lost else set()
-    return notes | _left_out(writer.left_out)
+    for kind, (first, *more) in writer.left_out.items():
+        which = f"{first} and {len(more)} more were" if more else f"{first} was"
+        notes.add(f"its {kind} stream {which} left out")
+    return notes
 
 
 def _marks(side_data: dict[str, bytes]) -> set[str]:
@@ -53,18 +60,13 @@ def _marks(side_data: dict[str, bytes]) -> set[str]:
     return marks
 
 
+def _time_codes(clip: InputContainer) -> set[str]:
+    tags = (clip.metadata, *(stream.metadata for stream in clip.streams))
+    return {value for each in tags for key, value in each.items() if key.lower() == "timecode"}
+
+
 def _sound_formats(clip: InputContainer) -> set[tuple[str | None, str]]:
     """A player chooses its decoder by the tag, of which one codec may have several."""
     return {
         (stream.name, stream.codec_tag) for stream in clip.streams.audio if stream.codec_context
     }
-
-
-def _left_out(streams: list[tuple[str, int]]) -> set[str]:
-    """One note for each kind of stream."""
-    notes = set()
-    for kind in {kind for kind, _ in streams}:
-        first, *more = (index for other, index in streams if other == kind)
-        which = f"{first} and {len(more)} more were" if more else f"{first} was"
-        notes.add(f"its {kind} stream {which} left out")
-    return notes

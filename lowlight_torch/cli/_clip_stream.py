@@ -1,11 +1,11 @@
 """One clip on its way through the command: decoding, computing and encoding overlap."""
 
 import sys
-from collections import deque
+from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from functools import partial
+from functools import cache, partial
 from typing import Any, BinaryIO, cast
 
 import av
@@ -16,6 +16,8 @@ from tqdm import tqdm
 from lowlight_torch.cli._clip_damage import Faults
 from lowlight_torch.cli._clip_losses import losses
 from lowlight_torch.cli._engine import Engine, Item
+from lowlight_torch.cli._lanes import ahead, prefetched
+from lowlight_torch.cli._team import torchrun
 from lowlight_torch.io._clips.colour import Layout
 from lowlight_torch.io._clips.containers import Container
 from lowlight_torch.io._clips.reader import Frame, Moment, Reader
@@ -36,37 +38,24 @@ def stream_clip(
     container: Container,
     enhance: Callable[[torch.Tensor], torch.Tensor],
     device: torch.device,
-    *,
-    batch_size: int | None,
-    quality: int | None,
-    keep_metadata: bool,
-    bar: bool,
+    arguments: Namespace,
 ) -> set[str]:
     """Write the result to `file`, and return the notes for the user."""
     sink = cast(BinaryIO, _FailingOnce(file))
+    has_bar = torchrun("RANK") == 0 and sys.stderr.isatty()
+    options = {"quality": arguments.quality, "keep_metadata": not arguments.strip_metadata}
     with (
         reader.opened() as (_, video),
-        closing(
-            Writer(sink, container, reader, video, quality=quality, keep_metadata=keep_metadata)
-        ) as writer,
-        tqdm(
-            total=reader.count, unit="frame", leave=False, disable=not (bar and sys.stderr.isatty())
-        ) as progress,
+        closing(Writer(sink, container, reader, video, **options)) as writer,
+        tqdm(total=len(reader.starts), unit="frame", leave=False, disable=not has_bar) as progress,
+        ThreadPoolExecutor(1) as decoder,
+        ThreadPoolExecutor(1) as encoder,
     ):
-        engines: dict[Layout, Engine] = {}
 
-        def engine_for(frame: Frame) -> Engine:
-            step = partial(
-                relight,
-                enhance,
-                source=frame.layout,
-                transfer=reader.look.transfer,
-                turn=writer.turn,
-                target=writer.layout,
-            )
-            if frame.layout not in engines:
-                engines[frame.layout] = Engine(step, device, batch_size=batch_size)
-            return engines[frame.layout]
+        @cache
+        def engine_for(layout: Layout) -> Engine:
+            step = partial(relight, enhance, layout, reader.look, writer.turn, writer.layout)
+            return Engine(step, device, batch_size=arguments.batch_size)
 
         def write(computed: Computed) -> None:
             for part in computed:
@@ -77,10 +66,12 @@ def stream_clip(
                     progress.update()
 
         chunks = _chunked(reader.read(video, writer.layout.family), engine_for)
-        _overlap(chunks, partial(_compute, engine_for=engine_for), write)
+        started = (_compute(x, engine_for) for x in prefetched(chunks, decoder, _CHUNKS_AHEAD))
+        for written in ahead((encoder.submit(write, each) for each in started), _CHUNKS_AHEAD):
+            written.result()
         writer.finish()
     lost = losses(reader, file, container, writer)
-    return reader.notes | writer.notes | faults.notes(writer.count) | lost
+    return reader.notes | writer.notes | faults.notes(reader, writer.shown) | lost
 
 
 class _FailingOnce:
@@ -101,28 +92,8 @@ class _FailingOnce:
         return guarded
 
 
-def _overlap(
-    chunks: Iterator[Chunk], compute: Callable[[Chunk], Computed], write: Callable[[Computed], None]
-) -> None:
-    """Compute here, while one thread reads a few chunks ahead and another writes a few behind."""
-    decoder, encoder = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
-    writing: deque[Future[None]] = deque()
-    try:
-        reading = deque(decoder.submit(next, chunks, None) for _ in range(_CHUNKS_AHEAD))
-        while chunk := reading.popleft().result():
-            reading.append(decoder.submit(next, chunks, None))
-            writing.append(encoder.submit(write, compute(chunk)))
-            if len(writing) > _CHUNKS_AHEAD:
-                writing.popleft().result()
-        while writing:
-            writing.popleft().result()
-    finally:
-        for pool in (decoder, encoder):
-            pool.shutdown(cancel_futures=True)
-
-
 def _chunked(
-    parts: Iterable[Frame | av.Packet], engine_for: Callable[[Frame], Engine]
+    parts: Iterable[Frame | av.Packet], engine_for: Callable[[Layout], Engine]
 ) -> Iterator[Chunk]:
     """Runs of one batch of frames in one layout, with the packets that lie among them."""
     chunk: Chunk = []
@@ -130,7 +101,8 @@ def _chunked(
     for part in parts:
         is_full = len(chunk) - frames >= _MOST_PACKETS
         if isinstance(part, Frame):
-            is_full |= part.layout != layout or frames >= engine_for(part).batch_size(_item(part))
+            size = engine_for(part.layout).batch_size(_item(part))
+            is_full |= part.layout != layout or frames >= size
             layout = part.layout
         if is_full and chunk:
             yield chunk
@@ -140,10 +112,10 @@ def _chunked(
     yield chunk
 
 
-def _compute(chunk: Chunk, engine_for: Callable[[Frame], Engine]) -> Computed:
+def _compute(chunk: Chunk, engine_for: Callable[[Layout], Engine]) -> Computed:
     """Start on the frames now. Whoever reads the parts waits for the device."""
     frames = [part for part in chunk if isinstance(part, Frame)]
-    started = engine_for(frames[0]).start([_item(frame) for frame in frames]) if frames else list
+    started = engine_for(frames[0].layout).start([*map(_item, frames)]) if frames else list
 
     def parts() -> Computed:
         results = iter(started())

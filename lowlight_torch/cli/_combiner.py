@@ -3,18 +3,25 @@
 import os
 from abc import ABC, abstractmethod
 from argparse import Namespace
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 
 import numpy as np
 from torch import Tensor, nn
 
+from lowlight_torch.cli._claim import Claim
 from lowlight_torch.cli._engine import Engine, Item
 from lowlight_torch.cli._errors import UsageError
-from lowlight_torch.cli._files import Photo, describe_shape
-from lowlight_torch.cli._grouping import Shot
+from lowlight_torch.cli._files import describe_shape, load_all, save
+from lowlight_torch.cli._grouping import Divide
 from lowlight_torch.cli._model import build_method, choose_device
+from lowlight_torch.cli._options import LARGEST_GROUP
+from lowlight_torch.cli._plan import Job
 from lowlight_torch.cli._report import note
+from lowlight_torch.cli._settings import chosen
 from lowlight_torch.cli._turning import turned_alike
+from lowlight_torch.io._formats import Format
+from lowlight_torch.io._read import Picture
 from lowlight_torch.io._samples import convert
 
 
@@ -23,12 +30,13 @@ class Combiner(ABC):
 
     Attributes:
         verb, noun, part: The words for a summary, as in "Fused 2 brackets" of "exposures".
-        why_alone: Why `divide` would leave a photo out of every group.
+        divide, why_alone: What finds the groups, and why it would leave a photo out of all.
     """
 
     verb: str
     noun: str
     part: str
+    divide: Divide
     why_alone: str
 
     def __init__(self, arguments: Namespace) -> None:
@@ -36,33 +44,40 @@ class Combiner(ABC):
         self._device = choose_device(arguments.device)
         self._methods: dict[str, nn.Module] = {}
 
-    @abstractmethod
-    def divide(self, series: Sequence[Shot]) -> Iterable[Sequence[Shot]]:
-        """The groups among photos that were taken without a pause."""
+    def method_for(self, size: int) -> tuple[str, list[tuple[str, str]]]:
+        """The name and the settings of the method for a group of this many photos."""
+        return self._arguments.method, self._arguments.settings
 
     @abstractmethod
-    def method_for(self, size: int) -> str:
-        """The name of the method for a group of this many photos."""
-
-    @abstractmethod
-    def _compute(self, paths: Sequence[str], sources: list[Photo], *images: Tensor) -> Tensor:
+    def _compute(self, paths: Sequence[str], sources: list[Picture], *images: Tensor) -> Tensor:
         """The picture, from `(1, C, H, W)` images. It will get the metadata of `sources[0]`."""
 
     def prepare(self, sizes: Iterable[int]) -> str:
         """Check the settings for groups of these sizes, and say how they will be combined."""
-        for name in sorted(set(map(self.method_for, sizes))):
-            self._methods[name] = build_method(name, self._arguments.settings, self._device)
+        for name, settings in sorted(map(self.method_for, set(sizes))):
+            self._methods[name] = build_method(name, settings, self._device)
         return f"with {' and '.join(self._methods)} on {self._device.type}"
 
     def check(self, paths: Sequence[str]) -> None:
         """Refuse a group that the options do not suit, whatever its pixels."""
+        if len(paths) > LARGEST_GROUP:
+            raise UsageError(
+                f"a {self.noun} may have at most {LARGEST_GROUP} {self.part}s, got {len(paths)}; "
+                "--group N divides them"
+            )
         self._reference(paths)
 
-    def combine(
-        self, paths: Sequence[str], photos: Sequence[Photo]
-    ) -> tuple[np.ndarray, list[Photo]]:
-        """The picture, and its sources as `_files.save` takes them."""
-        self.check(paths)
+    def start(self, job: Job, format: Format | None) -> Callable[[], str]:
+        """Read a group's photos. The function makes its picture, and gives the outcome to count."""
+        self.check(job.sources)
+        recipe = self._arguments.method, chosen(*self.method_for(len(job.sources)))
+        claim = Claim(job, recipe, self._arguments)
+        if outcome := claim.why_done():
+            return lambda: outcome
+        return partial(self._combine, claim, load_all(claim, format, self._arguments), format)
+
+    def _combine(self, claim: Claim, photos: Sequence[Picture], format: Format | None) -> str:
+        paths = claim.job.sources
         sources = turned_alike(paths, photos)
         self._check_alike(paths, sources)
         dtype = np.result_type(*(photo.pixels.dtype for photo in sources))
@@ -71,9 +86,10 @@ class Combiner(ABC):
         [(_, result)] = engine.run([Item(paths[0], arrays, None)])
         if isinstance(result, Exception):
             raise result
-        return result, sources
+        save(claim, result, sources, format, self._arguments)
+        return "done"
 
-    def _check_alike(self, paths: Sequence[str], photos: Sequence[Photo]) -> None:
+    def _check_alike(self, paths: Sequence[str], photos: Sequence[Picture]) -> None:
         first = photos[0]
         for path, photo in zip(paths, photos, strict=True):
             if photo.pixels.shape != first.pixels.shape:

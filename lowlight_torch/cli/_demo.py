@@ -11,17 +11,19 @@ from PIL import Image, ImageDraw, ImageFont
 
 from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS
 from lowlight_torch.cli import _files
-from lowlight_torch.cli._arguments import DEMO_SHEET
 from lowlight_torch.cli._errors import UsageError, one_line
 from lowlight_torch.cli._find import is_same, require
 from lowlight_torch.cli._model import build_method, choose_device, on_exposures
-from lowlight_torch.cli._plan import format_of_output, require_free
+from lowlight_torch.cli._options import DEMO_SHEET
+from lowlight_torch.cli._plan import format_of_output, make_parent, require_free
 from lowlight_torch.cli._report import note
 from lowlight_torch.cli._settings import telling_values
 from lowlight_torch.cli._team import require_alone
-from lowlight_torch.io._samples import convert
+from lowlight_torch.io._atomic import open_atomically
+from lowlight_torch.io._samples import convert, over_black
 from lowlight_torch.io._tone import tone_curve
 from lowlight_torch.io._types import Metadata
+from lowlight_torch.io._write import encode_picture
 from lowlight_torch.ops import camera_response
 
 _PANEL_SIDE, _NARROWEST_CELL, _LABEL_HEIGHT, _GAP = 640, 400, 32, 8
@@ -43,7 +45,9 @@ def run(arguments: Namespace) -> int:
     }
 
     picture = _files.load(photo, arguments)
-    image = torch.from_numpy(_panel_sized(picture.pixels)).to(device)
+    image = torch.from_numpy(_panel_sized(over_black(picture.pixels, picture.metadata.alpha))).to(
+        device
+    )
     with torch.inference_mode():
         panels = {"input": image} | {label: _panel(image, *x) for label, x in methods.items()}
     _, first, *others = panels.values()
@@ -53,8 +57,10 @@ def run(arguments: Namespace) -> int:
     profile = picture.metadata.icc_profile
     if curve := tone_curve(profile):
         sheet = curve.from_srgb(sheet, np.uint16)
-    metadata = Metadata(icc_profile=profile)
-    _files.write(output, sheet, metadata, format, quality=None, overwrite=overwrite)
+    data = encode_picture(sheet, Metadata(icc_profile=profile), format, None, output)
+    make_parent(output)
+    with open_atomically(output, overwrite=overwrite, sync=True, sources=[photo]) as file:
+        file.write(data)
     print(f"Wrote the photo {subject} to {one_line(os.path.abspath(output))}")
     return 0
 

@@ -10,7 +10,7 @@ from typing import Generic, TypeVar
 import numpy as np
 import torch
 
-from lowlight_torch.cli._team import local_size
+from lowlight_torch.cli._team import torchrun
 from lowlight_torch.cli._transfers import Wait, transfers_for
 
 T = TypeVar("T")
@@ -20,6 +20,8 @@ T = TypeVar("T")
 _CPU_PIXELS, _ACCELERATOR_PIXELS = 500_000, 8_000_000
 _MOST_IMAGES = 64
 _WORKING_BYTES_A_PIXEL = 160
+# The CPU, MPS and CUDA's libraries raise a plain RuntimeError. cuDNN 9 says ALLOCATION_FAILED.
+_NO_MEMORY = ("DefaultCPUAllocator", "out of memory", "ALLOC_FAILED", "ALLOCATION_FAILED")
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,10 @@ class Engine:
     def _call(self, batch: Sequence[Item[T]]) -> tuple[np.ndarray, Wait]:
         columns = zip(*(item.arrays for item in batch), strict=True)
         with torch.inference_mode():
-            return self._transfers.download(self._function(*map(self._transfers.upload, columns)))
+            result = self._function(*(self._transfers.upload(arrays) for arrays in columns))
+            # Encoders take the channels last, and the device turns them far faster.
+            layout = torch.channels_last if result.ndim == 4 else torch.contiguous_format
+            return self._transfers.download(result.contiguous(memory_format=layout))
 
 
 def _arrived(results: Results[T], waits: list[Wait]) -> Results[T]:
@@ -111,11 +116,10 @@ def _pixels_that_fit(device: torch.device) -> int:
     if device.type != "cpu" or sys.platform == "win32":
         return sys.maxsize
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return memory // (2 * local_size() * _WORKING_BYTES_A_PIXEL)
+    return memory // (2 * torchrun("LOCAL_WORLD_SIZE") * _WORKING_BYTES_A_PIXEL)
 
 
 def _is_out_of_memory(error: Exception) -> bool:
-    # The allocators of the CPU and of MPS raise a plain RuntimeError.
     return isinstance(error, MemoryError | torch.OutOfMemoryError) or any(
-        words in str(error) for words in ("DefaultCPUAllocator", "out of memory")
+        words in str(error) for words in _NO_MEMORY
     )

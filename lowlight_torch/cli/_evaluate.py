@@ -1,14 +1,15 @@
 """`lowlight evaluate`."""
 
 import json
-import math
 import os
+import re
 from argparse import Namespace
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 from functools import partial
+from itertools import chain, takewhile
 from statistics import fmean
-from typing import Any
 
 import numpy as np
 import torch
@@ -24,11 +25,11 @@ from lowlight_torch.cli._pipeline import process
 from lowlight_torch.cli._plan import make_parent, require_free
 from lowlight_torch.cli._report import Report
 from lowlight_torch.cli._team import Team
-from lowlight_torch.io._atomic import write_atomically
+from lowlight_torch.io._atomic import open_atomically
 from lowlight_torch.metrics import delta_e, entropy, lightness_order_error, psnr, ssim
 
 _UNTOUCHED = "input"
-_METRICS = ("psnr", "ssim", "lightness_order_error", "entropy", "delta_e")
+_WORD = re.compile(r"\d+|[^\W\d_]+")
 _WITHOUT_REFERENCE = ("lightness_order_error", "entropy")
 _DECIMALS = {"psnr": 2, "ssim": 4, "lightness_order_error": 1, "entropy": 3, "delta_e": 2}
 
@@ -36,96 +37,90 @@ Table = dict[str, dict[str, float]]  # by method, then by metric
 
 
 def run(arguments: Namespace) -> int:
-    with Team() as team:
-        return _run(arguments, team)
-
-
-def _run(arguments: Namespace, team: Team) -> int:
     if arguments.json not in (None, "-"):
         require_free(arguments.json, overwrite=arguments.overwrite)
-    found = find_images([arguments.input], exclude=arguments.reference)
-    find_reference = arguments.reference and _reference_finder(arguments.input, arguments.reference)
+    results, reference = [*dict.fromkeys(arguments.results)], arguments.reference
+    partners = [(path, "result") for path in results] + [(reference, "reference")] * bool(reference)
+    found = find_images([arguments.input], exclude=[path for path, _ in partners])
+    finders = [(noun, _finder(found.images, arguments.input, x, noun)) for x, noun in partners]
     device = choose_device(arguments.device)
     methods: dict[str, nn.Module] = {_UNTOUCHED: nn.Identity()}
-    for name in arguments.method or SINGLE_IMAGE_METHODS:
+    usual = () if results and not arguments.settings else SINGLE_IMAGE_METHODS
+    for name in arguments.method or usual:
         methods[name] = build_method(name, arguments.settings, device)
-    columns = _METRICS if find_reference else _WITHOUT_REFERENCE
-    engine = Engine(
-        partial(_scores, list(methods.values())), device, batch_size=arguments.batch_size
-    )
-    share = team.share(found.images, [image.relative for image in found.images])
+    rows = [*methods, *(os.path.join(".", path) if path in methods else path for path in results)]
+    columns = _DECIMALS if reference else _WITHOUT_REFERENCE
+    score = partial(_scores, list(methods.values()), len(results))
     tables: dict[str, Table] = {}
 
-    def load(source: Source) -> Item[str] | None:
-        try:
-            return Item(source.path, _arrays(source, find_reference, arguments), source.relative)
-        except (OSError, MemoryError, ValueError) as error:
-            report.failed(error, source.path)
-            return None
+    def load(source: Source) -> Item[str]:
+        arrays = [_files.load(source.path, arguments).pixels]
+        for noun, find in finders:
+            arrays.append(_files.load(find(source), arguments).pixels)
+            if arrays[-1].shape != arrays[0].shape:
+                own, other = map(_files.describe_shape, (arrays[0], arrays[-1]))
+                raise ValueError(f"it is {own}, but its {noun} is {other}")
+        return Item(source.path, (*arrays,), source.relative)
 
-    def finish(item: Item[str], scores: np.ndarray) -> None:
-        rows = (dict(zip(columns, row, strict=True)) for row in scores.tolist())
-        tables[item.context] = dict(zip(methods, rows, strict=True))
-        report.done()
+    def finish(name: str, scores: np.ndarray) -> None:
+        cells = (dict(zip(columns, row, strict=True)) for row in scores.tolist())
+        tables[name] = dict(zip(rows, cells, strict=True))
 
-    with Report(len(share), found.failures if team.leads else [], bar=team.leads) as report:
-        process(share, load, engine, finish, report)
-    gathered = team.gather((tables, report.counts["failed"]))
+    with closing(Team()) as team:
+        share = team.share(found.images, [image.relative for image in found.images])
+        with closing(Report(len(share), found.failures * team.leads, bar=team.leads)) as report:
+            engine = Engine(score, device, batch_size=arguments.batch_size)
+            process([(image.path, image) for image in share], load, engine, finish, report)
+        gathered = team.gather((tables, report.counts["failed"]))
     if not team.leads:
         return 0
     failed = sum(count for _, count in gathered)
     tables = dict(sorted(entry for part, _ in gathered for entry in part.items()))
-    _publish(tables, failed, found.others, arguments)
+    _publish(tables, failed, found.passed["others"], arguments)
     return FAILED if failed else 0
 
 
-def _reference_finder(inputs: str, references: str) -> Callable[[Source], str]:
-    """Match by name within the folder, and failing that by the name without its suffix."""
-    images = find_images([references]).images
-    if not os.path.isdir(references):
-        if os.path.isdir(inputs):
-            raise UsageError(f"{inputs} is a folder, so its references must be one too")
-        return lambda _: references
-    by_stem = defaultdict(list)
-    for image in images:
-        by_stem[os.path.splitext(image.relative)[0]].append(image)
+def _finder(inputs: list[Source], given: str, path: str, noun: str) -> Callable[[Source], str]:
+    """What finds the picture in `path` that goes with an input."""
+    images = find_images([path]).images
+    if not os.path.isdir(path):
+        if os.path.isdir(given):
+            raise UsageError(f"{given} is a folder, so its {noun}s must be one too")
+        return lambda _: path
+    own, by_name = dict(_names(inputs)), defaultdict(list)
+    for image, names in _names(images):
+        for name in names:
+            by_name[name].append(image.path)
 
     def find(source: Source) -> str:
-        alike = by_stem.get(os.path.splitext(source.relative)[0], [])
-        matches = [image for image in alike if image.relative == source.relative] or alike
+        matches = next((by_name[name] for name in own[source] if name in by_name), [])
         if len(matches) != 1:
-            raise ValueError(f"expected one reference in {references}, found {len(matches)}")
-        return matches[0].path
+            raise ValueError(f"expected one {noun} in {path}, found {len(matches)}")
+        return matches[0]
 
     return find
 
 
-def _arrays(
-    source: Source, find_reference: Callable[[Source], str] | None, arguments: Namespace
-) -> tuple[np.ndarray, ...]:
-    image = _files.load(source.path, arguments).pixels
-    if not find_reference:
-        return (image,)
-    reference = _files.load(find_reference(source), arguments).pixels
-    if reference.shape != image.shape:
-        shapes = [_files.describe_shape(pixels) for pixels in (image, reference)]
-        raise ValueError(f"it is {shapes[0]}, but its reference is {shapes[1]}")
-    return image, reference
+def _names(images: list[Source]) -> Iterator[tuple[Source, list[str]]]:
+    """Each name, then without its suffix, and then without the first words that all share."""
+    stems = [os.path.splitext(os.path.basename(image.relative))[0] for image in images]
+    shared = len([*takewhile(lambda letters: len({*letters}) == 1, zip(*stems, strict=False))])
+    for image, stem in zip(images, stems, strict=True):
+        starts = [0, *(word.start() for word in _WORD.finditer(stem) if word.start() <= shared)]
+        names = (os.path.join(os.path.dirname(image.relative), stem[at:]) for at in starts)
+        yield image, [*dict.fromkeys([image.relative, *names])]
 
 
-def _scores(methods: Sequence[nn.Module], image: Tensor, reference: Tensor | None = None) -> Tensor:
-    """`(images, methods, metrics)`. One call scores all, so all means are over the same images."""
+def _scores(methods: Sequence[nn.Module], results: int, image: Tensor, *given: Tensor) -> Tensor:
+    """`(images, rows, metrics)`, given so many results and perhaps then a reference.
+
+    One call scores all, so all means are over the same images.
+    """
     rows = []
-    for method in methods:
-        result = method(image)
+    for result in chain((method(image) for method in methods), given[:results]):
         row = [lightness_order_error(result, image), entropy(result)]
-        if reference is not None:
-            row = [
-                psnr(result, reference),
-                ssim(result, reference),
-                *row,
-                delta_e(result, reference),
-            ]
+        for truth in given[results:]:
+            row = [psnr(result, truth), ssim(result, truth), *row, delta_e(result, truth)]
         rows.append(torch.stack(row, dim=-1))
     return torch.stack(rows, dim=1)
 
@@ -140,12 +135,15 @@ def _publish(tables: dict[str, Table], failed: int, others: int, arguments: Name
             print(_as_text(means))
         print(f"Scored {len(tables)}; {failed} failed; {others} passed over (not images)")
     if arguments.json:
-        text = json.dumps(_finite({"means": means, "images": tables, "failed": failed}), indent=2)
+        text = json.dumps({"means": means, "images": tables, "failed": failed})
+        # JSON has no infinity, which is the PSNR of identical images.
+        text = json.dumps(json.loads(text, parse_constant=lambda _: None), indent=2)
         if arguments.json == "-":
             print(text)
         else:
             make_parent(arguments.json)
-            write_atomically(arguments.json, f"{text}\n".encode(), overwrite=arguments.overwrite)
+            with open_atomically(arguments.json, overwrite=arguments.overwrite, sync=True) as file:
+                file.write(f"{text}\n".encode())
 
 
 def _as_text(means: Table) -> str:
@@ -156,10 +154,3 @@ def _as_text(means: Table) -> str:
     return "\n".join(
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
     )
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no infinity, which is the PSNR of identical images."""
-    if isinstance(value, dict):
-        return {key: _finite(inner) for key, inner in value.items()}
-    return value if math.isfinite(value) else None

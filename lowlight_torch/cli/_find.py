@@ -1,11 +1,14 @@
 """Finding the images and clips among files and folders."""
 
 import os
-from collections.abc import Iterable
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from lowlight_torch.cli._errors import UsageError, describe
+from lowlight_torch.cli._record import Record, record_of
 from lowlight_torch.io._atomic import is_partial
 from lowlight_torch.io._clips import containers
 from lowlight_torch.io._formats import HEAD_BYTES, format_of_content, format_of_name
@@ -21,16 +24,18 @@ class Source(NamedTuple):
 
 @dataclass
 class Found:
-    """Images and clips in sorted order, a line for each failure, and the number of other files."""
+    """Images and clips in sorted order, a line for each failure, and counts of the rest."""
 
     images: list[Source] = field(default_factory=list)
     clips: list[Source] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
-    others: int = 0
+    passed: Counter[str] = field(default_factory=Counter)
 
 
-def find_images(inputs: Iterable[str], *, exclude: str | None = None, clips: bool = False) -> Found:
-    """Search the inputs, through links too, but enter no subfolder that is `exclude`.
+def find_images(
+    inputs: Iterable[str], *, exclude: Sequence[str] = (), clips: bool = False
+) -> Found:
+    """Search the inputs, through links too, but enter no subfolder that is in `exclude`.
 
     Clips are listed as well, but are enough to go on only with `clips`.
     """
@@ -38,12 +43,27 @@ def find_images(inputs: Iterable[str], *, exclude: str | None = None, clips: boo
     for path in inputs:
         require(path)
         if os.path.isdir(path):
-            _add_folder(found, path, "", [exclude] if exclude else [])
+            _add_folder(found, path, "", [*exclude])
         else:
             _add_file(found, Source(path, os.path.basename(path)))
     if not found.images and not found.failures and not (clips and found.clips):
         raise UsageError(f"found no images in {', '.join(inputs)}")
     return found
+
+
+def unwanted(paths: Sequence[str], arguments: Namespace) -> dict[str, Record]:
+    """The results among these inputs that would be worked on twice, or mixed with originals.
+
+    One command may feed another, and a file that is named alone is surely meant.
+    """
+    records = {path: record for path in paths if (record := record_of(path))}
+    named, has_originals = set(arguments.inputs), len(records) < len(set(paths))
+    return {
+        path: record
+        for path, record in records.items()
+        if {path} != named
+        and (record.command == arguments.command or (has_originals and path not in named))
+    }
 
 
 def require(path: str) -> None:
@@ -82,14 +102,14 @@ def _add_file(found: Found, source: Source) -> None:
         elif containers.container_of_file(source.path):
             found.clips.append(source)
         else:
-            found.others += 1
+            found.passed["others"] += 1
     except (OSError, Refusal) as error:
         found.failures.append(describe(error, source.path))
 
 
 def _is_image(path: str) -> bool:
     """Whether it looks like one or is named like one: an empty `a.jpg` is a damaged image."""
-    if os.path.exists(path) and not os.path.isfile(path):
+    if not os.path.isfile(path) and os.path.exists(path):
         return False  # opening a pipe would hang
     if format_of_name(path) and not os.path.basename(path).startswith("._"):
         return True

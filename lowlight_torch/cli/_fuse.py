@@ -1,7 +1,7 @@
 """`lowlight fuse`."""
 
 from argparse import Namespace
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,47 +10,45 @@ from torch import Tensor
 
 from lowlight_torch._catalog import METHODS
 from lowlight_torch._cli_maths.preparation import AnotherScene, prepare_bracket
-from lowlight_torch._cli_maths.shadows import keep_shadows
+from lowlight_torch._cli_maths.shadows import keep_ends
 from lowlight_torch.cli._combine import run_combiner
 from lowlight_torch.cli._combiner import Combiner
 from lowlight_torch.cli._errors import UsageError
-from lowlight_torch.cli._files import Photo
-from lowlight_torch.cli._group_arguments import default_fusion
-from lowlight_torch.cli._grouping import Shot, brackets_in
+from lowlight_torch.cli._grouping import brackets_in
 from lowlight_torch.cli._model import on_exposures
 from lowlight_torch.cli._report import note
+from lowlight_torch.io._read import Picture
 from lowlight_torch.io._samples import convert, is_opaque
 
-
-def run(arguments: Namespace) -> int:
-    return run_combiner(arguments, _Fuser(arguments))
+# The defaults take whole pyramids, since their papers' fewer levels darken a wall beside a window.
+_FOR_TWO = "two_exposure_fusion", [("levels", "32")]
+_FOR_MORE = "edge_aware_fusion", [("levels", "32"), ("highlights", "0.5")]
 
 
 class _Fuser(Combiner):
     verb, noun, part = "Fused", "bracket", "exposure"
-    why_alone = "its exposure repeats a neighbour's"
+    divide, why_alone = staticmethod(brackets_in), "its exposure repeats a neighbour's"
 
-    def divide(self, series: Sequence[Shot]) -> Iterable[Sequence[Shot]]:
-        return brackets_in(series)
-
-    def method_for(self, size: int) -> str:
-        return self._arguments.method or default_fusion(size)
+    def method_for(self, size: int) -> tuple[str, list[tuple[str, str]]]:
+        name, settings = _FOR_TWO if size == 2 else _FOR_MORE
+        named = self._arguments.method
+        return named or name, ([] if named else settings) + self._arguments.settings
 
     def check(self, paths: Sequence[str]) -> None:
-        name = self.method_for(len(paths))
+        name, _ = self.method_for(len(paths))
         if METHODS[name].takes == "pair" and len(paths) != 2:
             raise UsageError(f"{name} takes two exposures, got {len(paths)}")
         super().check(paths)
 
-    def _compute(self, paths: Sequence[str], sources: list[Photo], *images: Tensor) -> Tensor:
-        arguments, name = self._arguments, self.method_for(len(paths))
+    def _compute(self, paths: Sequence[str], sources: list[Picture], *images: Tensor) -> Tensor:
+        arguments, name = self._arguments, self.method_for(len(paths))[0]
         try:
             images, alpha, unmatched = prepare_bracket(
                 images,
                 _alphas(sources),
                 reference=self._reference(paths),
                 align=arguments.align,
-                deghost=arguments.deghost,
+                deghost=arguments.deghosts,
             )
         except AnotherScene as error:
             raise UsageError(
@@ -62,10 +60,16 @@ class _Fuser(Combiner):
         if alpha is not None:
             sources[0] = _with_alpha(sources[0], alpha)
         fused = on_exposures(name, self._methods[name])(*images)
-        return fused if arguments.method else keep_shadows(fused, images)
+        return fused if arguments.method else keep_ends(fused, images)
 
 
-def _alphas(photos: Sequence[Photo]) -> Tensor | None:
+def run(arguments: Namespace) -> int:
+    if arguments.deghost and not arguments.deghosts:
+        raise UsageError("--deghost and --no-deghost contradict each other")
+    return run_combiner(arguments, _Fuser(arguments))
+
+
+def _alphas(photos: Sequence[Picture]) -> Tensor | None:
     """Every exposure's opacity as `(1, N, 1, H, W)`, or None if all are opaque."""
     alphas = [photo.metadata.alpha for photo in photos]
     known = [alpha for alpha in alphas if alpha is not None]
@@ -76,7 +80,7 @@ def _alphas(photos: Sequence[Photo]) -> Tensor | None:
     return torch.from_numpy(np.stack(planes))[None, :, None]
 
 
-def _with_alpha(photo: Photo, alpha: Tensor) -> Photo:
+def _with_alpha(photo: Picture, alpha: Tensor) -> Picture:
     """The photo with this alpha channel in place of its own, if it has one."""
     if photo.metadata.alpha is None:
         return photo

@@ -6,8 +6,9 @@ codecs take turns on the same cores. Giving each core its own batch is much fast
 """
 
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import repeat
 from typing import TypeVar
 
 import torch
@@ -20,21 +21,29 @@ _MOST_LANES = 4  # the Python between torch's operations runs under one lock
 _SMALL_PIXELS = 2_500_000  # a larger batch keeps all threads busy, and needs the memory
 
 
+def ahead(items: Iterable[T], count: int) -> Generator[T, None, None]:
+    """The items, each once `count` more have been taken, and whatever taking them starts."""
+    waiting: deque[T] = deque()
+    for item in items:
+        waiting.append(item)
+        if len(waiting) > count:
+            yield waiting.popleft()
+    yield from waiting
+
+
+def prefetched(items: Iterator[T], pool: ThreadPoolExecutor, count: int) -> Iterator[T]:
+    """The items, up to the first empty one. The pool's one thread takes `count` in advance."""
+    for taken in ahead((pool.submit(next, items, None) for _ in repeat(None)), count):
+        if not (item := taken.result()):
+            return
+        yield item
+
+
 def computed(batches: Iterable[list[Item[T]]], engine: Engine) -> Generator[Results[T], None, None]:
     """The results of each batch, in order."""
-    return (_in_lanes if engine.is_on_cpu else _one_ahead)(batches, engine)
-
-
-def _one_ahead(
-    batches: Iterable[list[Item[T]]], engine: Engine
-) -> Generator[Results[T], None, None]:
-    started: deque[Callable[[], Results[T]]] = deque()
-    for batch in batches:
-        started.append(engine.start(batch))
-        if len(started) > 1:
-            yield started.popleft()()
-    for results in started:
-        yield results()
+    if engine.is_on_cpu:
+        return _in_lanes(batches, engine)
+    return (results() for results in ahead(map(engine.start, batches), 1))
 
 
 def _in_lanes(

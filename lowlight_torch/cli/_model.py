@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from lowlight_torch._catalog import METHODS
 from lowlight_torch.cli._errors import UsageError, describe
-from lowlight_torch.cli._settings import parse
-from lowlight_torch.cli._team import local_rank
+from lowlight_torch.cli._settings import chosen
+from lowlight_torch.cli._team import torchrun
 
 
 def choose_device(name: str | None) -> torch.device:
@@ -22,7 +22,7 @@ def choose_device(name: str | None) -> torch.device:
     if device and device.type == "cpu":
         return device
     if device and accelerator and device.type == accelerator.type:
-        index = local_rank() % count if device.index is None else device.index
+        index = torchrun("LOCAL_RANK") % count if device.index is None else device.index
         if index < count:
             if count > 1:
                 torch.accelerator.set_device_index(index)
@@ -34,9 +34,8 @@ def choose_device(name: str | None) -> torch.device:
 def build_method(name: str, settings: Iterable[tuple[str, str]], device: torch.device) -> nn.Module:
     """The module, without its check of values: the reader has made sure of those."""
     method: Callable[..., nn.Module] = METHODS[name].load()
-    values = {setting: parse(name, setting, text) for setting, text in settings}
     try:
-        return method(**values, validate_args=False).to(device)
+        return method(**chosen(name, settings), validate_args=False).to(device)
     except (ValueError, TypeError) as error:
         raise UsageError(describe(error, name)) from None
 

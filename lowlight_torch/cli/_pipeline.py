@@ -5,15 +5,14 @@ from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
-from itertools import islice
 from typing import TypeVar
 
 import numpy as np
 
 from lowlight_torch.cli._engine import Engine, Item
-from lowlight_torch.cli._lanes import computed
+from lowlight_torch.cli._lanes import ahead, computed, prefetched
 from lowlight_torch.cli._report import Report
-from lowlight_torch.cli._team import local_size
+from lowlight_torch.cli._team import torchrun
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -23,29 +22,41 @@ _WAITING_BATCHES = 2  # enough for landscape and portrait photos to fill a batch
 
 
 def process(
-    tasks: Iterable[S],
-    load: Callable[[S], Item[T] | None],
+    tasks: Iterable[tuple[str, S]],
+    load: Callable[[S], Item[T] | str],
     engine: Engine,
-    finish: Callable[[Item[T], np.ndarray], None],
+    finish: Callable[[T, np.ndarray], None],
     report: Report,
 ) -> None:
-    """Load, compute and finish each task. `load` returns None for one that it reported as failed.
+    """Load, compute and finish each file's task. `load` may give an outcome to count instead.
 
-    Codecs release the GIL, so threads serve. An error in `load` or `finish` ends the run, after
-    the files that are being written are whole.
+    Codecs release the GIL, so threads serve. If the run ends early, the files that are being
+    written are finished first.
     """
+
+    def loaded(path: str, task: S) -> Item[T] | None:
+        with report.guarding(path):
+            if isinstance(item := load(task), Item):
+                return item
+            report.count(item)
+        return None
+
+    def finished(item: Item[T], result: np.ndarray | Exception) -> None:
+        with report.guarding(item.path):
+            if isinstance(result, Exception):
+                raise result
+            finish(item.context, result)
+            report.count("done")
+
     threads = _thread_count()
     readers, batcher, writers = (ThreadPoolExecutor(count) for count in (threads, 1, threads))
     writing: deque[Future[None]] = deque()
-    batches = _one_ahead(_batched(_loaded(tasks, load, readers, threads), engine), batcher)
+    loading = ahead((readers.submit(loaded, *task) for task in tasks), threads)
+    batches = _batched(filter(None, (item.result() for item in loading)), engine)
     try:
-        with closing(computed(batches, engine)) as computed_batches:
+        with closing(computed(prefetched(batches, batcher, 1), engine)) as computed_batches:
             for results in computed_batches:
-                for item, result in results:
-                    if isinstance(result, Exception):
-                        report.failed(result, item.path)
-                    else:
-                        writing.append(writers.submit(finish, item, result))
+                writing.extend(writers.submit(finished, *pair) for pair in results)
                 while len(writing) > max(threads, len(results)):
                     writing.popleft().result()
         while writing:
@@ -53,27 +64,6 @@ def process(
     finally:
         for pool in (writers, readers, batcher):
             pool.shutdown(cancel_futures=True)
-
-
-def _one_ahead(batches: Iterator[list[T]], pool: ThreadPoolExecutor) -> Iterator[list[T]]:
-    """Gather the next batch while the caller works on this one."""
-    upcoming = pool.submit(next, batches, None)
-    while batch := upcoming.result():
-        upcoming = pool.submit(next, batches, None)
-        yield batch
-
-
-def _loaded(
-    tasks: Iterable[S], load: Callable[[S], Item[T] | None], pool: ThreadPoolExecutor, ahead: int
-) -> Iterator[Item[T]]:
-    """As `pool.map`, which would load everything at once."""
-    submitted = (pool.submit(load, task) for task in tasks)
-    loading = deque(islice(submitted, ahead))
-    while loading:
-        item = loading.popleft().result()
-        loading.extend(islice(submitted, 1))
-        if item is not None:
-            yield item
 
 
 def _batched(items: Iterable[Item[T]], engine: Engine) -> Iterator[list[Item[T]]]:
@@ -90,4 +80,4 @@ def _batched(items: Iterable[Item[T]], engine: Engine) -> Iterator[list[Item[T]]
 
 def _thread_count() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, min((cores or 1) // local_size(), _MOST_THREADS))
+    return max(1, min((cores or 1) // torchrun("LOCAL_WORLD_SIZE"), _MOST_THREADS))

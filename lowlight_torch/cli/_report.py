@@ -1,10 +1,11 @@
 """What the user sees while files are worked on: a line for each failure, and a progress bar."""
 
+import errno
 import sys
 import threading
 from collections import Counter
-from types import TracebackType
-from typing import Self
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from tqdm import tqdm
 
@@ -13,6 +14,10 @@ from lowlight_torch.cli._errors import describe, one_line
 
 def note(path: str, remark: str) -> None:
     tqdm.write(one_line(f"lowlight: {path}: note: {remark}"), file=sys.stderr)
+
+
+class DiskFull(OSError):
+    """Ends the run, since every further result would be computed in vain."""
 
 
 class Report:
@@ -28,23 +33,26 @@ class Report:
             disable=not (bar and sys.stderr.isatty()),
         )
         for line in earlier_failures:
-            self._count("failed", line)
+            self.count("failed", line)
 
-    def done(self, outcome: str = "done") -> None:
-        self._count(outcome)
-
-    def failed(self, error: BaseException, path: str) -> None:
-        self._count("failed", describe(error, path))
-
-    def _count(self, outcome: str, line: str | None = None) -> None:
+    def count(self, outcome: str, line: str | None = None) -> None:
         with self._lock:
             if line:
                 tqdm.write(f"lowlight: {line}", file=sys.stderr)
             self.counts[outcome] += 1
             self._bar.update()
 
-    def __enter__(self) -> Self:
-        return self
+    @contextmanager
+    def guarding(self, path: str, unless: type[Exception] = DiskFull) -> Iterator[None]:
+        """Count an error as this file's failure: whatever it is, other files may still succeed."""
+        try:
+            yield
+        except unless:
+            raise
+        except Exception as error:
+            self.count("failed", describe(error, path))
+            if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise DiskFull("stopped, as the disk is full") from error
 
-    def __exit__(self, *_: type[BaseException] | BaseException | TracebackType | None) -> None:
+    def close(self) -> None:
         self._bar.close()

@@ -5,6 +5,7 @@ import math
 import re
 import shutil
 import textwrap
+from collections.abc import Iterable
 
 from lowlight_torch._catalog import METHODS
 from lowlight_torch._contract.docstrings import explanations
@@ -27,7 +28,13 @@ def defaults_of(method: str) -> dict[str, Value]:
     }
 
 
-def parse(method: str, name: str, text: str) -> Value:
+def chosen(method: str, settings: Iterable[tuple[str, str]]) -> dict[str, Value]:
+    """The settings that differ from their defaults, whatever their spelling and order."""
+    values = {name: _parse(method, name, text) for name, text in settings}
+    return {name: values[name] for name in sorted(values) if values[name] != _default(method, name)}
+
+
+def _parse(method: str, name: str, text: str) -> Value:
     default, word = _default(method, name), _WORDS.get(text.lower(), math.nan)
     if isinstance(default, bool):
         if isinstance(word, bool):

@@ -1,117 +1,111 @@
 """The processes that `torchrun` starts, or else this one alone."""
 
-import hashlib
 import json
 import os
-import socket
+import threading
 import time
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
-from typing import Any, Self, TypeVar
+from functools import cache, cached_property
+from typing import Any, TypeVar
+
+import torch
+from torch import distributed
 
 from lowlight_torch.cli._errors import UsageError
-from lowlight_torch.cli._heartbeat import Heartbeat
+from lowlight_torch.cli._record import digest
 
 T = TypeVar("T")
 
-_TIME_TO_CONNECT = timedelta(seconds=60)
-_POLL_SECONDS = 0.1
-_VALUE_BYTES = 1 << 22  # the store refuses values above 8 MB
+_TIME_TO_MEET, _LONGEST_SILENCE, _POLL_SECONDS = 600, 45, 0.05
+_LOST = "lost another process; finished files are kept, and the same command does the rest"
 
 
-def _torchrun_variable(name: str, otherwise: int) -> int:
-    # Clusters set RANK for other reasons too. Obeying it there would silently skip files.
-    return int(os.environ[name]) if "TORCHELASTIC_RUN_ID" in os.environ else otherwise
-
-
-def local_rank() -> int:
-    return _torchrun_variable("LOCAL_RANK", 0)
-
-
-def local_size() -> int:
-    return _torchrun_variable("LOCAL_WORLD_SIZE", 1)
+def torchrun(name: str) -> int:
+    """A rank or a size. Clusters set RANK without torchrun too, and it must skip no files then."""
+    return int(os.environ[name]) if "TORCHELASTIC_RUN_ID" in os.environ else int("SIZE" in name)
 
 
 def require_alone() -> None:
-    if _torchrun_variable("WORLD_SIZE", 1) > 1:
+    if torchrun("WORLD_SIZE") > 1:
         raise UsageError("this makes one picture, so run it without torchrun")
 
 
 class Team:
-    """Shares out files and collects results. Only the leader reports and fails.
+    """Shares out files and collects results, in a process group of its own. It must be closed.
 
-    torchrun kills all processes when one exits with an error, so a damaged file may show in an
-    exit status only after every process has finished. Enter the team before any slow step: from
-    then on the others know that this process lives, and it ends if one of them is lost.
+    torchrun kills all processes when one exits with an error, so only the leader reports and
+    fails, after all have finished.
     """
 
     def __init__(self) -> None:
-        self._rank = _torchrun_variable("RANK", 0)
-        self._size = _torchrun_variable("WORLD_SIZE", 1)
-        self._round = 0
-        self.leads = self._rank == 0
-
-    def __enter__(self) -> Self:
-        if self._size > 1:
-            from torch import distributed
-
-            try:
-                store, _, _ = next(distributed.rendezvous("env://", timeout=_TIME_TO_CONNECT))
-            except distributed.DistError as error:
-                raise OSError("lost process 0, or another, before the work began") from error
-            attempt = _torchrun_variable("TORCHELASTIC_RESTART_COUNT", 0)
-            self._store = distributed.PrefixStore(f"lowlight/{attempt}", store)
-            self._heartbeat = Heartbeat(self._store, self._rank, self._size)
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._size > 1:
-            self._heartbeat.stop()
+        self._rank, self._size = torchrun("RANK"), torchrun("WORLD_SIZE")
+        self._is_done, self._is_closed = threading.Event(), False
+        self._pool, self.leads = ThreadPoolExecutor(1), self._rank == 0
 
     def share(self, items: Sequence[T], names: Sequence[str]) -> Sequence[T]:
         """This process's part of a list, once all are known to hold the same `names`."""
-        if self._size > 1:
-            digest = hashlib.sha256(os.fsencode("\0".join(names))).hexdigest()
-            digests, hosts = zip(*self._exchange((digest, socket.gethostname())), strict=True)
-            self._heartbeat.hosts = dict(enumerate(hosts))
-            if len(set(digests)) > 1:
-                self.gather(None)
-                raise UsageError("the processes see different files; all need the same inputs")
+        if len(set(self._exchange(digest(names)))) > 1:
+            raise UsageError("the processes see different files; all need the same inputs")
+        self._pulse = self._pool.submit(self._keep_in_touch)
         return items[self._rank :: self._size]
 
     def gather(self, value: Any) -> list[Any]:
-        """The last step: wait for all processes, and return each one's value. It must suit JSON."""
-        return [value] if self._size == 1 else self._exchange(value, is_last=True)
+        """Wait for all processes, and return each one's value. It must suit JSON."""
+        self._is_done.set()
+        self._pulse.result()
+        return self._exchange(value)
 
-    def _exchange(self, value: Any, *, is_last: bool = False) -> list[Any]:
-        self._round += 1
-        keys = [f"{self._round}/{rank}" for rank in range(self._size)]
+    def close(self) -> None:
+        self._is_closed = True
+        self._is_done.set()
+        self._pool.shutdown()
+
+    def _keep_in_touch(self) -> None:
+        """Meet each second, so that the group's time limit ends only a wait for the dead."""
+        while not all(self._exchange(self._is_done.wait(1))) and not self._is_closed:
+            pass
+
+    def _exchange(self, value: Any) -> list[Any]:
+        if self._size == 1:
+            return [value]
+        text = json.dumps(value).encode()
         try:
-            self._post(json.dumps(value))
-            self._wait(keys)
-            values = [json.loads(self._fetch(rank)) for rank in range(self._size)]
-            # The leader may host the store, so it must be the last to leave.
-            if is_last and self.leads:
-                self._wait([f"{key}/left" for key in keys[1:]])
-            elif is_last:
-                self._heartbeat.stop()
-                self._store.set(f"{keys[self._rank]}/left", "")
-        except RuntimeError:  # the store is gone
-            self._heartbeat.leave()
-        return values
+            longest = int(self._all_of(torch.tensor([len(text)])).max())
+            rows = self._all_of(torch.frombuffer(bytearray(text.ljust(longest)), dtype=torch.uint8))
+        except RuntimeError as error:  # the class of all that the store and the group raise
+            raise OSError(_LOST) from error
+        return [json.loads(row.tobytes()) for row in rows.numpy()]
 
-    def _wait(self, keys: list[str]) -> None:
-        """With no limit, and without holding the connection that the heartbeat needs too."""
-        while not self._store.check(keys):
+    def _all_of(self, own: torch.Tensor) -> torch.Tensor:
+        rows = own.new_empty(self._size, len(own))
+        self._group.allgather([list(rows)], [own]).wait()
+        return rows
+
+    @cached_property
+    def _group(self) -> Any:
+        """The store outlives commands and restarts, so the leader names each meeting afresh."""
+        store, answered = _store(), 0
+        ticket = store.add("tickets", 1)
+        name = str(ticket) if self.leads else store.get(f"answer/{ticket}").decode()
+        store.add(f"{name}/present", 1)
+        for _ in range(round(_TIME_TO_MEET / _POLL_SECONDS)):
+            if store.add(f"{name}/present", 0) >= self._size:
+                break
+            while self.leads and answered < store.add("tickets", 0):
+                store.set(f"answer/{(answered := answered + 1)}", name)
             time.sleep(_POLL_SECONDS)
+        keys, limit = distributed.PrefixStore(name, store), timedelta(seconds=_LONGEST_SILENCE)
+        with open(os.dup(1)) as stdout, open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), 1)  # where the Gloo of torch 2.9 would greet amid our JSON
+            try:
+                return distributed.ProcessGroupGloo(keys, self._rank, self._size, limit)
+            finally:
+                os.dup2(stdout.fileno(), 1)
 
-    def _post(self, text: str) -> None:
-        key, starts = f"{self._round}/{self._rank}", range(0, len(text), _VALUE_BYTES)
-        for part, start in enumerate(starts):
-            self._store.set(f"{key}/{part}", text[start : start + _VALUE_BYTES])
-        self._store.set(key, str(len(starts)))
 
-    def _fetch(self, rank: int) -> bytes:
-        key = f"{self._round}/{rank}"
-        parts = int(self._store.get(key))
-        return b"".join(self._store.get(f"{key}/{part}") for part in range(parts))
+@cache
+def _store() -> "distributed.Store":
+    store, _, _ = next(distributed.rendezvous("env://", timeout=timedelta(seconds=_TIME_TO_MEET)))
+    return distributed.PrefixStore("lowlight", store)

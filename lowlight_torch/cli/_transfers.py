@@ -17,6 +17,17 @@ class Transfers:
         self._device = device
 
     def upload(self, arrays: Sequence[np.ndarray]) -> Tensor:
+        """Copy the pixels as they lie in memory, and leave it to the device to lay them out."""
+        strides = np.array(arrays[0].strides)
+        order, flips = np.argsort(-abs(strides), kind="stable"), np.flatnonzero(strides < 0)
+        batch = self._stacked([np.flip(array, (*flips,)).transpose(order) for array in arrays])
+        batch = batch.permute(0, *(np.argsort(order) + 1).tolist())
+        if len(flips):  # PyTorch cannot flip uint16
+            signed = batch.view(torch.int16) if batch.dtype == torch.uint16 else batch
+            batch = signed.flip((flips + 1).tolist()).view(batch.dtype)
+        return batch.contiguous()
+
+    def _stacked(self, arrays: Sequence[np.ndarray]) -> Tensor:
         return torch.from_numpy(np.stack(arrays)).to(self._device)
 
     def download(self, result: Tensor) -> tuple[np.ndarray, Wait]:
@@ -30,7 +41,7 @@ class CudaTransfers(Transfers):
         super().__init__(device)
         self._uploads, self._downloads = torch.cuda.Stream(device), torch.cuda.Stream(device)
 
-    def upload(self, arrays: Sequence[np.ndarray]) -> Tensor:
+    def _stacked(self, arrays: Sequence[np.ndarray]) -> Tensor:
         dtype = torch.from_numpy(np.empty(0, arrays[0].dtype)).dtype
         pinned = torch.empty(len(arrays), *arrays[0].shape, dtype=dtype, pin_memory=True)
         np.stack(arrays, out=pinned.numpy())

@@ -12,17 +12,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lowlight_torch._cli_maths.likeness import resemblance, thumbnail
-from lowlight_torch.cli._files import Photo
+from lowlight_torch._cli_maths.likeness import COMPARED, resemblance, thumbnail
 from lowlight_torch.cli._report import note
 from lowlight_torch.io import _exif
 from lowlight_torch.io._orientation import turned, unturned
+from lowlight_torch.io._read import Picture
 
 
-def turned_alike(paths: Sequence[str], photos: Sequence[Photo]) -> list[Photo]:
+def turned_alike(paths: Sequence[str], photos: Sequence[Picture]) -> list[Picture]:
     """The photos, each the way up that most of them are."""
     usual = mode(photo.turn for photo in photos)
-    scene = [photo for photo in photos if photo.turn == usual]
+    scene = [photo for photo in photos if photo.turn == usual][:COMPARED]
     alike = list(photos)
     for index, photo in enumerate(photos):
         if photo.turn != usual and _fits_as_well(other := _with_turn(photo, usual), photo, scene):
@@ -31,7 +31,7 @@ def turned_alike(paths: Sequence[str], photos: Sequence[Photo]) -> list[Photo]:
     return alike
 
 
-def _fits_as_well(first: Photo, second: Photo, scene: Sequence[Photo]) -> bool:
+def _fits_as_well(first: Picture, second: Picture, scene: Sequence[Picture]) -> bool:
     if any(photo.pixels.shape != first.pixels.shape for photo in scene):
         return False
     if second.pixels.shape != first.pixels.shape:
@@ -40,11 +40,11 @@ def _fits_as_well(first: Photo, second: Photo, scene: Sequence[Photo]) -> bool:
     return resemblance(_thumbnail(first), thumbnails) >= resemblance(_thumbnail(second), thumbnails)
 
 
-def _thumbnail(photo: Photo) -> Tensor:
-    return thumbnail(torch.from_numpy(photo.pixels)[None])
+def _thumbnail(photo: Picture) -> Tensor:
+    return thumbnail(torch.from_numpy(photo.pixels.copy())[None])
 
 
-def _with_turn(photo: Photo, turn: int) -> Photo:
+def _with_turn(photo: Picture, turn: int) -> Picture:
     """The photo as it would have been read with this tag."""
 
     def again(plane: np.ndarray) -> np.ndarray:
@@ -54,6 +54,6 @@ def _with_turn(photo: Photo, turn: int) -> Photo:
     metadata = replace(
         metadata,
         alpha=None if metadata.alpha is None else again(metadata.alpha),
-        exif=metadata.exif and _exif.for_result(metadata.exif, pixels.shape[2], pixels.shape[1]),
+        exif=metadata.exif and _exif.cleaned(metadata.exif, pixels.shape[:0:-1]),
     )
     return photo._replace(pixels=pixels, metadata=metadata, turn=turn)

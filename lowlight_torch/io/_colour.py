@@ -51,6 +51,18 @@ def cmyk_to_rgb(inks: np.ndarray, profile: bytes | None) -> np.ndarray:
     return convert(passed[..., :3] * passed[..., 3:], inks.dtype)
 
 
+def to_srgb_primaries(primaries: int) -> np.ndarray:
+    """The matrix from light in the primaries with this code to sRGB's. White stays white."""
+
+    def to_xyz(points: Chromaticities) -> np.ndarray:
+        white, *colours = (
+            [x, y, 1 - x - y] for x, y in zip(points[::2], points[1::2], strict=True)
+        )
+        return np.transpose(colours) * np.linalg.solve(np.transpose(colours), white)
+
+    return np.linalg.solve(to_xyz(_SRGB), to_xyz(_D65 + _PRIMARIES.get(primaries, _SRGB)[2:]))
+
+
 def profile_of_code_points(primaries: int, curve: int, *, is_grey: bool) -> bytes | None:
     """A profile that says the same, so that any output format can keep it. None for sRGB."""
     if curve in _HDR_CURVES:

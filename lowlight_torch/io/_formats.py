@@ -74,7 +74,7 @@ FORMATS = {
             (".avif",),
             rb"....ftyp((m[is]f[12]|miaf|MA1[AB])(....)+)?avi[fs]",
             (1, 3, 4),
-            _BYTES,
+            _WORDS,
             80,
         ),
         Format(

@@ -5,6 +5,7 @@ Pillow parses them too, but writes `?` for each non-ASCII letter and guesses the
 
 import math
 import struct
+from collections.abc import Sequence
 from typing import NamedTuple
 
 BYTE, ASCII, SHORT, LONG, UNDEFINED = 1, 2, 3, 4, 7
@@ -28,11 +29,12 @@ class Field(NamedTuple):
 
 
 class Directory(NamedTuple):
-    """A directory, those it points to, and where each of its entries lies in the data."""
+    """A directory, those it points to, and where its entries and their values lie in the data."""
 
     fields: dict[int, Field]
     children: dict[int, "Directory"]
     entries: range = range(0)
+    values: Sequence[slice] = ()
 
 
 def byte_order(data: bytes) -> str:
@@ -63,21 +65,23 @@ def parse(data: bytes, at: int | None = None) -> Directory:
     word, count = struct.Struct(order + word_code), struct.Struct(order + count_code)
     entry = struct.Struct(f"{order}HH{word_code}{word_code}")
     # Fields may overlap, so without a budget a small block could be copied thousands of times.
-    budget = 2 * len(data)
+    total, budget, inline = len(data), 2 * len(data), word.size
 
     def directory_at(offset: int, own_tag: int | None) -> Directory:
         nonlocal budget
         start = offset + count.size
         fitting = min((len(data) - start) // entry.size, _MOST_ENTRIES)
         end = start + min(count.unpack_from(data, offset)[0], fitting) * entry.size
-        directory = Directory({}, {}, range(start, end, entry.size))
-        for position in directory.entries:
-            tag, kind, length, offset = entry.unpack_from(data, position)
+        values: list[slice] = []
+        directory = Directory({}, {}, range(start, end, entry.size), values)
+        rows = entry.iter_unpack(data[start:end])
+        for position, (tag, kind, length, offset) in zip(directory.entries, rows, strict=True):
             size = _TYPE_BYTES.get(kind, 0) * length
-            if size <= word.size:
-                offset = position + entry.size - word.size
-            if 0 < size <= min(len(data) - offset, budget):
-                directory.fields[tag] = Field(kind, length, data[offset : offset + size])
+            if size <= inline:
+                offset = position + 4 + inline  # past the tag, the type and the count
+            if 0 < size <= budget and offset + size <= total:
+                values.append(span := slice(offset, offset + size))
+                directory.fields[tag] = Field(kind, length, data[span])
                 budget -= size
         for tag in _CHILDREN.get(own_tag, ()):
             # Editors often leave a stale pointer; the other tags are sound.

@@ -1,18 +1,19 @@
 """From a file to a picture, whatever the format."""
 
+import mmap
 import os
 import re
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from numpy import ndarray
+import numpy as np
 
-from lowlight_torch.io import _exif, _ifd, _xmp
+from lowlight_torch.io import _exif, _xmp
 from lowlight_torch.io._colour import ADOBE_GAMMA, ADOBE_RGB, fitting_profile, profile_of_gamma
 from lowlight_torch.io._formats import FORMATS, HEAD_BYTES, Format, format_of_content
 from lowlight_torch.io._levels import to_full_range
 from lowlight_torch.io._orientation import TRANSPOSING, stated_orientation, turned
-from lowlight_torch.io._types import Decoded, ImageFileError, Metadata, Refusal
+from lowlight_torch.io._types import Decoded, ImageFileError, Metadata, Refusal, among
 
 _PLAIN_WORDS = re.compile(r"[ -~]{1,200}")
 _MISSING_FEATURE = re.compile(
@@ -21,18 +22,19 @@ _MISSING_FEATURE = re.compile(
 
 
 class Picture(NamedTuple):
-    """A `(C, H, W)` image; `notes` tell the user what of its file was left out.
+    """A `(C, H, W)` image, in any layout, with the type that its file has.
 
-    `states_depth` is false if nothing but the width of its samples tells which value is white.
-    `turn` is the orientation by which its stored pixels have been turned.
+    `turn` is the orientation by which its stored pixels have been turned. The rest is as decoded.
     """
 
-    pixels: ndarray
+    pixels: np.ndarray
     metadata: Metadata
     format: Format
-    notes: tuple[str, ...]
-    states_depth: bool
+    dtype: np.dtype
     turn: int
+    notes: tuple[str, ...]
+    left_out: tuple[str, ...]
+    states_depth: bool
 
 
 def read_picture(
@@ -51,6 +53,12 @@ def read_picture(
         return _picture(decoded, format, white_level, keep_orientation)
     except Refusal as refusal:
         raise ImageFileError(None, str(refusal), os.fspath(path)) from refusal.__cause__
+
+
+def mapped(path: str) -> Any:
+    """A file's bytes, which are read only where they are used, for a `with` block."""
+    with open(path, "rb") as file:
+        return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
 
 
 def _identify(head: bytes, path: str | os.PathLike[str]) -> Format:
@@ -84,9 +92,7 @@ def _picture(
     samples, notes = to_full_range(decoded, white_level)
     metadata = replace(decoded.metadata, exif=_exif.parsable(decoded.metadata.exif))
     exif, xmp, profile = metadata.exif, _xmp.without_attachments(metadata.xmp), metadata.icc_profile
-    dpi = metadata.dpi or (
-        _exif.resolution(_ifd.parse(exif), _ifd.byte_order(exif)) if exif else None
-    )
+    dpi = metadata.dpi or (_exif.resolution(exif) if exif else None)
     if not profile and format.name == "jpeg" and exif and _exif.says_adobe_rgb(exif):
         profile = profile_of_gamma(ADOBE_GAMMA, ADOBE_RGB, is_grey=False)
 
@@ -96,13 +102,15 @@ def _picture(
         dpi = dpi[::-1] if dpi and orientation in TRANSPOSING else dpi
         samples, orientation = turned(samples, orientation), 1
     height, width, channels = samples.shape
-    exif = exif and _exif.for_result(exif, width, height)
+    exif = exif and _exif.cleaned(exif, (width, height), is_upright=not keep_orientation)
+    if keep_orientation and decoded.orientation:
+        exif = _exif.with_orientation(_exif.parsable(exif), orientation)
     if not keep_orientation or decoded.orientation:
-        exif = _exif.parsable(_exif.with_orientation(exif, orientation))
         xmp = _xmp.with_orientation(xmp, orientation)
     if any(metadata._native.values()):
         exif = exif or _exif.EMPTY  # free text goes with EXIF, so that dropping that drops it too
 
+    embedded = among({"its depth map or sound": _xmp.EMBEDDED.search(metadata.xmp or b"")})
     planes, has_alpha = samples.transpose(2, 0, 1), channels in (2, 4)
     metadata = replace(
         metadata,
@@ -112,6 +120,6 @@ def _picture(
         icc_profile=fitting_profile(profile, channels),
         dpi=dpi if dpi and all(1e-3 < each < 1e7 for each in dpi) else None,
     )
-    states_depth = bool(decoded.stated_white) or decoded.scaled_from not in (None, 65535)
-    pixels = planes[: channels - has_alpha].copy()
-    return Picture(pixels, metadata, format, (*decoded.notes, *notes), states_depth, turn)
+    pixels, said = planes[: channels - has_alpha], (*decoded.notes, *notes)
+    lost = decoded.left_out + embedded
+    return Picture(pixels, metadata, format, pixels.dtype, turn, said, lost, decoded.states_depth)

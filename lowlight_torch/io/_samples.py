@@ -33,6 +33,14 @@ def is_opaque(alpha: np.ndarray) -> bool:
     return bool((alpha == full_scale(alpha.dtype)).all())
 
 
+def over_black(pixels: np.ndarray, alpha: np.ndarray | None) -> np.ndarray:
+    """`(C, H, W)` pixels that show nothing of what their transparency hides."""
+    if alpha is None or is_opaque(alpha):
+        return pixels
+    shown = pixels * convert(alpha, np.float32)
+    return (np.rint(shown) if pixels.dtype.kind == "u" else shown).astype(pixels.dtype)
+
+
 def unpremultiply(samples: np.ndarray) -> np.ndarray:
     """Divide colours by alpha (the last channel), or soft edges would be enhanced as shadows."""
     colour, alpha = samples[..., :-1].astype(np.float32), samples[..., -1:]

@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING, Literal, overload
 
 import numpy as np
 
+from lowlight_torch.io._atomic import is_settled, open_atomically
 from lowlight_torch.io._formats import USUAL_SUFFIXES, format_of_name
 from lowlight_torch.io._read import read_picture
-from lowlight_torch.io._samples import is_overshoot
+from lowlight_torch.io._samples import convert, is_overshoot, over_black
 from lowlight_torch.io._text import one_line
+from lowlight_torch.io._tone import tone_curve
 from lowlight_torch.io._types import MAX_PIXELS, Metadata
-from lowlight_torch.io._write import stripped, write_picture
+from lowlight_torch.io._write import encode_picture, stripped
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -55,7 +57,8 @@ def read_image(
     Args:
         path: The file to read.
         return_metadata: Whether to return `(image, metadata)`, so that `write_image` can keep the
-            alpha channel, EXIF and colour profile.
+            alpha channel, EXIF and colour profile. If not, transparency is shown over black, and
+            a tone curve such as linear light is converted to sRGB's.
         max_pixels: An image with more pixels than this is refused before it is decoded.
         white_level: The stored value of white, such as 1023 for 10 bits in a 16-bit file. It is
             scaled to the top of the dtype. Files whose samples cannot reach it are read as usual.
@@ -84,8 +87,12 @@ def read_image(
     )
     for note in picture.notes:
         warnings.warn(one_line(f"{os.fspath(path)}: {note}"), stacklevel=2)
-    image = torch.from_numpy(picture.pixels)
-    return (image, picture.metadata) if return_metadata else image
+    pixels, metadata = picture.pixels, picture.metadata
+    if return_metadata:
+        return torch.from_numpy(pixels.copy()), metadata
+    if curve := tone_curve(metadata.icc_profile):
+        pixels = convert(curve.to_srgb(pixels), pixels.dtype)
+    return torch.from_numpy(over_black(pixels, metadata.alpha).copy())
 
 
 def write_image(
@@ -137,7 +144,9 @@ def write_image(
         raise FileExistsError(errno.EEXIST, "exists; pass overwrite=True", os.fspath(path))
     if strip_metadata:
         metadata = stripped(metadata)
-    write_picture(path, pixels, metadata, format, quality=quality, overwrite=overwrite)
+    data = encode_picture(pixels, metadata, format, quality, path)
+    with open_atomically(path, overwrite=overwrite, sync=overwrite and is_settled(path)) as file:
+        file.write(data)
 
 
 def _pixels(image: Tensor) -> np.ndarray:

@@ -1,5 +1,6 @@
 """What passes between the codecs, the reader, the writer and their callers."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import NamedTuple
@@ -9,6 +10,8 @@ import numpy as np
 from lowlight_torch.io._text import one_line
 
 MAX_PIXELS = 250_000_000
+APPENDED = "what follows its picture, such as a motion clip or a gain map"
+RECORD_MARK = b"lowlight 1 "  # begins what the command says of itself in a result
 _PADDED_PIXELS = 4096 * 4096
 
 
@@ -57,12 +60,14 @@ class Metadata:
     icc_profile: bytes | None = None
     xmp: bytes | None = None
     dpi: tuple[float, float] | None = None
-    # Free text: as its format holds it ("jpeg", "png", "tiff"), and for all ("iptc", "comment").
+    # Free text: a "comment", Photoshop's "resources", and the other text chunks of a "png".
     _native: dict[str, bytes] = field(default_factory=dict)
     # A PNG's own colour chunks, after the profile that they are true of.
     _png_colour: tuple[bytes | None, bytes] = (None, b"")
     # The source used the lossless mode of a format that is otherwise lossy.
     _lossless: bool = False
+    # The source's stored value of white, for a format that has several depths above 8 bits.
+    _white: int = 0
 
     def __repr__(self) -> str:
         held = [name for name, value in vars(self).items() if name[0] != "_" and value is not None]
@@ -74,7 +79,8 @@ class Decoded(NamedTuple):
 
     Attributes:
         samples: `(H, W)` or `(H, W, 1..4)`, alpha last, not yet upright.
-        notes: what of the file was left out.
+        notes: what the user is told.
+        left_out: all that the file holds and no result will, but for previews.
         orientation: the container's, where that overrules EXIF and XMP.
         scaled_from: the stored value of white, if the codec has scaled it to the top of the type.
         stated_white: the value of white, if the file states it beside samples not yet scaled.
@@ -83,9 +89,20 @@ class Decoded(NamedTuple):
     samples: np.ndarray
     metadata: Metadata
     notes: tuple[str, ...] = ()
+    left_out: tuple[str, ...] = ()
     orientation: int | None = None
     scaled_from: int | None = None
     stated_white: int | None = None
+
+    @property
+    def states_depth(self) -> bool:
+        """False if nothing but the width of its samples tells which value is white."""
+        return bool(self.stated_white) or self.scaled_from not in (None, 65535)
+
+
+def among(parts: Mapping[str, object]) -> tuple[str, ...]:
+    """The names of the parts that are there."""
+    return tuple(name for name, is_there in parts.items() if is_there)
 
 
 def unsupported(kind: str) -> Refusal:

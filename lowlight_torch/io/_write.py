@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from lowlight_torch.io import _exif
-from lowlight_torch.io._atomic import write_atomically
 from lowlight_torch.io._colour import differs_from_srgb, fitting_profile, shown_in_srgb
 from lowlight_torch.io._formats import Format
 from lowlight_torch.io._orientation import stated_orientation
@@ -14,18 +13,16 @@ from lowlight_torch.io._samples import convert, is_opaque
 from lowlight_torch.io._types import ImageFileError, Metadata, Refusal
 
 
-def write_picture(
-    path: str | os.PathLike[str],
+def encode_picture(
     pixels: np.ndarray,
     metadata: Metadata,
     format: Format,
-    *,
     quality: int | None,
-    overwrite: bool,
-) -> None:
-    """Write `(C, H, W)` pixels. All that can go wrong is an `OSError`."""
+    path: str | os.PathLike[str] = "",
+) -> bytes:
+    """The file for `(C, H, W)` pixels. What goes wrong is an `ImageFileError` that names `path`."""
     try:
-        data = encode_picture(pixels, metadata, format, quality)
+        return _encoded(pixels, metadata, format, quality)
     except Refusal as refusal:
         raise ImageFileError(None, str(refusal), os.fspath(path)) from None
     except MemoryError:
@@ -33,47 +30,39 @@ def write_picture(
     except Exception as error:  # encoders share no class of error
         reason = f"cannot be encoded as {format.name.upper()} ({str(error).strip()})"
         raise ImageFileError(None, reason, os.fspath(path)) from error
-    write_atomically(path, data, overwrite=overwrite)
 
 
-def encode_picture(
-    pixels: np.ndarray, metadata: Metadata, format: Format, quality: int | None
-) -> bytes:
-    dtype, alphas = stored_dtype(pixels.dtype, format), _alphas(metadata.alpha, format)
+def _encoded(pixels: np.ndarray, metadata: Metadata, format: Format, quality: int | None) -> bytes:
+    dtype = pixels.dtype if pixels.dtype.name in format.dtypes else np.dtype(format.dtypes[-1])
+    alphas = _alphas(metadata.alpha, format)
     if len(pixels) > max(format.channels):
         raise Refusal(f"{format.name.upper()} holds only grey; use PPM for colour")
     copies = 1 if len(pixels) + len(alphas) in format.channels else 3
     profile = fitting_profile(metadata.icc_profile, len(pixels) * copies)
     if metadata.icc_profile and not (profile and format.holds_metadata):
         pixels, profile = _in_srgb(pixels, metadata.icc_profile), None
-    planes = [*convert(pixels, dtype)] * copies + [convert(alpha, dtype) for alpha in alphas]
+    pixels = convert(pixels, dtype)
+    samples = pixels.transpose(1, 2, 0)
+    if alphas or copies > 1 or not samples.flags.c_contiguous:  # this is the quickest way to copy
+        samples = np.stack([*pixels] * copies + [convert(alpha, dtype) for alpha in alphas], -1)
+    exif = None if metadata.exif == _exif.EMPTY else _exif.parsable(metadata.exif)
     metadata = replace(
         metadata,
-        exif=None if metadata.exif == _exif.EMPTY else _exif.parsable(metadata.exif),
+        exif=exif and _exif.cleaned(exif),
         icc_profile=profile,
         dpi=metadata.dpi if metadata.dpi and min(metadata.dpi) > 0 else None,
         _native=metadata._native if metadata.exif else {},  # free text can hold a location too
         _lossless=metadata._lossless and quality is None,
     )
-    samples = np.stack(planes, axis=-1) if len(planes) > 1 else np.ascontiguousarray(planes[0])
+    samples = samples.ravel().reshape(samples.shape[: 2 + (samples.shape[2] > 1)])  # plain strides
     return format.codec().encode(samples, metadata, quality or format.quality)
 
 
 def stripped(metadata: Metadata) -> Metadata:
     """Only what decides how the picture looks: alpha, colours, and a turn not yet applied."""
     orientation = stated_orientation(replace(metadata, exif=_exif.parsable(metadata.exif)))
-    return Metadata(
-        alpha=metadata.alpha,
-        exif=_exif.with_orientation(None, orientation),
-        icc_profile=metadata.icc_profile,
-        _png_colour=metadata._png_colour,
-        _lossless=metadata._lossless,
-    )
-
-
-def stored_dtype(dtype: np.dtype, format: Format) -> np.dtype:
-    """The type in which `format` stores such pixels: their own, or else its deepest."""
-    return dtype if dtype.name in format.dtypes else np.dtype(format.dtypes[-1])
+    exif = _exif.with_orientation(None, orientation)
+    return replace(metadata, exif=exif, xmp=None, dpi=None, _native={})
 
 
 def _alphas(alpha: np.ndarray | None, format: Format) -> list[np.ndarray]:

@@ -29,8 +29,9 @@ _ATTACHMENT_NAMESPACE = re.compile(
     rb"""|adobe\.com/hdr-gain-map|apple\.com/(?:HDRGainMap|pixeldatainfo))[^"'<]*+["']"""
 )
 _ATTACHMENT_PREFIXES = {b"Container", b"GContainer", b"hdrgm", b"GImage", b"GDepth", b"GAudio"}
-_ATTACHMENT_NAMES = (b"MicroVideo", b"MotionPhoto", b"HasExtendedXMP")
+_ATTACHMENT_NAMES = (b"MicroVideo", b"MotionPhoto", b"HasExtendedXMP", b"Thumbnails")
 _ATTACHMENT_INDEX = re.compile(rb"[<\s]\w{0,32}(?:Container:Directory|:MicroVideo|:MotionPhoto)")
+EMBEDDED = re.compile(rb"G(?:Image|Depth|Audio):Data")
 _USED_PREFIX = re.compile(rb"[<\s]([^\s<:]++):")
 
 _POINTER = (
@@ -57,7 +58,7 @@ def with_orientation(xmp: bytes | None, value: int) -> bytes | None:
 
 
 def without_attachments(xmp: bytes | None) -> bytes | None:
-    """The packet without its index of attachments, which no result carries."""
+    """The packet without its thumbnails, nor its index of attachments, which no result carries."""
     if not xmp:
         return None
     prefixes = _ATTACHMENT_PREFIXES | set(_ATTACHMENT_NAMESPACE.findall(xmp))

@@ -58,10 +58,10 @@ def test_images_in_memory_do_not_grow_with_the_folder(
 ):
     for index in range(150):
         save(Path(f"in/{index:03}.png"), scene(8, 8 + index * all_sizes_differ, seed=index))
-    steps, read, write = [], _files.read, _files.write
+    steps, read, write = [], _files.load, _files.save
     monkeypatch.setattr(_pipeline, "_thread_count", lambda: 2)
-    monkeypatch.setattr(_files, "read", lambda *a: steps.append(1) or read(*a))
-    monkeypatch.setattr(_files, "write", lambda *a, **k: write(*a, **k) or steps.append(-1))
+    monkeypatch.setattr(_files, "load", lambda *a: steps.append(1) or read(*a))
+    monkeypatch.setattr(_files, "save", lambda *a: write(*a) or steps.append(-1))
     assert lowlight("enhance in -o out --batch-size 4").status == 0
     assert 4 <= np.cumsum(steps).max() <= 2 + 5 * 4  # decoding, and five batches
     assert_all_inverted()
@@ -71,15 +71,15 @@ def test_decoding_and_encoding_overlap_with_compute(lowlight, use_method, monkey
     numbered(3)
     # This opens only while file 0 is written, file 1 computed and file 2 read, all at once.
     meeting, calls = threading.Barrier(3, timeout=20), []
-    read, write = _files.read, _files.write
+    read, write = _files.load, _files.save
 
     def meet(now):
         if now:
             meeting.wait()
 
-    monkeypatch.setattr(_files, "read", lambda path, *a: meet("002" in path) or read(path, *a))
+    monkeypatch.setattr(_files, "load", lambda path, *a: meet("002" in path) or read(path, *a))
     monkeypatch.setattr(
-        _files, "write", lambda path, *a, **k: meet("000" in path) or write(path, *a, **k)
+        _files, "save", lambda claim, *a: meet("000" in claim.job.target) or write(claim, *a)
     )
     use_method(lambda batch: calls.append(1) or meet(len(calls) == 2) or ~batch)
     assert lowlight("enhance in -o out --batch-size 1").status == 0
@@ -122,7 +122,15 @@ def exhaust_cuda():
     raise torch.OutOfMemoryError("Tried to allocate 2.00 GiB")
 
 
-@pytest.mark.parametrize("exhaust", [exhaust_cpu, exhaust_cuda])
+def exhaust_cublas():
+    raise RuntimeError("CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling `cublasCreate(handle)`")
+
+
+def exhaust_cudnn():
+    raise RuntimeError("cuDNN error: CUDNN_STATUS_INTERNAL_ERROR_DEVICE_ALLOCATION_FAILED")
+
+
+@pytest.mark.parametrize("exhaust", [exhaust_cpu, exhaust_cuda, exhaust_cublas, exhaust_cudnn])
 def test_a_batch_that_does_not_fit_is_halved_for_good(lowlight, use_method, exhaust):
     numbered(16)
     sizes = []

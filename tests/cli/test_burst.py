@@ -10,6 +10,7 @@ from PIL.ExifTags import Base
 from skimage import data
 
 import lowlight_torch as ll
+from lowlight_torch._cli_maths import likeness
 from tests.cli.folders import contents, listing, tensor
 from tests.io.samples import channels_last, largest_difference, load, save
 
@@ -80,6 +81,33 @@ def test_a_frame_of_another_scene_is_named_and_leaves_no_ghost(lowlight):
     assert f"{names[2]}: note: it resembles no other frame" in note
     clean = data.coffee()[::3, ::3][:72, :96] / 16 + 4
     assert np.std(load("a.png") - clean) < np.std(frames()[0] - clean)
+
+
+def test_an_earlier_result_among_the_frames_is_not_merged(lowlight):
+    names = shoot(1, frames())
+    assert lowlight("burst card -o card/night.png").status == 0
+    first = contents("card")
+    assert "already there" in lowlight("burst card -o card/night.png").out
+    for inputs in (["card"], [*names, "card/night.png"]):
+        status, _, (note,) = lowlight("burst -o card/night.png --overwrite", *inputs)
+        assert (status, "night.png: note: passed over" in note) == (0, True)
+        assert contents("card") == first
+
+
+def test_each_frame_is_compared_with_only_a_few_others(lowlight, monkeypatch):
+    compare, calls = likeness._likeness, []
+    monkeypatch.setattr(likeness, "_likeness", lambda *pair: calls.append(1) or compare(*pair))
+    assert lowlight("burst -o a.png", *shoot(1, frames(4) * 6))[::2] == (0, [])
+    assert 24 <= len(calls) <= 6 * 24
+
+
+@pytest.mark.parametrize("words", ["burst card -o a.png", "fuse card -o a.png"])
+def test_too_large_a_group_is_refused_before_any_photo_is_read(lowlight, words):
+    Path("card").mkdir()
+    for index in range(257):
+        Path(f"card/{index}.png").touch()
+    status, _, (error,) = lowlight(words)
+    assert (status, "at most 256" in error) == (2, True)
 
 
 def test_transparency_is_that_of_the_reference(lowlight):

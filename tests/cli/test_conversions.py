@@ -12,7 +12,7 @@ from PIL import ExifTags, Image
 from tests.cli.folders import enhanced, listing, photos
 from tests.io.samples import SRGB, camera_exif, largest_difference, load, noise, png16, save, scene
 from tests.io.test_meaning import LINEAR
-from tests.io.test_pixels import read
+from tests.io.test_pixels import read_as_stored
 
 
 def to_light(levels):
@@ -26,7 +26,7 @@ def test_linear_light_is_converted_for_the_method_and_back(lowlight, use_method,
     use_method(lambda image: seen.append(image) or image * 2)
     assert lowlight("enhance a.png -o b.png").errors == []
     assert largest_difference(seen[0][0].permute(1, 2, 0).numpy(), shown) < 1 / 255
-    assert largest_difference(read("b.png") / 65535, to_light(2 * shown)) < 1 / 255
+    assert largest_difference(read_as_stored("b.png") / 65535, to_light(2 * shown)) < 1 / 255
     assert chunk.encode() in Path("b.png").read_bytes()
 
 
@@ -34,7 +34,7 @@ def test_the_way_back_from_srgb_is_exact(lowlight):
     pixels = noise(64, 64, 3, dtype=np.uint16)
     Path("a.png").write_bytes(png16(pixels, LINEAR["gAMA"]))
     lowlight("enhance a.png -o b.png --strength 0")
-    np.testing.assert_array_equal(read("b.png"), pixels)
+    np.testing.assert_array_equal(read_as_stored("b.png"), pixels)
 
 
 def test_a_suspected_depth_is_mentioned_and_never_assumed(lowlight):
@@ -47,6 +47,13 @@ def test_a_suspected_depth_is_mentioned_and_never_assumed(lowlight):
     assert largest_difference(tifffile.imread("c.tif"), pixels / 1023 * 65535) < 0.51
     tifffile.imwrite("a.tif", scene().astype(np.uint16) * 100)
     assert lowlight("enhance a.tif -o d.tif").errors == []
+
+
+def test_twelve_bits_that_clip_are_refused_until_the_white_is_given(lowlight):
+    tifffile.imwrite("a.tif", (scene().astype(np.uint16) * 60).clip(0, 4095))
+    status, _, (error,) = lowlight("enhance a.tif -o b.tif")
+    assert (status, "12 bits" in error, "--white-level" in error) == (1, True, True)
+    assert lowlight("enhance a.tif -o b.tif --white-level 4095")[::2] == (0, [])
 
 
 def test_metadata_flags(lowlight):

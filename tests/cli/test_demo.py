@@ -81,6 +81,13 @@ def test_runs_without_a_photo_and_runs_again(lowlight):
     assert lowlight("demo lowlight-demo.png").status == 2
 
 
+def test_the_sheet_does_not_show_what_transparency_hides(lowlight):
+    for seed in range(2):
+        save(Path("a.png"), np.dstack([scene(seed=seed), np.zeros((40, 56), np.uint8)]))
+        assert lowlight(f"demo a.png --method oagc -o {seed}.png").status == 0
+    np.testing.assert_array_equal(load("0.png"), load("1.png"))
+
+
 def test_names_the_package_that_has_the_photo(lowlight, monkeypatch):
     monkeypatch.setitem(sys.modules, "skimage", None)
     status, _, (error,) = lowlight("demo")

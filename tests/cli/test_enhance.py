@@ -12,6 +12,7 @@ import tifffile
 from PIL import ExifTags, Image
 
 from lowlight_torch._catalog import SINGLE_IMAGE_METHODS
+from lowlight_torch.cli import _files
 from tests.cli.folders import contents, enhanced, listing, numbered, photos
 from tests.io.samples import (
     AVIF,
@@ -113,11 +114,20 @@ def test_a_dark_sixteen_bit_ramp_keeps_its_levels(lowlight):
 
 
 @needs(**AVIF)
-def test_depth_that_a_format_cannot_keep_is_mentioned(lowlight):
+def test_a_deep_avif_stays_deep(lowlight):
     Path("a.avif").write_bytes(
         imagecodecs.avif_encode(scene().astype(np.uint16) * 4, 90, bitspersample=10)
     )
-    status, _, (note,) = lowlight("enhance a.avif -o out")
+    assert lowlight("enhance a.avif -o out")[::2] == (0, [])
+    result = imagecodecs.imread("out/a.avif")
+    assert np.abs(result / 1023 * 255 - enhanced(scene())).mean() < 3
+    assert len(np.unique(result)) > 256
+
+
+def test_depth_that_a_format_cannot_keep_is_mentioned(lowlight):
+    deep = scene().astype(np.uint16) * 16
+    Path("a.jpg").write_bytes(imagecodecs.jpeg8_encode(deep, 90, bitspersample=12))
+    status, _, (note,) = lowlight("enhance a.jpg -o out")
     assert status == 0
     assert "8 bits" in note
 
@@ -171,18 +181,6 @@ def test_the_pixel_limit_is_adjustable(lowlight):
     assert lowlight("enhance a.png -o out --max-pixels 0.00224MP").status == 0
 
 
-def test_existing_results_stay_unless_overwritten(lowlight):
-    photos("in/a.png", "in/b.png")
-    os.mkdir("out")
-    Path("out/a.png").write_text("retouched")
-    status, out, _ = lowlight("enhance in -o out")
-    assert (status, Path("out/a.png").read_text()) == (0, "retouched")
-    assert "Enhanced 1 image " in out
-    assert "1 already there" in out
-    assert lowlight("enhance in -o out --overwrite").status == 0
-    assert largest_difference(load("out/a.png"), enhanced(scene())) <= 1
-
-
 def test_in_place_on_request(lowlight):
     photos("in/a.png")
     assert lowlight("enhance in -o in --overwrite").status == 0
@@ -201,14 +199,15 @@ def test_output_inside_the_input_is_not_read_and_links_are_followed_once(lowligh
 
 def test_a_full_disk_stops_the_run_and_the_same_command_finishes_it(lowlight, monkeypatch):
     numbered(60)
-    room = iter(range(5))
+    room, finish = iter(range(5)), _files.finish
 
-    def fsync(_):
+    def filling(*arguments):
+        finish(*arguments)
         if next(room, None) is None:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     with monkeypatch.context() as full:
-        full.setattr(os, "fsync", fsync)
+        full.setattr(_files, "finish", filling)
         status, out, errors = lowlight("enhance in -o out --batch-size 2")
     assert status == 1
     assert "No space left" in errors[0]

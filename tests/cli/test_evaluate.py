@@ -72,3 +72,32 @@ def test_json_stays_valid_for_identical_images(lowlight):
     photos("a.png")
     out = lowlight("evaluate a.png --reference a.png --method oagc --json -").out
     assert json.loads(out, parse_constant=pytest.fail)["means"]["input"]["psnr"] is None
+
+
+def test_another_programs_results_are_scored_in_place_of_the_methods(lowlight):
+    for source in photos("low/low00690.png", "low/low00691.png", "low/low00700.png"):
+        number = source.stem.removeprefix("low")
+        save(Path(f"high/normal{number}.png"), load(source) * 2)
+        save(Path(f"theirs/net2_low{number}.bmp"), load(source) + 9)
+        save(Path(f"oagc/{number}.png"), load(source) + 5)
+    words = "evaluate low --reference high --results theirs --json -"
+    status, out, errors = lowlight(words)
+    assert (status, errors, list(json.loads(out)["means"])) == (0, [], ["input", "theirs"])
+    scores = json.loads(lowlight(words, "--results", "oagc", "--method", "oagc").out)["images"]
+    for name, row in scores.items():
+        low = load(f"low/{name}")
+        results = {
+            "input": low,
+            "oagc": enhanced(low, "oagc"),
+            "theirs": low + 9,
+            "./oagc": low + 5,
+        }
+        expected = {key: peak_signal_noise_ratio(low * 2, x) for key, x in results.items()}
+        assert {key: x["psnr"] for key, x in row.items()} == pytest.approx(expected, rel=1e-3)
+
+
+def test_only_a_prefix_that_a_whole_folder_shares_is_passed_over(lowlight):
+    photos("low/cat1.png", "low/dog2.png", "theirs/out_cat2.png", "theirs/out_dog2.png")
+    status, out, errors = lowlight("evaluate low --results theirs --json -")
+    assert (status, list(json.loads(out)["images"])) == (1, ["dog2.png"])
+    assert errors == ["lowlight: low/cat1.png: expected one result in theirs, found 0"]

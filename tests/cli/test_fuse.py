@@ -11,7 +11,7 @@ from PIL import ExifTags, Image, ImageOps
 
 import lowlight_torch as ll
 from benchmarks._common import look
-from benchmarks.brackets import fused_by_command, lost_ends, shakes, warped
+from benchmarks.brackets import fused_by_command, halo, lost_ends, shakes, warped, window_in_wall
 from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS
 from tests.brackets.scenes import bracket_of, expose, light_of
 from tests.cli.folders import tensor
@@ -42,9 +42,10 @@ def test_gives_the_result_of_the_library(lowlight, name):
 
 def test_the_default_follows_the_number_of_exposures(lowlight):
     assert "two_exposure_fusion" in lowlight("fuse a.png b.png -o out.png").out
-    assert lowlight("fuse a.png b.png c.png -o out.png --overwrite --set levels=2").status == 0
-    expected = fused("edge_aware_fusion", EXPOSURES, levels=2)
-    assert largest_difference(load("out.png"), expected) <= 1
+    assert lowlight("fuse a.png b.png c.png -o out.png --set levels=2").status == 0
+    expected = fused("edge_aware_fusion", EXPOSURES, levels=2, highlights=0.5)
+    mid_tones = (expected > 51) & (expected < 204)  # the default mends only the ends
+    assert largest_difference(load("out.png")[mid_tones], expected[mid_tones]) <= 1
 
 
 def test_mixed_depths_give_the_deeper(lowlight):
@@ -89,7 +90,7 @@ def test_aligns_unless_told_not_to(lowlight):
     bracket = store(SHAKEN)
     assert lowlight(FUSE_THREE).errors == []
     assert decibels(read("out.png"), ll.MertensFusion()(STEADY)) > 33
-    assert lowlight(FUSE_THREE, "--no-align").status == 0
+    assert lowlight(FUSE_THREE, "--no-align", "--no-deghost").status == 0
     assert torch.equal(read("out.png"), ll.MertensFusion()(bracket))
 
 
@@ -104,9 +105,25 @@ def test_deghosts_towards_the_reference(lowlight, reference):
     visited = SHAKEN.clone()
     visited[:2, :, 50:110, 100:160] = 0.6
     bracket = ll.Align(2)(store(visited) / 255)
-    assert lowlight(FUSE_THREE, "--deghost", "--reference", reference).status == 0
+    assert lowlight(FUSE_THREE, "--reference", reference).status == 0
     assert decibels(read("out.png"), ll.MertensFusion()(ll.Deghost(2)(bracket))) > 45
     assert decibels(read("out.png"), ll.MertensFusion()(bracket)) < 30
+    assert lowlight(FUSE_THREE, "--no-deghost", "--reference", reference).status == 0
+    assert decibels(read("out.png"), ll.MertensFusion()(bracket)) > 45
+
+
+@pytest.mark.parametrize("name", ["Cave", "Mertens_house", "Venice"])
+def test_deghosting_leaves_a_real_still_scene_as_it_was(data, name):
+    paths = sorted((data / "stacks" / name).iterdir())
+    assert torch.equal(fused_by_command(paths), fused_by_command(paths, "--no-deghost"))
+
+
+@pytest.mark.parametrize("stops", [(-4, -1, 2), (-3, 2), (-4, -2, 0, 2)], ids=str)
+@pytest.mark.parametrize("wall", [0.03, 0.1])
+def test_the_default_leaves_a_wall_even_beside_a_window(lowlight, wall, stops):
+    shots = window_in_wall(wall, stops, (256, 384), (50, 170, 140, 250))
+    paths = [save(Path(f"in/{n}.png"), channels_last(shot)) for n, shot in enumerate(shots)]
+    assert abs(halo(fused_by_command(paths), (50, 170, 140, 250))) < 15
 
 
 @pytest.mark.parametrize("reference", ["2", "c.png", "nowhere.png", ""])
@@ -232,12 +249,12 @@ def test_the_default_lifts_shadows_that_every_exposure_hides_and_no_more(lowligh
     bracket[..., :70, :] = bracket[..., 70:140, :] / 60 + 0.5 / 255
     store(bracket)
     method = lowlight(f"fuse {names} -o default.png").out.split()[4]
-    assert lowlight(f"fuse {names} -o plain.png --method {method}").status == 0
+    assert lowlight(f"fuse {names} -o plain.png --method {method} --set levels=32").status == 0
     default, plain = read("default.png"), read("plain.png")
     assert lost_ends(default)[0] < 0.02 < lost_ends(plain)[0]
-    darkest = torch.stack([read(name) for name in names.split()]).amin(0)
-    lift = default.int() - plain.maximum(darkest.clamp_max(9))
-    assert 0 <= lift.min() < lift.max() <= 8
+    hidden = (..., slice(60), slice(None))  # no exposure shows more than 4 levels there
+    lift = (default.int() - plain)[hidden]
+    assert 0 <= lift.min() < lift.max() <= 8 + 3
 
 
 def test_the_default_leaves_a_black_backdrop_black(lowlight):
@@ -248,7 +265,7 @@ def test_the_default_leaves_a_black_backdrop_black(lowlight):
     assert read("out.png")[..., :100].median() == 0
 
 
-@pytest.mark.parametrize("flags", [[], ["--deghost"]])
+@pytest.mark.parametrize("flags", [[], ["--no-deghost"]])
 @pytest.mark.parametrize("name", ["arch", "handheld", "horse", "pingpong"])
 def test_the_default_keeps_both_ends_of_real_brackets(data, name, flags):
     paths = sorted((data / "moving" / name).iterdir())

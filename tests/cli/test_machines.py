@@ -22,16 +22,16 @@ pytestmark = [
 WORKER = """
 import os, sys, time
 from pathlib import Path
-from lowlight_torch.cli import _files, _heartbeat, main
+from lowlight_torch.cli import _files, _team, main
 stalling, seconds, silence, *words = sys.argv[1:]
-rank, write = os.environ["RANK"], _files.write
-_heartbeat._MOST_MISSED = int(silence) or _heartbeat._MOST_MISSED
+rank, write = os.environ["RANK"], _files.save
+_team._LONGEST_SILENCE = int(silence) or _team._LONGEST_SILENCE
 Path(f"pid{rank}").write_text(str(os.getpid()))
-def stall(path, *arguments, **options):
-    if rank == stalling and int(Path(path).stem) > 1:
+def stall(claim, *arguments):
+    if rank == stalling and int(Path(claim.job.target).stem) > 1:
         time.sleep(float(seconds))
-    write(path, *arguments, **options)
-_files.write = stall
+    write(claim, *arguments)
+_files.save = stall
 sys.exit(main(words))
 """
 
@@ -80,13 +80,13 @@ def wait_for_results(count):
 @pytest.mark.parametrize(
     ("lost", "how", "silence"), [(1, "SIGKILL", 0), (0, "SIGKILL", 0), (0, "SIGSTOP", 6)]
 )
-def test_a_lost_machine_is_named_and_the_same_command_finishes(lost, how, silence):
+def test_a_lost_machine_is_noticed_and_the_same_command_finishes(lost, how, silence):
     numbered(4)
     with machines(stalling=lost, seconds=600, silence=silence) as agents:
         wait_for_results(3)
         send(agents[lost], lost, getattr(signal, how))
         assert agents[1 - lost].wait(timeout=70) != 0
-    assert f"lowlight: lost process {lost} (on " in Path(f"log{1 - lost}").read_text()
+    assert "lowlight: lost another process" in Path(f"log{1 - lost}").read_text()
     kept = {name: data for name, data in contents("out").items() if name[0] != "."}
     assert len(kept) == 3
     with machines() as agents:
@@ -95,14 +95,14 @@ def test_a_lost_machine_is_named_and_the_same_command_finishes(lost, how, silenc
     assert kept.items() <= contents("out").items()
 
 
-def test_the_first_machine_is_not_blamed_for_noticing_first():
+def test_every_other_machine_notices_a_lost_one():
     numbered(3)
     with machines(stalling=2, seconds=600, silence=8, count=3) as agents:
         wait_for_results(2)
         send(agents[2], 2, signal.SIGKILL)
         assert all(agent.wait(timeout=70) != 0 for agent in agents[:2])
     for log in ("log0", "log1"):
-        assert "lowlight: lost process 2 (on " in Path(log).read_text()
+        assert "lowlight: lost another process" in Path(log).read_text()
 
 
 def test_a_slow_machine_is_waited_for():

@@ -20,7 +20,12 @@ SIGNALLED = """
 import itertools, os, sys
 from lowlight_torch.cli import main
 writes = itertools.count(1)
-os.fsync = lambda _: next(writes) == 4 and os.kill(os.getpid(), int(sys.argv[1]))
+link = os.link
+def signalling(*names):
+    if next(writes) == 4:
+        os.kill(os.getpid(), int(sys.argv[1]))
+    link(*names)
+os.link = signalling
 sys.exit(main(sys.argv[2:]))
 """
 
@@ -74,15 +79,15 @@ RECORDED = """
 import os, sys, time
 from pathlib import Path
 from lowlight_torch.cli import _files, main
-rank, write = os.environ["RANK"], _files.write
-def record(path, *arguments, **options):
+rank, write = os.environ["RANK"], _files.save
+def record(claim, *arguments):
     while rank == "1" and not Path("out/008.png").exists():
         time.sleep(0.05)
     time.sleep(0.2 * int(rank))
-    write(path, *arguments, **options)
+    write(claim, *arguments)
     with open(f"log{rank}", "a") as log:
-        print(Path(path).name, file=log)
-_files.write = record
+        print(Path(claim.job.target).name, file=log)
+_files.save = record
 sys.exit(main(sys.argv[1:]))
 """
 
@@ -109,6 +114,32 @@ def test_under_torchrun_evaluate_gives_one_whole_table(lowlight):
     together, alone = json.loads(run.stdout), json.loads(lowlight(words).out)
     assert list(together["images"]) == listing("in")
     assert together["means"]["oagc"] == pytest.approx(alone["means"]["oagc"], rel=1e-3)
+
+
+# The store keeps what the first attempt's leader left, and then what the first command did.
+TWO_COMMANDS = """
+import os, sys, time
+from lowlight_torch.cli import main
+rank = int(os.environ["RANK"])
+if rank and os.environ["TORCHELASTIC_RESTART_COUNT"] == "0":
+    from lowlight_torch.cli._team import _store
+    while not _store().add("tickets", 0):
+        time.sleep(0.05)
+    os._exit(1)
+os.environ["TORCHELASTIC_RESTART_COUNT"] = str(rank)  # as on two machines
+main("enhance in/000.png in/001.png -o first".split())
+time.sleep(0.3 * (1 - rank))
+sys.exit(main("enhance in -o second".split()))
+"""
+
+
+def test_under_torchrun_commands_meet_after_a_restart_and_after_one_another():
+    numbered(5)
+    Path("job.py").write_text(TWO_COMMANDS)
+    run = torchrun("--max-restarts", "1", "job.py")
+    assert run.returncode == 0, run.stderr
+    assert [line[:10] for line in run.stdout.splitlines()] == ["Enhanced 2", "Enhanced 5"]
+    assert listing("second") == listing("in")
 
 
 def test_a_stray_rank_variable_skips_nothing(lowlight, monkeypatch):

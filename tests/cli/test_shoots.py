@@ -10,7 +10,7 @@ import pytest
 from PIL import ExifTags, Image
 from PIL.ExifTags import Base
 
-from lowlight_torch.cli import _capture, _files
+from lowlight_torch.cli import _capture, _combiner
 from tests.brackets.scenes import bracket_of
 from tests.cli.folders import COMMAND, contents, listing
 from tests.cli.test_processes import torchrun
@@ -194,10 +194,43 @@ def test_each_bracket_gets_the_default_for_its_size(lowlight):
 def test_results_are_skipped_unless_overwritten(lowlight):
     Path("card/out").mkdir()
     Path("card/out/8.jpg").write_text("mine")
+    assert lowlight("fuse card -o card/out").status == 1
     assert "1 already there" in lowlight("fuse card -o card/out").out
     assert Path("card/out/8.jpg").read_text() == "mine"
     assert "Fused 2 " in lowlight("fuse card -o card/out --overwrite").out
     assert listing("card/out") == ["12.jpg", "8.jpg"]
+
+
+@pytest.mark.usefixtures("card")
+def test_a_bracket_is_fused_again_once_its_damaged_exposure_is_mended(lowlight):
+    whole = Path("card/10.jpg").read_bytes()
+    Path("card/10.jpg").write_bytes(b"")
+    assert lowlight("fuse card -o out").status == 1
+    Path("card/10.jpg").write_bytes(whole)
+    status, out, _ = lowlight("fuse card -o out")
+    assert (status, "Fused 1 bracket " in out, "1 already there" in out) == (0, True, True)
+    assert lowlight("fuse card -o fresh").status == 0
+    assert contents("out") == contents("fresh")
+
+
+@pytest.mark.usefixtures("card")
+def test_results_among_the_exposures_join_no_bracket(lowlight, groups):
+    assert lowlight("fuse card/8.jpg card/9.jpg card/10.jpg -o card/9a.jpg").status == 0
+    assert lowlight("enhance card/13.jpg -o card/13a.jpg").status == 0
+    assert groups() == ["8 9 10", "12 13 14"]
+
+
+def test_only_the_names_of_results_can_collide(lowlight):
+    bracket(1, 0, name="a/{}.jpg"), bracket(3, 60, name="b/{}.jpg"), bracket(1, 99, name="c/{}.jpg")
+    assert lowlight("fuse a b -o out").status == 0
+    assert listing("out") == ["1.jpg", "3.jpg"]
+    assert "would both become" in lowlight("fuse a c -o other").errors[-1]
+
+
+def test_pillows_limit_on_pixels_plays_no_part_in_grouping(groups, monkeypatch):
+    bracket(1, 0)
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 5000)
+    assert groups() == ["1 2 3"]
 
 
 @pytest.mark.usefixtures("card")
@@ -236,7 +269,7 @@ def test_a_full_disk_or_an_interrupt_ends_the_run(lowlight, monkeypatch, error, 
     def write(*_, **__):
         raise error
 
-    monkeypatch.setattr(_files, "write", write)
+    monkeypatch.setattr(_combiner, "save", write)
     outcome = lowlight("fuse card -o out")
     assert outcome.status == status
     assert f"{left} not reached" in outcome.out
@@ -249,7 +282,7 @@ def test_a_full_disk_or_an_interrupt_ends_the_run(lowlight, monkeypatch, error, 
         ("card -o card --overwrite", "name another folder"),
         ("card/8.jpg card/9.jpg --group 2 -o card", "name another folder"),
         ("card -o out.jpg", "name a folder"),
-        ("card -o out --group 1", "from 2 up"),
+        ("card -o out --group 1", "from 2 to 256"),
         ("card -o out --reference card/8.jpg", "a place in each bracket"),
         ("card -o out --set nothing=1", "no setting"),
         ("card missing -o out", "missing: no such"),

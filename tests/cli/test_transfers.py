@@ -11,6 +11,7 @@ from lowlight_torch.cli import _engine
 from lowlight_torch.cli._engine import Engine, Item
 from lowlight_torch.cli._lanes import computed
 from lowlight_torch.cli._transfers import CudaTransfers
+from lowlight_torch.io._orientation import turned
 
 
 def batches(dtype, count=3):
@@ -72,6 +73,23 @@ def test_the_next_batch_is_under_way_before_the_host_waits(steps, dtype):
     down = ["pin", "downloads waits for compute", "copy on downloads", "keep for downloads"]
     batch = [*up, "compute", *down]
     assert steps == [*batch, *batch, "host waits", *batch, "host waits", "host waits"]
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_the_host_copies_pixels_as_they_lie_and_the_device_turns_them(
+    monkeypatch, orientation, dtype
+):
+    stored = np.random.default_rng(0).integers(0, 100, (2, 5, 4, 3)).astype(dtype)
+    shown = [turned(image, orientation).transpose(2, 0, 1) for image in stored]
+    engine, seen = Engine(lambda x: seen.append(x) or doubled(x), torch.device("cpu")), []
+    stack = engine._transfers._stacked
+    monkeypatch.setattr(engine._transfers, "_stacked", lambda x: seen.append(x) or stack(x))
+    results = engine.run([Item("", (image,), image) for image in shown])
+    assert_doubled([results], 2)
+    np.testing.assert_array_equal(seen[0], stored)
+    assert seen[1].is_contiguous()
+    assert all(result.transpose(1, 2, 0).flags.c_contiguous for _, result in results)
 
 
 def test_a_fault_that_the_device_reports_late_fails_its_batch(monkeypatch):

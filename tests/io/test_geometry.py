@@ -22,7 +22,7 @@ from tests.io.samples import (
     scene,
 )
 from tests.io.test_metadata import STORED, as_a_viewer_shows
-from tests.io.test_pixels import copy, read
+from tests.io.test_pixels import copy, read, read_as_stored
 
 
 @pytest.mark.parametrize(
@@ -39,14 +39,16 @@ def test_crop_then_rotation_then_mirror(tmp_path, kind):
         path.write_bytes(imagecodecs.avif_encode(deep, 90, bitspersample=10, pixelformat="yuv420"))
     else:
         save(path, np.dstack([pixels, pixels[..., 0]]) if "alpha" in kind else pixels)
-    data, stored = path.read_bytes(), read(path)[7:28, 5:37]
+    data, stored = path.read_bytes(), read_as_stored(path)[7:28, 5:37]
     for turns, axis in itertools.product(range(4), (None, 0, 1)):
         mirror = [] if axis is None else [(b"imir", bytes([axis]))]
         path.write_bytes(
             heif_with(data, clap(32, 21, -38, -29), (b"irot", bytes([turns])), *mirror)
         )
         shown = np.rot90(stored, turns)
-        np.testing.assert_array_equal(read(path), shown if axis is None else np.flip(shown, axis))
+        np.testing.assert_array_equal(
+            read_as_stored(path), shown if axis is None else np.flip(shown, axis)
+        )
         image, metadata = read_image(path, return_metadata=True, keep_orientation=True)
         np.testing.assert_array_equal(channels_last(image), stored)
         assert "alpha" not in kind or metadata.alpha.shape == (21, 32)

@@ -61,6 +61,14 @@ def test_linear_grey_is_shown_alike_in_every_format(tmp_path, suffix, chunk, cha
     assert largest_difference(shown, np.full((16, 16, 3), 128)) <= 2
 
 
+@pytest.mark.parametrize("chunk", LINEAR)
+def test_without_its_metadata_linear_light_is_read_on_the_srgb_curve(tmp_path, chunk):
+    light = np.array([0, 0.0331, 0.2159, 1])  # of sRGB's levels 0, 51, 128 and 255
+    pixels = np.rint(light * 65535)[None, :, None].repeat(3, 2)
+    (tmp_path / "a.png").write_bytes(png16(pixels, LINEAR[chunk]))
+    assert read(tmp_path / "a.png")[0, :, 1] / 257 == pytest.approx([0, 51, 128, 255], abs=0.5)
+
+
 def test_wide_primaries_are_converted_and_srgb_is_left_exactly(tmp_path):
     red = np.full((4, 4, 3), (234 * 257, 51 * 257, 35 * 257))  # sRGB's, in Display P3
     (tmp_path / "a.png").write_bytes(png16(red, png_chunk(b"cICP", bytes([12, 13, 0, 1]))))
@@ -101,6 +109,18 @@ def test_dark_photos_are_not_rescaled(tmp_path):
     for tags in ([], [(281, "H", 1, 3000)]):
         tifffile.imwrite(tmp_path / "a.tif", dark * 3, extratags=tags)
         np.testing.assert_array_equal(read(tmp_path / "a.tif"), dark * 3)
+
+
+@pytest.mark.parametrize("bits", [10, 12, 14])
+def test_a_peak_at_the_top_of_a_sensors_range_needs_a_white_level(tmp_path, bits):
+    white, path = 2**bits - 1, tmp_path / "a.png"
+    path.write_bytes(png16(np.array([[[7, 65535], [white, 65535]]])))  # opaque alpha is no peak
+    with pytest.raises(ImageFileError, match=rf"{bits} bits.*--white-level\) {white}, or 65535"):
+        read_image(path)
+    assert read_image(path, white_level=65535).tolist() == [[[7, white]]]
+    assert read_image(path, white_level=white)[0, 0, 1] == 65535
+    path.write_bytes(png16(np.array([[[white - 1]]])))
+    assert read_image(path).item() == white - 1
 
 
 def test_white_level(tmp_path):

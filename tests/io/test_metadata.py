@@ -26,7 +26,7 @@ from tests.io.samples import (
     save,
     scene,
 )
-from tests.io.test_pixels import copy, read
+from tests.io.test_pixels import copy, read, read_as_stored
 
 XMP = b'<x:xmpmeta><rdf:Description tiff:Orientation="6" xmp:Rating="5"/></x:xmpmeta>'
 # How a camera stores an upright picture under each orientation, from the EXIF standard.
@@ -165,7 +165,7 @@ def test_comments_text_and_gamma_survive_in_their_own_format(tmp_path):
     (tmp_path / "a.png").write_bytes(png16(pixels, extra))
     with Image.open(copy(tmp_path / "a.png", tmp_path / "b.png")) as result:
         assert (result.info["Title"], result.info["gamma"]) == ("harbour", 0.55555)
-    np.testing.assert_array_equal(read(tmp_path / "b.png"), pixels)
+    np.testing.assert_array_equal(read_as_stored(tmp_path / "b.png"), pixels)
 
 
 @pytest.mark.parametrize("stray", [b"", b"$\x1d\x91", b"ab \xff"])

@@ -2,6 +2,7 @@
 
 import io
 import struct
+from dataclasses import replace
 
 import cv2
 import imagecodecs
@@ -16,7 +17,9 @@ from lowlight_torch.io import Metadata, read_image, write_image
 from tests.io.samples import (
     AVIF,
     BMP_ALPHA,
+    SRGB,
     SUFFIXES,
+    camera_exif,
     channels_last,
     cmyk_profile,
     has,
@@ -35,6 +38,10 @@ LITTLE_CMS = imagecodecs.cms_version().split()[1]
 
 def read(path):
     return channels_last(read_image(path))
+
+
+def read_as_stored(path):
+    return channels_last(read_image(path, return_metadata=True)[0])
 
 
 def copy(source, target):
@@ -159,7 +166,7 @@ def test_premultiplied_tiff_gives_straight_colours(tmp_path):
     colours, alpha = noise(9, 7, 3, dtype=np.uint16), np.full((9, 7, 1), 20000, np.uint16)
     stored = np.dstack([np.rint(colours * (alpha / 65535)).astype(np.uint16), alpha])
     tifffile.imwrite(tmp_path / "a.tif", stored, photometric="rgb", extrasamples=["assocalpha"])
-    assert largest_difference(read(tmp_path / "a.tif"), colours) <= 2
+    assert largest_difference(read_as_stored(tmp_path / "a.tif"), colours) <= 2
 
 
 @pytest.mark.parametrize("channels", [1, 2, 3, 4])
@@ -225,6 +232,27 @@ def test_deep_avif_keeps_its_levels(tmp_path, bits):
     ramp = np.tile(np.arange(64, dtype=np.uint16)[None, :, None], (16, 1, 3))
     (tmp_path / "a.avif").write_bytes(imagecodecs.avif_encode(ramp, 100, bitspersample=bits))
     assert largest_difference(read(tmp_path / "a.avif"), ramp / (2**bits - 1) * 65535) < 0.51
+
+
+@pytest.mark.parametrize("quality", [60, 95, 100])
+@pytest.mark.parametrize("kind", ["grey", "colour", "alpha", "opaque"])
+@pytest.mark.parametrize("bits", [10, 12])
+@needs(**AVIF)
+def test_deep_avif_is_written_as_deep_with_its_metadata(tmp_path, bits, kind, quality):
+    white, ramp = 2**bits - 1, np.tile(np.arange(64, dtype=np.uint16), (16, 1)) + 100
+    alpha = [ramp * 3 if kind == "alpha" else ramp * 0 + white] * (kind in ("alpha", "opaque"))
+    stored = ramp if kind == "grey" else np.dstack([ramp, ramp + 50, ramp + 90, *alpha])
+    (tmp_path / "a.avif").write_bytes(imagecodecs.avif_encode(stored, 100, bitspersample=bits))
+    image, metadata = read_image(tmp_path / "a.avif", return_metadata=True)
+    profile = None if kind == "grey" else SRGB
+    metadata = replace(metadata, exif=camera_exif(), icc_profile=profile)
+    write_image(tmp_path / "b.avif", image, metadata=metadata, quality=quality)
+    result = np.atleast_3d(imagecodecs.avif_decode((tmp_path / "b.avif").read_bytes()))
+    error = np.abs(result.astype(int) - np.atleast_3d(stored)[..., : result.shape[2]])
+    assert error[..., :3].mean() <= (0 if quality == 100 else white / 255)
+    assert kind != "alpha" or not error[..., 3].any()
+    with Image.open(tmp_path / "b.avif") as shown:
+        assert (shown.getexif()[271], shown.info.get("icc_profile")) == ("Nocturne", profile)
 
 
 @pytest.mark.parametrize("mode", ["L;16", "RGB;16"])

@@ -1,10 +1,13 @@
 """A location can be dropped from every format, and other metadata is not dropped by accident."""
 
+import io
 import struct
 import zlib
+from base64 import b64encode
 from dataclasses import replace
 from xml.etree import ElementTree
 
+import numpy as np
 import pytest
 import tifffile
 import torch
@@ -12,6 +15,7 @@ from PIL import ExifTags, Image, IptcImagePlugin
 
 from lowlight_torch.io import Metadata, read_image, write_image
 from tests.io.blocks import (
+    IPTC,
     KEYWORDS,
     MOTION_XMP,
     PHOTOSHOP,
@@ -22,7 +26,7 @@ from tests.io.blocks import (
     xmp_packet,
 )
 from tests.io.samples import SRGB, WITH_METADATA, camera_exif, noise, png_chunk, save, scene
-from tests.io.test_pixels import copy
+from tests.io.test_pixels import copy, read
 
 PLACE = b"Tromso"
 HIDING_PLACES = {
@@ -116,6 +120,59 @@ def test_xmp_too_long_for_a_segment_is_extended(tmp_path):
     with Image.open(tmp_path / "a.jpg") as result:
         assert KEYWORDS in result.info["xmp"]
     assert long in read_image(tmp_path / "a.jpg", return_metadata=True)[1].xmp
+
+
+def resource(kind, body):
+    return b"8BIM" + struct.pack(">HHI", kind, 0, len(body)) + body + bytes(len(body) % 2)
+
+
+def hiding_thumbnail(where, picture):
+    """EXIF, XMP and further segments for a JPEG, which also name a camera or a keyword."""
+    make, size = (271, 2, 4, b"Noc\0"), struct.pack("<I", len(picture))
+    if where in ("linked", "uncompressed", "unlinked"):
+        start, length = (0x111, 0x117) if where == "uncompressed" else (0x201, 0x202)
+        second = exif_block((start, 4, 1, b"\x38"), (length, 4, 1, size))[8:]
+        link = struct.pack("<I", 26 * (where != "unlinked"))
+        return jpeg_segment(0xE1, b"Exif\0\0" + exif_block(make)[:-4] + link + second + picture)
+    if where == "maker note":
+        details = exif_block((37500, 7, len(picture) + 3, b"\x2c"))[8:]
+        exif = exif_block((34665, 4, 1, b"\x1a"), following=details + b"Noc" + picture)
+        return jpeg_segment(0xE1, b"Exif\0\0" + exif)
+    if where == "photoshop":
+        resources = resource(0x40C, bytes(28) + picture) + resource(0x404, IPTC + b"Noc")
+        return jpeg_segment(0xED, b"Photoshop 3.0\0" + resources)
+    thumbnails = b"<xmp:Thumbnails>%s</xmp:Thumbnails>" % b64encode(picture)
+    packet = xmp_packet(b'tiff:Make="Noc"', thumbnails)
+    return jpeg_segment(0xE1, b"http://ns.adobe.com/xap/1.0/\0" + packet)
+
+
+@pytest.mark.parametrize("suffix", [".jpg", ".png", ".tif"])
+@pytest.mark.parametrize(
+    "where", ["linked", "unlinked", "uncompressed", "maker note", "photoshop", "xmp"]
+)
+def test_a_crop_holds_no_thumbnail_of_the_whole(tmp_path, where, suffix):
+    Image.fromarray(noise(24, 32, 3)).save(file := io.BytesIO(), "JPEG")
+    picture = noise(24, 32, 3).tobytes() if where == "uncompressed" else file.getvalue()
+    source = with_block(tmp_path, ".jpg", hiding_thumbnail(where, picture))
+    image, metadata = read_image(source, return_metadata=True)
+    write_image(tmp_path / f"crop{suffix}", image[:, :8, :8], metadata=metadata)
+
+    def holds(path, part):
+        data = path.read_bytes().replace(b"\n", b"")
+        return any(x.replace(b"\n", b"") in data for x in (part, part.hex().encode()))
+
+    pixels = b64encode(picture)[-80:-20] if where == "xmp" else picture[-60:-20]
+    assert (holds(source, pixels), holds(tmp_path / f"crop{suffix}", pixels)) == (True, False)
+    assert holds(tmp_path / f"crop{suffix}", b"Noc")
+
+
+@pytest.mark.parametrize("suffix", [".png", ".tif", ".webp"])
+def test_without_its_metadata_a_picture_is_shown_over_black(tmp_path, suffix):
+    alpha = np.tile(np.uint8([0, 1, 128, 255]), (40, 14))
+    source = save(tmp_path / f"a{suffix}", np.dstack([scene(), alpha]))
+    with Image.open(source) as image:
+        shown = Image.alpha_composite(Image.new("RGBA", image.size, "black"), image)
+    np.testing.assert_array_equal(read(source), np.array(shown)[..., :3])
 
 
 MAKE = exif_block((271, 2, 4, b"Noc\0"))

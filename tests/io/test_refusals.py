@@ -176,7 +176,10 @@ def failing(code):
 
 def test_full_disk_leaves_the_old_file_and_no_other(tmp_path, monkeypatch):
     path = save(tmp_path / "a.png", scene())
+    os.utime(path, (0, 0))
     monkeypatch.setattr(os, "fsync", failing(errno.ENOSPC))
+    write_image(tmp_path / "new.png", BLACK, overwrite=True)  # this waits for no disk
+    (tmp_path / "new.png").unlink()
     with pytest.raises(OSError, match=r"No space.*a\.png"):
         write_image(path, BLACK, overwrite=True)
     assert list(tmp_path.iterdir()) == [path]
@@ -188,7 +191,8 @@ def test_a_file_that_appears_meanwhile_is_not_replaced(tmp_path, monkeypatch, ha
     if not hard_links:
         monkeypatch.setattr(os, "link", failing(errno.EPERM))
     write_image(tmp_path / "a.png", BLACK)
-    monkeypatch.setattr(os, "fsync", lambda _: (tmp_path / "b.png").write_text("theirs"))
+    link, theirs = os.link, tmp_path / "b.png"
+    monkeypatch.setattr(os, "link", lambda *names: theirs.write_text("theirs") and link(*names))
     with pytest.raises(FileExistsError):
         write_image(tmp_path / "b.png", BLACK)
     assert (tmp_path / "b.png").read_text() == "theirs"
@@ -230,6 +234,23 @@ def test_jpeg_data_that_ends_early_is_not_painted_grey(tmp_path):
     for name in ("a.jpg", "a.tif"):
         with pytest.raises(ImageFileError, match="damaged"):
             read_image(tmp_path / name)
+
+
+@pytest.mark.parametrize("options", [{}, {"subsampling": 2}, {"restart_marker_blocks": 2}], ids=str)
+def test_no_cut_before_the_last_blocks_of_a_jpeg_goes_unseen(tmp_path, options):
+    path = save(tmp_path / "a.jpg", noise(33, 49, 3), quality=30, **options)
+    data = path.read_bytes()
+    for end in range(data.index(b"\xff\xda") + 14, len(data) - 100):
+        path.write_bytes(data[:end] + b"\xff\xd9")
+        with pytest.raises(ImageFileError, match="damaged"):
+            read_image(path)
+
+
+@pytest.mark.parametrize("end", [b"", b"\xff\xd9"])
+def test_a_whole_jpeg_may_end_in_grey_and_may_lack_its_marker(tmp_path, end):
+    path = save(tmp_path / "a.jpg", np.full((40, 40, 3), 128, np.uint8))
+    path.write_bytes(path.read_bytes()[:-2] + end)
+    assert (read_image(path) == 128).all()
 
 
 @pytest.mark.parametrize("kind", ["progressive", "12 bits", "lossless"])

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 import torch
 
+from lowlight_torch.cli._clip_log import logged
 from tests.cli.folders import contents, listing, photos
 from tests.video.clips import decoded, make_clip, pictures, shown
 
@@ -37,9 +38,22 @@ def test_a_folder_of_photos_and_clips(lowlight):
     assert listing("out") == ["a.jpg", "b.MP4", "day/c.webm", "nameless"]
 
     done = contents("out")
-    again = lowlight("enhance in -o out --format jpeg --strength 0.5")
-    assert "4 already there" in again.out
+    assert "4 already there" in lowlight("enhance in -o out --format jpeg").out
     assert contents("out") == done
+    again = lowlight("enhance in -o out --format jpeg --temporal-denoise 2")
+    assert again.out.startswith("Enhanced 3 clips")
+
+
+@pytest.mark.parametrize("suffix", [".mp4", ".mov", ".mkv", ".webm", ".avi"])
+def test_a_result_knows_its_clip_and_stays_a_sound_file(lowlight, suffix):
+    make_clip(f"a/1{suffix}").chmod(0o600), make_clip(f"b/1{suffix}", pictures(3))
+    assert lowlight("enhance a -o out").status == 0
+    assert sys.platform == "win32" or Path(f"out/1{suffix}").stat().st_mode & 0o077 == 0
+    assert "the result of another input" in lowlight("enhance b -o out").errors[0]
+    assert lowlight(f"enhance out/1{suffix} -o again.mkv")[::2] == (0, [])
+    with logged(av.logging.WARNING) as log:
+        assert len(decoded(f"out/1{suffix}")) == len(decoded("again.mkv")) == 8
+    assert log == []
 
 
 def test_each_clip_starts_afresh(lowlight):
@@ -63,6 +77,18 @@ def test_an_original_is_replaced_only_on_request(lowlight):
     assert lowlight("enhance a.mp4 -o a.mp4").status == 2
     assert lowlight("enhance a.mp4 -o a.mp4 --overwrite").status == 0
     assert shown("a.mp4").mean() > 2 * before
+    once = contents(".")
+    assert lowlight("enhance a.mp4 -o a.mp4 --overwrite").status == 0
+    assert contents(".") == once
+
+
+@pytest.mark.parametrize("lacking", ["subtitle stream", "maker's own data"])
+def test_an_original_is_not_replaced_by_less(lowlight, lacking):
+    clip = make_clip("a.mp4", subtitles="mov_text" if "subtitle" in lacking else None)
+    clip.write_bytes(clip.read_bytes() + b"\0\0\0\x0cgyro1234" * ("maker" in lacking))
+    before = contents(".")
+    status, _, (error,) = lowlight("enhance a.mp4 -o a.mp4 --overwrite --strip-metadata")
+    assert (status, lacking in error, contents(".")) == (1, True, before)
 
 
 @pytest.mark.parametrize(
@@ -226,7 +252,7 @@ def test_an_interruption_leaves_nothing(lowlight, use_method):
 def test_a_full_disk_ends_the_run(lowlight, monkeypatch, suffix, room):
     from lowlight_torch.io import _atomic
 
-    def open_full(path, mode):
+    def open_full(path, mode, **options):
         class Full:
             def __getattr__(self, name):
                 return getattr(file, name)
@@ -246,7 +272,7 @@ def test_a_full_disk_ends_the_run(lowlight, monkeypatch, suffix, room):
             def __exit__(self, *_):
                 file.close()
 
-        file = open(path, mode)  # noqa: SIM115
+        file = open(path, mode, **options)  # noqa: SIM115
         return Full()
 
     make_clip(f"in/a{suffix}", np.tile(NOISE[:8], (1, 3, 3, 1))), make_clip("in/b.mkv")
@@ -262,7 +288,7 @@ def test_a_second_run_spares_the_partial_file_of_a_live_one(lowlight):
 
     make_clip("a.mp4", pictures(2))
     Path("out").mkdir()
-    with open_atomically("out/a.mp4", overwrite=True) as live:
+    with open_atomically("out/a.mp4", overwrite=True, sync=False) as live:
         live.write(b"first")
         abandoned = Path(re.sub(r"-\w+\.partial", "-00000000.partial", live.name))
         abandoned.touch()
@@ -298,7 +324,8 @@ for name in ("small", "many"):
     )
     before, after = map(int, re.findall(r"peak (\d+)", run.stdout))
     assert after - before < 100_000  # kB; a frame of each would take over 160 MB
-    assert run.stderr.endswith("note: its video stream 1 and 119 more were left out\n")
+    with av.open("many.mp4") as result:  # FFmpeg may stop probing before a transport stream's last
+        assert len(result.streams) + run.stderr.count("stream 120 was left out") == 121
     assert len(decoded("many.mp4")) == 2
 
 
@@ -326,13 +353,13 @@ def test_a_chunk_that_does_not_fit_is_halved(lowlight, use_method):
 def test_the_stages_overlap_and_few_frames_are_in_flight(lowlight, use_method, monkeypatch):
     from lowlight_torch.io._clips import frames, writer
 
-    def logged(stage, function):
+    def watched(stage, function):
         return lambda *a: log.append((stage, threading.get_ident())) or function(*a)
 
     log = []
-    monkeypatch.setattr(frames, "planes_of", logged(1, frames.planes_of))
-    monkeypatch.setattr(writer, "frame_of", logged(-1, writer.frame_of))
-    use_method(logged(0, lambda frames: frames))
+    monkeypatch.setattr(frames, "planes_of", watched(1, frames.planes_of))
+    monkeypatch.setattr(writer, "frame_of", watched(-1, writer.frame_of))
+    use_method(watched(0, lambda frames: frames))
     make_clip("a.mp4", pictures(80, 16, 16))
     assert lowlight("enhance a.mp4 -o b.mp4 --batch-size 2").status == 0
     assert len({thread for _, thread in log}) == 3

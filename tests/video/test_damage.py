@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from tests.cli.folders import listing
-from tests.video.clips import decoded, make_clip, pictures, remuxed, shown
+from tests.video.clips import decoded, make_clip, pictures, remuxed, shown, times
 
 FRAMES = pictures(18, peak=0.8) + 0.2 * np.random.default_rng(0).random((18, 48, 64, 3))
 FRAGMENTED = {"movflags": "frag_keyframe+empty_moov"}
@@ -112,7 +112,7 @@ def test_salvage_changes_nothing_of_a_whole_clip(lowlight):
     assert np.array_equal(shown("plain.mkv"), shown("salvaged.mkv"))
 
 
-def test_many_faults_make_one_short_note(lowlight):
+def test_many_faults_are_all_named_in_one_note(lowlight):
     data, places = recording("jpeg.avi")
     data = bytearray(data)
     for start, following in zip(places[::2], places[1::2], strict=True):
@@ -120,4 +120,28 @@ def test_many_faults_make_one_short_note(lowlight):
     Path("a.avi").write_bytes(data)
     line = lowlight("enhance a.avi -o b.avi --salvage").errors[-1]
     assert "salvaged 9 frames, and dropped 0.00 s to 0.04 s, 0.08 s to 0.12 s" in line
-    assert line.endswith("0.56 s to 0.60 s and 1 more")
+    assert line.endswith("0.56 s to 0.60 s, 0.64 s to 0.68 s")
+
+
+@pytest.mark.parametrize(
+    "lost", [range(9, 10), range(10, 14), range(12, 13), range(15, 18)], ids=str
+)
+def test_salvage_names_just_the_time_that_a_stream_with_reordered_frames_lacks(lowlight, lost):
+    frames = np.concatenate([FRAMES, FRAMES[::-1]])
+    data = make_clip("a.ts", frames, gop_size=12, options={"sc_threshold": "0"}).read_bytes()
+    with av.open("a.ts") as source:
+        places = [packet.pos for packet in source.demux() if packet.size]
+    Path("in.ts").write_bytes(data[: places[lost.start] + 188] + data[places[lost.stop] :])
+    notes = str(lowlight("enhance in.ts -o out.mp4 --salvage --strength 0").errors)
+    spans = [(float(a), float(b)) for a, b in re.findall(r"([\d.]+) s to ([\d.]+) s", notes)]
+    named = {n for a, b in spans for n in range(round(a * 25), round(b * 25))}
+    assert named == set(range(36)) - {round(time * 25) for time in times("out.mp4")} != set()
+
+
+def test_a_salvaged_result_is_done_only_for_a_run_that_salvages(lowlight):
+    data, places = recording("whole.mkv")
+    Path("cut.mkv").write_bytes(data[: places[9] + 50])
+    assert lowlight("enhance whole.mkv cut.mkv -o out").status == 1
+    assert "1 already there" in lowlight("enhance whole.mkv cut.mkv -o out --salvage").out
+    assert "2 already there" in lowlight("enhance whole.mkv cut.mkv -o out --salvage").out
+    assert lowlight("enhance whole.mkv cut.mkv -o out").status == 1

@@ -1,9 +1,11 @@
 """A clip whose frames decode is not refused, and nothing of it is lost in silence."""
 
+import re
 import shlex
 import shutil
 import struct
 import subprocess
+from fractions import Fraction
 from pathlib import Path
 
 import av
@@ -14,6 +16,7 @@ import torch
 import lowlight_torch as ll
 from tests.cli.folders import listing, photos
 from tests.video.clips import (
+    CUES,
     TONE,
     decoded,
     heard,
@@ -202,18 +205,101 @@ def test_transport_streams_that_were_joined_or_begin_within_a_packet(notes):
     assert heard("out.mp4")[0] == pytest.approx(2 * heard("a.ts")[0])
 
 
-def test_transport_streams_do_not_fail_a_folder(lowlight):
-    photos("in/a.png"), make_clip("in/a.mp4", pictures(2)), make_clip("in/a.ts", pictures(5))
-    make_clip("other/a.ts", pictures(7))
+def test_a_transport_stream_is_named_and_fails_as_any_clip_does(lowlight):
+    photos("in/a.png"), make_clip("in/a.ts", pictures(5))
     make_clip("in/hdr.ts", format="yuv420p10le", color_trc=16)
     Path("in/script.ts").write_text("export const answer = 42;\n" * 99)
     Path("in/empty.mts").touch()
-    outcome = lowlight("enhance in other -o out")
-    assert outcome.status == 0
-    assert ["hdr.ts: note: passed over: it is HDR" in line for line in outcome.errors] == [True]
-    counts = {name: len(decoded(f"out/{name}")) for name in listing("out") if name != "a.png"}
-    assert counts == {"a.mp4": 2, "a.ts.mp4": 5, "a.ts.mp4.mp4": 7}
-    assert lowlight("enhance in/hdr.ts -o out").status == 1
+    status, _, (error,) = lowlight("enhance in -o out")
+    assert (status, "hdr.ts: it is HDR" in error, listing("out")) == (1, True, ["a.mp4", "a.png"])
+    for _ in range(2):  # its own result is no rival for the name
+        assert lowlight("enhance in -o in --overwrite").errors == [error]
+    assert len(decoded("in/a.mp4")) == 5
+    make_clip("in/a.mp4")
+    status, _, (error,) = lowlight("enhance in -o other")
+    assert (status, "would both become" in error) == (2, True)
+
+
+def sound_times(path):
+    return np.array([float(time) for time, _ in packets(path, "audio")])
+
+
+@pytest.mark.parametrize("later", [0, 3600])
+@pytest.mark.parametrize(("kind", "delay"), [("video", 0.3), ("audio", 0.4)])
+def test_picture_and_sound_are_moved_together_at_a_join(notes, kind, delay, later):
+    def delayed(found):
+        for packet in found:
+            step = round((later + delay * (packet.stream.type == kind)) * 90_000)
+            packet.pts, packet.dts = packet.pts + step, packet.dts + step
+        return sorted(found, key=lambda packet: packet.dts)
+
+    first = make_clip("a.ts", pictures(12), audio="mp2")
+    second = remuxed(first, "b.ts", delayed)
+    Path("in.ts").write_bytes(first.read_bytes() + second.read_bytes())
+    assert "its clock jumps" in notes("in.ts", "out.mp4")
+    lead = times("out.mp4")[12] - sound_times("out.mp4")[len(sound_times(first))]
+    assert lead == pytest.approx(times(second)[0] - sound_times(second)[0], abs=0.001)
+    assert times("out.mp4")[-1] < 1.5
+
+
+@pytest.mark.parametrize("pausing", ["audio", "video"])
+def test_a_pause_in_one_stream_moves_nothing(notes, pausing):
+    with av.open("in.ts", "w") as clip:
+        video = clip.add_stream("libx264", 5, {"tune": "zerolatency"}, width=32, height=32)
+        audio = clip.add_stream("mp2", 48000, layout="mono")
+        for tick in range(90):
+            picture = av.VideoFrame.from_ndarray(np.full((32, 32, 3), 30, np.uint8))
+            sound = av.AudioFrame.from_ndarray(np.zeros((1, 1152), np.int16), "s16", "mono")
+            sound.sample_rate = 48000
+            for stream, frame in ((video, picture), (audio, sound)):
+                frame.pts, frame.time_base = tick, Fraction(1, 5)
+                if stream.type != pausing or not 15 < tick < 75:
+                    clip.mux(stream.encode(frame))
+        clip.mux(video.encode(None) + audio.encode(None))
+    assert notes("in.ts", "out.mp4") == ""
+    start = sound_times("in.ts")[0]
+    for timed in (sound_times, times):
+        moved = np.float64(timed("in.ts")) - np.float64(timed("out.mp4"))
+        assert moved == pytest.approx(start, abs=0.001)
+
+
+@pytest.mark.parametrize("bit", [14, 17, 30])
+@pytest.mark.parametrize("place", [4, -2])
+@pytest.mark.parametrize(("stamp", "reordered"), [("pts", 0), ("pts", 2), ("dts", 2), ("sound", 0)])
+def test_one_wrong_time_stamp_moves_nothing_else(notes, stamp, reordered, place, bit):
+    making = {"audio": "mp2", "max_b_frames": reordered, "muxing": {"pes_payload_size": "1"}}
+    data = bytearray(make_clip("a.ts", pictures(12), **making).read_bytes())
+    head = {"sound": rb"\xc0...\x80", "pts": rb"\xe0...[\x80\xc0]", "dts": rb"\xe0...\xc0"}[stamp]
+    start = [found.end() for found in re.finditer(rb"\0\0\x01" + head, data, re.DOTALL)][place]
+    position = bit + 1 + bit // 15  # a marker bit follows each fifteen
+    data[start + (10 if stamp == "dts" else 5) - position // 8] ^= 1 << position % 8
+    Path("in.ts").write_bytes(data)
+    assert "jumps" not in notes("a.ts", "right.mp4") + notes("in.ts", "out.mp4")
+    assert len(set(times("right.mp4")) - set(times("out.mp4"))) <= (place == -2)
+    assert sound_times("out.mp4") == pytest.approx(sound_times("right.mp4"))
+    assert times("out.mp4")[-1] < 1.2
+
+
+def test_sound_that_changes_its_layout_stays_whole(notes):
+    def made(layout, name):
+        with av.open(name, "w") as clip:
+            video = clip.add_stream("libx264", 25, width=32, height=32)
+            audio = clip.add_stream("aac", 48000, layout=layout)
+            tone = np.tile(np.sin(np.arange(19200, dtype=np.float32) / 9) / 4, (audio.channels, 1))
+            sound = av.AudioFrame.from_ndarray(tone, "fltp", layout)
+            sound.sample_rate, sound.pts = 48000, 0
+            found = audio.encode(sound) + audio.encode()
+            for _ in range(10):
+                found += video.encode(av.VideoFrame.from_ndarray(np.zeros((32, 32, 3), np.uint8)))
+            clip.mux(found + video.encode())
+        return Path(name).read_bytes()
+
+    Path("in.ts").write_bytes(made("stereo", "a.ts") + made("5.1", "b.ts"))
+    assert "sound was encoded again" in notes("in.ts", "out.mp4")
+    length, pitch = heard("out.mp4")
+    assert (length, pitch) == (pytest.approx(2 * TONE[0], abs=0.1), pytest.approx(TONE[1], abs=3))
+    with av.open("out.mp4") as result:
+        assert result.streams.audio[0].channels == 6
 
 
 def grey_clip(name, signals):
@@ -243,14 +329,19 @@ def test_hlg_is_enhanced_as_a_display_shows_it(lowlight, use_method):
     assert signals_of("out.mkv") == pytest.approx(expected, abs=0.003)
 
 
-def test_the_method_sees_hlg_in_the_primaries_of_srgb(lowlight, use_method):
+# BT.709's red: in BT.2020 as ITU-R BT.2111 has it, which is also assumed, and in its own primaries.
+@pytest.mark.parametrize(
+    ("primaries", "signals"),
+    [(9, (0.709, 0.266, 0.130)), (2, (0.709, 0.266, 0.130)), (1, (0.74, 0.004, 0.004))],
+)
+def test_the_method_sees_hlg_in_the_primaries_of_srgb(lowlight, use_method, primaries, signals):
     seen = []
     use_method(lambda frames: seen.append(frames) or frames)
-    red = np.broadcast_to([0.709, 0.266, 0.130], (2, 16, 16, 3))  # BT.709's, as in ITU-R BT.2111
-    make_clip("in.mkv", red, **(HLG | {"format": "gbrp12le"}))
+    making = HLG | {"format": "gbrp12le", "color_primaries": primaries}
+    make_clip("in.mkv", np.broadcast_to(signals, (2, 16, 16, 3)), **making)
     assert lowlight("enhance in.mkv -o out.mkv --temporal-denoise 0").status == 0
     red, green, blue = seen[-1][0, :, 0, 0].tolist()
-    assert red > 0.9
+    assert red == pytest.approx(0.97 if primaries == 1 else 1, abs=0.01)
     assert max(green, blue) < 0.03
 
 
@@ -308,23 +399,105 @@ def test_marks_of_the_container_are_named(notes, extra, note):
     assert notes(clip, "out.mp4") == note
 
 
-@pytest.mark.parametrize(
-    ("message", "index", "lost"),
-    [
-        (b"\4\x0e\xb5\0\x31GA94\3\x41\xff\xfc\x94\x20\xff", 5, "its closed captions"),
-        (b"\5\x15" + bytes(range(1, 17)) + b"MDPM\1", 3, "the date in its frames"),
-    ],
-    ids=["captions", "date"],
-)
-def test_what_lies_among_the_frames_is_named(notes, message, index, lost):
+def with_messages(messages):
+    """An MP4 whose packets at these places begin with these SEI messages."""
+
     def marked(found):
-        old, unit = found[index], b"\6" + message + b"\x80"
-        new = found[index] = av.Packet(len(unit).to_bytes(4) + unit + bytes(old))
-        new.stream, new.time_base, new.pts, new.dts = old.stream, old.time_base, old.pts, old.dts
+        for index, message in messages.items():
+            old, unit = found[index], b"\6" + message + b"\x80"
+            new = found[index] = av.Packet(len(unit).to_bytes(4) + unit + bytes(old))
+            new.stream, new.time_base, new.pts, new.dts = (
+                old.stream,
+                old.time_base,
+                old.pts,
+                old.dts,
+            )
         return found
 
-    clip = remuxed(make_clip("a.mp4"), "in.mp4", marked)
-    assert notes(clip, "out.mp4") == f"the result lacks {lost}"
+    return remuxed(make_clip("a.mp4"), "in.mp4", marked)
+
+
+def test_the_date_among_the_frames_is_named(notes):
+    clip = with_messages({3: b"\5\x15" + bytes(range(1, 17)) + b"MDPM\1"})
+    assert notes(clip, "out.mp4") == "the result lacks the date in its frames"
+
+
+def test_captions_stay_with_their_frames_or_are_named(notes):
+    def captions(path):
+        return [bytes(frame.side_data.get("A53_CC") or b"") for frame in decoded(path)]
+
+    head = b"\4\x0e\xb5\0\x31GA94\3\x41\xff\xfc\x94"
+    clip = with_messages({index: head + bytes([0x20 + index, 0xFF]) for index in (1, 2, 5)})
+    assert len(set(captions(clip))) == 4
+    for name in ("out.mp4", "out.mkv", "out.avi"):
+        assert (notes(clip, name), captions(name)) == ("", captions(clip))
+    for name, *flags in (["out.webm"], ["bare.mp4", "--strip-metadata"]):
+        assert notes(clip, name, *flags) == "the result lacks its closed captions"
+        assert not any(captions(name))
+
+
+def test_stripping_drops_subtitles_since_they_may_tell_a_place(notes):
+    clip = make_clip("in.mp4", subtitles="mov_text", audio="aac")
+    assert notes(clip, "out.mp4", "--strip-metadata") == "its subtitle stream 2 was left out"
+    assert CUES[0][1] not in Path("out.mp4").read_bytes()
+    assert packets("out.mp4", "audio") == packets(clip, "audio")
+
+
+@pytest.mark.parametrize("suffix", [".mov", ".mp4", ".mkv"])
+def test_a_time_code_is_kept(notes, suffix):
+    clip = make_clip("in.mov", tags={"timecode": "01:02:03:04"})
+    assert notes(clip, f"out{suffix}") == ""
+    assert "01:02:03:04" in video_says(f"out{suffix}", "metadata")[0].values()
+
+
+def fields_of(path):
+    """The mean of each field, in the order in which FFmpeg shows them."""
+    graph, frames = av.filter.Graph(), decoded(path)
+    source = graph.add_buffer(
+        width=64, height=48, format=frames[0].format, time_base=Fraction(1, 25)
+    )
+    graph.link_nodes(source, graph.add("separatefields"), graph.add("buffersink")).configure()
+    for frame in (*frames, None):
+        graph.push(frame)
+    assert all(frame.interlaced_frame for frame in frames)
+    return [graph.pull().to_ndarray(format="gray").mean() for _ in range(2 * len(frames) - 1)]
+
+
+@pytest.mark.parametrize("suffix", [".mp4", ".mkv"])
+@pytest.mark.parametrize("order", ["tff", "bff"])
+def test_fields_keep_their_order(notes, order, suffix):
+    graph, frames = av.filter.Graph(), pictures(3)
+    frames[:, ::2] += 0.5
+    source = graph.add_buffer(width=64, height=48, format="yuv420p", time_base=Fraction(1, 25))
+    graph.link_nodes(source, graph.add("setfield", order), graph.add("buffersink")).configure()
+    with av.open("in.mp4", "w") as clip:
+        video = clip.add_stream("libx264", 25, {"flags": "+ildct+ilme"}, width=64, height=48)
+        for frame in decoded(make_clip("a.mkv", frames, codec="ffv1")):
+            graph.push(frame)
+            clip.mux(video.encode(graph.pull()))
+        clip.mux(video.encode())
+    assert notes("in.mp4", f"out{suffix}") == ""
+    first, second, *_ = fields = fields_of(f"out{suffix}")
+    assert (first > second) == (order == "tff")
+    assert fields == pytest.approx(fields_of("in.mp4"), abs=1)
+    assert "woven" in notes("in.mp4", "out.webm")
+
+
+def test_a_second_picture_is_copied_or_named(notes):
+    clips = [make_clip("a.mp4"), make_clip("b.mp4", pictures(5, 32, 32))]
+    with av.open("in.mp4", "w") as output, av.open("a.mp4") as one, av.open("b.mp4") as other:
+        streams = [output.add_stream_from_template(x.streams[0], True) for x in (one, other)]
+        for stream, source in zip(streams, (one, other), strict=True):
+            for packet in list(source.demux())[:-1]:
+                packet.stream = stream
+                output.mux(packet)
+    for name in ("out.mp4", "out.mkv"):
+        assert notes("in.mp4", name) == ""
+        with av.open(name) as result:
+            copied = [bytes(packet) for packet in result.demux(video=1) if packet.size]
+        assert copied == [data for _, data in packets(clips[1], "video")]
+    for name in ("out.webm", "out.avi"):
+        assert notes("in.mp4", name) == "its video stream 1 was left out"
 
 
 def test_a_stereo_mode_is_kept_where_there_is_room_for_it(notes):

@@ -66,7 +66,8 @@ def _suitable(
     if container is WEBM:
         return ["libvpx-vp9", "libsvtav1"]
     if container is not AVI:
-        modern = ["libx265", "libx264"] if source.name == "hevc" else ["libx264", "libx265"]
+        keeps_hevc = source.name == "hevc" and look.field_order is None  # x265 codes no fields
+        modern = ["libx265", "libx264"] if keeps_hevc else ["libx264", "libx265"]
         return ["ffv1", *modern] if is_lossless and container is MKV else modern
     if look.transfer == ColorTrc.ARIB_STD_B67:  # AVI leaves it to the codec to say so
         return ["libx264"]
@@ -92,6 +93,7 @@ def _layouts(name: str, layout: Layout, look: Look) -> Iterator[Layout]:
     elif layout.family == "gray":  # few players take grey alone
         layout = layout._replace(family="yuv420p")
     down, across = layout.chroma_step
+    down *= 1 if look.field_order is None else 2
     if name in _EVEN_SIZES_ONLY and (look.height % down or look.width % across):
         layout = layout._replace(family="yuv444p")
     yield layout

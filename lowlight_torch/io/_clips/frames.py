@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, cast
 import av
 import numpy as np
 from av.sidedata.sidedata import SideDataContainer
+from av.video.frame import PictureType
 from av.video.reformatter import ColorRange, ColorTrc
 from numpy.typing import DTypeLike
 
@@ -32,9 +33,10 @@ class Look(NamedTuple):
     primaries: int
     transfer: int
     chroma_site: str
+    field_order: int | None
 
 
-def look_of(frame: av.VideoFrame, pixel_aspect: Fraction | None) -> Look:
+def look_of(frame: av.VideoFrame, pixel_aspect: Fraction | None, field_order: int) -> Look:
     side_data = side_data_of(frame)
     if "DOVI_RPU_BUFFER" in side_data and frame.color_trc == UNSPECIFIED:
         raise Refusal("it is HDR (Dolby Vision alone); export it as HLG or SDR first")
@@ -51,6 +53,7 @@ def look_of(frame: av.VideoFrame, pixel_aspect: Fraction | None) -> Look:
         primaries,
         transfer,
         _chroma_site(frame),
+        field_order if frame.interlaced_frame else None,
     )
 
 
@@ -112,9 +115,14 @@ def planes_of(frame: av.VideoFrame, layout: Layout, look: Look) -> tuple[np.ndar
     return tuple(plane[None] for plane in _views(frame, layout.dtype))
 
 
-def frame_of(samples: np.ndarray, layout: Layout, look: Look) -> av.VideoFrame:
-    """A frame from its planes' samples, which follow one another."""
-    frame = av.VideoFrame(look.width, look.height, layout.pixel_format)
+def frame_of(
+    samples: np.ndarray, layout: Layout, look: Look, carrier: av.VideoFrame | None
+) -> av.VideoFrame:
+    """A frame from its planes' samples, which follow one another, and all else from `carrier`."""
+    shape = look.width, look.height, layout.pixel_format
+    frame = carrier.reformat(*shape, threads=1) if carrier else av.VideoFrame(*shape)
+    frame.make_writable()
+    frame.pict_type = PictureType.NONE
     for plane in _views(frame, layout.dtype):
         plane[:], samples = samples[: plane.size].reshape(plane.shape), samples[plane.size :]
     return frame

@@ -1,10 +1,11 @@
 """Reading a clip: its frames with their times, and the packets of its other streams."""
 
 import math
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from fractions import Fraction
+from itertools import islice
 from typing import BinaryIO, NamedTuple
 
 import av
@@ -13,11 +14,12 @@ from av.container import InputContainer
 from av.stream import Disposition
 
 from lowlight_torch.io._clips import containers, frames
+from lowlight_torch.io._clips.clock import on_one_clock
 from lowlight_torch.io._clips.colour import Layout
 from lowlight_torch.io._clips.containers import AVI, TS, Container
 from lowlight_torch.io._types import Refusal, check_size
 
-_USUAL_RATE, _PAUSE = Fraction(25), 10  # the latter is the longest between packets, in seconds
+_USUAL_RATE = Fraction(25)
 NO_DECODERS = {"codec_whitelist": "none"}
 _MOST_PROBED = 4  # FFmpeg learns about streams by decoding a frame of each, all at once
 
@@ -27,10 +29,14 @@ class NoVideo(Refusal):
 
 
 class Moment(NamedTuple):
-    """When a frame is shown and for how long, in ticks of its clip."""
+    """When a frame is shown and for how long, in ticks of its clip.
+
+    `carrier` is the decoded frame, if it has captions or fields. PyAV can give a new one neither.
+    """
 
     start: int
     duration: int
+    carrier: av.VideoFrame | None = None
 
 
 class Frame(NamedTuple):
@@ -43,10 +49,10 @@ class Reader:
     """One clip. `on_fault` gets the start and end of what is skipped, in seconds, and the cause.
 
     Attributes:
-        count: The frames that it holds.
-        tick: The unit of their times, in seconds.
+        starts: The times of the frames that it holds, in units of `tick` seconds.
         is_regular: Whether all of them fall on multiples of 1 / `rate`.
         notes: What the user should know of the result; reading may add to them.
+        samples, sounds: Each sound's first packet, and the channels and rates that it has.
         side_data: What came with the frames that have been read, by FFmpeg's name for it.
     """
 
@@ -57,34 +63,41 @@ class Reader:
         # A frame may be larger than its header says. Decoders count their padding too.
         self._limits = {"max_pixels": str(min(2 * max_pixels + 2**20, 2**31 - 1))}
         self.container = _identify(file)
+        self._damaged = f"damaged or unreadable {self.container.name}"
         self.notes, self.side_data = set[str](), dict[str, bytes]()
-        self.samples: dict[int, av.Packet] = {}  # the first of each stream of sound
+        self.samples, self.sounds = dict[int, av.Packet](), defaultdict[int, set](set)
+        self._clock, self._joins = dict[int, np.ndarray](), list[int]()
         with self.opened(glance=True) as (source, _):
             self._probing = NO_DECODERS if len(source.streams.video) > _MOST_PROBED else {}
-        with self.opened() as (source, video), self._named_damage():
+        with self.opened() as (source, video):
             self.tick = video.time_base or 1 / _USUAL_RATE
             self.rate = video.guessed_rate or video.average_rate or _USUAL_RATE
-            self._origin = round((source.start_time or 0) / self.tick / av.time_base)
-            starts = self._survey(video)
-        with self.opened() as (_, video), self._named_damage():
+            if self.container is TS:
+                packets = (packet for packet in self.packets(video) if packet.size)
+                self._clock, self._joins = on_one_clock(packets, video.index)
+                if self._joins:
+                    self.notes.add("its clock jumps, and the parts were put one after the other")
+        with self.opened() as (_, video):
+            self._survey(video)
+        with self.opened() as (_, video):
             decoded = (part for part in self._decoded(video) if isinstance(part, tuple))
-            first, moment = next(decoded, (None, Moment(0, 0)))
-            if first is None:
-                raise self._unreadable("no frame can be decoded")
+            if not (opening := [*islice(decoded, 2)]):  # the time of one may be wrong
+                raise Refusal(f"{self._damaged} (no frame can be decoded)")
+            first, begins = opening[0][0], min(moment.start for _, moment in opening)
             self.codec = video.codec_context.codec
             self.layout = frames.layout_of(first)
             aspect = video.sample_aspect_ratio or video.codec_context.sample_aspect_ratio
-            self.look = frames.look_of(first, aspect)
-            if first.interlaced_frame:
-                self.notes.add("it is interlaced, and its fields were woven into whole frames")
-        if lost := self._lead if self.container is AVI else sum(t < moment.start for t in starts):
+            # With no parser, this decoder says "top first" of either order. Its frames know better.
+            is_known = self.codec.name != "h264" or self.container.demuxer not in ("mov", "avi")
+            self.look = frames.look_of(first, aspect, video.codec_context.field_order * is_known)
+        earlier = sum(start < begins for start in self.starts)
+        if lost := self._lead if self.container is AVI else earlier:
             self.notes.add(f"its first {lost} frames were left out, as they follow no keyframe")
 
     def read(self, video: av.VideoStream, family: str) -> Iterator[Frame | av.Packet]:
         """Each frame, with YUV chroma at least as fine as in `family`, and all other packets."""
-        with self._named_damage():
-            for part in self._decoded(video):
-                yield self._unpacked(*part, family) if isinstance(part, tuple) else part
+        for part in self._decoded(video):
+            yield self._unpacked(*part, family) if isinstance(part, tuple) else part
 
     def _decoded(self, video: av.VideoStream) -> Iterator[tuple[av.VideoFrame, Moment] | av.Packet]:
         # AVI has no times of presentation, and FFmpeg cannot work them out for these codecs.
@@ -121,9 +134,11 @@ class Reader:
     def packets(self, video: av.VideoStream) -> Iterator[av.Packet]:
         """Those of all streams."""
         assert isinstance(video.container, InputContainer)
-        found, reached = video.container.demux(), 0
+        reached, clocks = 0, {index: iter(times) for index, times in self._clock.items()}
         try:
-            for packet in self._on_one_clock(found) if self.container is TS else found:
+            for packet in video.container.demux():
+                for dts, pts in islice(clocks.get(packet.stream_index, ()), int(packet.size > 0)):
+                    packet.dts, packet.pts = int(dts), None if packet.pts is None else int(pts)
                 reached = start_of(packet, reached) if packet.stream is video else reached
                 yield packet
         except av.InvalidDataError:
@@ -132,26 +147,17 @@ class Reader:
             flush.stream = video
             yield flush
 
-    def _on_one_clock(self, packets: Iterable[av.Packet]) -> Iterator[av.Packet]:
-        """A transport stream starts at any time, and jumps where recordings were joined."""
-        newest, clocks = -self._origin, dict[int, tuple[int, int]]()  # each stream's shift and time
-        for packet in packets:
-            if (dts := packet.dts) is not None and packet.pts is not None:
-                own, time = clocks.get(packet.stream_index, (newest, dts + newest))
-                fitting = [s for s in (own, newest) if 0 <= (dts + s - time) * self.tick < _PAUSE]
-                if not fitting and packet.stream.type in ("video", "audio"):
-                    newest = time + (packet.duration or 0) - dts
-                    self.notes.add("its clock jumps, and the parts were put one after the other")
-                shift = fitting[0] if fitting else newest
-                packet.dts, packet.pts = dts + shift, packet.pts + shift
-                clocks[packet.stream_index] = shift, dts + shift
-            yield packet
+    def is_joined_at(self, time: float) -> bool:
+        """Whether another recording begins then. The picture may wait there for its sound."""
+        return any(abs(join * self.tick - time) * self.rate < 0.5 for join in self._joins)
 
     def _fault(self, start: int, detail: str) -> None:
         self._on_fault(float(start * self.tick), float(start * self.tick + 1 / self.rate), detail)
 
     def _unpacked(self, frame: av.VideoFrame, moment: Moment, family: str) -> Frame:
-        self.side_data |= frames.side_data_of(frame)
+        self.side_data |= (side_data := frames.side_data_of(frame))
+        if frame.interlaced_frame or "A53_CC" in side_data:
+            moment = moment._replace(carrier=frame)
         if (frame.width, frame.height) != self.look[:2]:
             self.notes.add("its size changes, and all frames were scaled to that of the first")
         layout = frames.layout_of(frame)
@@ -159,20 +165,22 @@ class Reader:
             layout = layout._replace(family=max(layout.family, family))  # the finer of the two
         return Frame(frames.planes_of(frame, layout, self.look), layout, moment)
 
-    def _survey(self, video: av.VideoStream) -> list[int]:
-        """The times of the frames. Headers often lack even their count."""
+    def _survey(self, video: av.VideoStream) -> None:
+        """Headers often lack even the count of frames, and a broadcast may change its sound."""
         starts, seen, lead, step = [], 0, None, self.tick * self.rate
         for packet in (packet for packet in self.packets(video) if packet.size):
-            if packet.stream.type == "audio":
-                self.samples.setdefault(packet.stream_index, packet)
-            elif packet.stream is video:
+            if packet.stream is video:
                 if lead is None and (packet.is_keyframe or (not seen and _stands_alone(packet))):
                     lead = seen
                 starts += [] if packet.is_discard else [start_of(packet, 2**63)]
                 seen += 1
-        self._lead, self.count = lead or 0, len(starts)  # the packets before the first keyframe
+            elif packet.stream.type == "audio":
+                self.samples.setdefault(packet.stream_index, packet)
+                with suppress(av.FFmpegError, RuntimeError):  # the latter: it has no decoder
+                    for part in packet.decode() if self.container is TS else ():
+                        self.sounds[packet.stream_index].add((part.layout.nb_channels, part.rate))
+        self._lead, self.starts = lead or 0, starts  # the former: packets before the first keyframe
         self.is_regular = all(abs(start * step - round(start * step)) < step for start in starts)
-        return starts
 
     @contextmanager
     def opened(self, *, glance: bool = False) -> Iterator[tuple[InputContainer, av.VideoStream]]:
@@ -180,9 +188,7 @@ class Reader:
         options = self._limits | (NO_DECODERS if glance else self._probing)
         if glance and self.container is not TS:  # only its streams cannot be found without reading
             options["probesize"] = "32"
-        with self._named_damage():
-            source = open_clip(self._file, self.container, options)
-        with source:
+        with refusing(self._damaged), open_clip(self._file, self.container, options) as source:
             yield source, self._main_picture(source)
 
     def _main_picture(self, source: InputContainer) -> av.VideoStream:
@@ -191,7 +197,7 @@ class Reader:
             moving = [s for s in moving if s.start_time is not None]
         if not moving:
             if not source.streams.audio:
-                raise self._unreadable("it has no streams")
+                raise Refusal(f"{self._damaged} (it has no streams)")
             raise NoVideo("it holds no video")
         video = max(moving, key=lambda stream: bool(stream.disposition & Disposition.default))
         decoder = video.codec_context
@@ -209,17 +215,16 @@ class Reader:
         decoder.options = self._limits | strictness
         return video
 
-    @contextmanager
-    def _named_damage(self) -> Iterator[None]:
-        try:
-            yield
-        except MemoryError:
-            raise
-        except av.FFmpegError as error:
-            raise self._unreadable(error.strerror or "unknown error") from error
 
-    def _unreadable(self, detail: str) -> Refusal:
-        return Refusal(f"damaged or unreadable {self.container.name} ({detail})")
+@contextmanager
+def refusing(words: str) -> Iterator[None]:
+    """Give FFmpeg's errors as a refusal. A full disk arrives as Python's own error, and passes."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except av.FFmpegError as error:
+        raise Refusal(f"{words} ({error.strerror or 'unknown error'})") from error
 
 
 def open_clip(file: BinaryIO, container: Container, options: dict[str, str]) -> InputContainer:

@@ -1,4 +1,4 @@
-"""Carrying sound and subtitles into a result: copied if its container can hold them."""
+"""Carrying a clip's other streams into a result: copied if its container can hold them."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -42,10 +42,10 @@ def _add(output: OutputContainer, source: Stream, verbatim: bool) -> Stream:
 class Recoder:
     """Encodes a stream of sound again."""
 
-    def __init__(self, output: OutputContainer, source: av.AudioStream) -> None:
+    def __init__(self, output: OutputContainer, source: av.AudioStream, channels: int) -> None:
         stream = output.add_stream(_ENCODERS.get(output.format.name, "aac"), _RATE)
         assert isinstance(stream, av.AudioStream)
-        stream.layout = _LAYOUTS.get(source.channels, "5.1")
+        stream.layout = _LAYOUTS.get(channels, "5.1")
         stream.bit_rate = _BITS_A_CHANNEL * stream.channels
         self.stream, self._source = stream, source
         self._resamplers: dict[tuple[str, str, int], av.AudioResampler] = {}

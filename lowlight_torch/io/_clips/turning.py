@@ -31,5 +31,5 @@ class Turn(NamedTuple):
     def of_look(self, look: Look) -> Look:
         if not self.transposes:
             return look
-        aspect = 1 / look.pixel_aspect
-        return look._replace(width=look.height, height=look.width, pixel_aspect=aspect)
+        look = look._replace(pixel_aspect=1 / look.pixel_aspect, field_order=None)
+        return look._replace(width=look.height, height=look.width)

@@ -1,7 +1,7 @@
 """Writing a clip after the pattern of its source: new frames, and all else copied."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections import defaultdict
+from contextlib import suppress
 from fractions import Fraction
 from typing import BinaryIO
 
@@ -14,14 +14,14 @@ from av.video.reformatter import ColorRange
 from lowlight_torch.io._clips import encoders, matroska, sound
 from lowlight_torch.io._clips.containers import AVI, MKV, Container
 from lowlight_torch.io._clips.frames import frame_of
-from lowlight_torch.io._clips.reader import Moment, Reader
+from lowlight_torch.io._clips.reader import Moment, Reader, refusing
 from lowlight_torch.io._clips.turning import Turn
-from lowlight_torch.io._types import Refusal
 
 _MILLISECOND = Fraction(1, 1000)
 # Tags that describe the old encoding, and those that a player needs to use a stream.
 _MAKERS = ("software", "major_brand", "minor_version", "compatible_brands")
-_STALE_TAGS = ("encoder", "duration", "bps", "number_of_", "_statistics", "timecode", *_MAKERS)
+_STALE_TAGS = ("encoder", "duration", "bps", "number_of_", "_statistics", *_MAKERS)
+_WITH_FIELDS = ("libx264", "ffv1", "mpeg4")
 _VITAL_TAGS = ("language", "filename", "mimetype", "stereo_mode")
 
 
@@ -33,7 +33,7 @@ class Writer:
         turn: What must be done to the pixels first, since the container cannot ask it of a player.
         notes, left_out: What the result lacks; the latter are streams, by kind and index.
         tags: Those that the muxer was given.
-        count: The frames encoded so far.
+        shown: The time of each frame that has been encoded, in seconds.
     """
 
     def __init__(
@@ -46,8 +46,10 @@ class Writer:
         quality: int | None,
         keep_metadata: bool,
     ) -> None:
-        self._file, self._container, self._keep_metadata = file, container, keep_metadata
-        self.notes, self.left_out, self.count = set[str](), list[tuple[str, int]](), 0
+        self._file, self._container, self.keeps_metadata = file, container, keep_metadata
+        self._failed = f"cannot be written as {container.name}"
+        self.notes, self.left_out = set[str](), defaultdict[str, list[int]](list)
+        self.shown: list[float] = []
         self.turn = Turn.of(reader.look.display_matrix if container is AVI else None)
         self._look = self.turn.of_look(reader.look)
         self._source_tick, self._tick = reader.tick, _tick(container, reader)
@@ -57,10 +59,12 @@ class Writer:
         self._encoder, self.layout = encoders.choose(
             container, reader.codec, layout, self._look, self._tick, quality
         )
+        self.has_captions = keep_metadata and self._encoder in ("libx264", "libx265")
         if self.layout.bits < reader.layout.bits:
             self.notes.add(f"written with {self.layout.bits} of its {reader.layout.bits} bits")
         self._durations: dict[int, int] = {}
         self._last: int | None = None
+        self._held: tuple[av.VideoFrame, int, int] | None = None  # with its start and duration
         self._copies, self._recoders = dict[int, Stream](), dict[int, sound.Recoder]()
         self._earliest: dict[int, int] = {}  # for the next packet of each stream
 
@@ -76,25 +80,37 @@ class Writer:
         for chapter in chapters:
             chapter["metadata"] = self._kept(chapter["metadata"])
         self._output.set_chapters(chapters)
-        with self._named_failure():
+        with refusing(self._failed):
             for stream in source.streams:
                 if stream is video:
                     self._video = self._add_video(video, reader, quality)
-                elif stream.type != "data" or not (chapters and stream.name == "bin_data"):
-                    self._add_copy(stream, reader)  # the muxer makes its own track of chapters
+                elif stream.type != "data" or not _is_remade(stream, bool(chapters)):
+                    self._add_copy(stream, reader)
             self._output.start_encoding()
 
     def encode(self, samples: np.ndarray, moment: Moment) -> None:
-        frame = frame_of(samples, self.layout, self._look)
-        start, duration = (round(ticks * self._source_tick / self._tick) for ticks in moment)
-        if self._last is not None and start <= self._last:  # encoders drop or refuse such a frame
-            start = self._last + 1
-            self.notes.add("frames that shared a time, or were out of order, were moved apart")
-        frame.pts = self._last = start
-        frame.time_base, self._durations[start] = self._tick, max(duration, 1)
+        frame = frame_of(samples, self.layout, self._look, moment.carrier)
         for code in ("color_range", "colorspace", "color_primaries", "color_trc"):
             setattr(frame, code, getattr(self._video.codec_context, code))
-        self.count += 1
+        start, duration = (round(t * self._source_tick / self._tick) for t in moment[:2])
+        self._release(start)
+        self._held = frame, start, max(duration, 1)
+
+    def _release(self, following: int | None) -> None:
+        """Encode the frame that has waited for the next, which tells whether its time is wrong."""
+        if self._held is None:
+            return
+        (frame, stated, duration), last = self._held, self._last
+        start, is_in_order = stated, last is None or last < stated
+        if following is not None and following >= (last or 0) + duration:
+            start = stated if is_in_order and stated < following else following - duration
+        if last is not None and start <= last:  # encoders drop or refuse such a frame
+            start = last + (duration if following is None else 1)
+        if start != stated:
+            self.notes.add("frames that shared a time, or were out of order, were moved apart")
+        frame.pts = self._last = start
+        frame.time_base, self._durations[start] = self._tick, duration
+        self.shown.append(float(start * self._tick))
         self._encode(frame)
 
     def copy(self, packet: av.Packet) -> None:
@@ -103,7 +119,7 @@ class Writer:
                 return  # the end of a subtitle, which the muxer writes anew
             index, recoder = packet.stream_index, self._recoders.get(packet.stream_index)
             broken = av.FFmpegError if recoder else (av.InvalidDataError, av.PatchWelcomeError)
-            with self._named_failure():
+            with refusing(self._failed):
                 try:
                     for part in recoder.recoded(packet) if recoder else [packet]:
                         self._mux_in_order(part, stream)
@@ -111,24 +127,27 @@ class Writer:
                     self.notes.add(f"broken parts of its {stream.type} stream {index} were dropped")
 
     def finish(self) -> None:
+        self._release(None)
         self._encode(None)
-        with self._named_failure():
+        with refusing(self._failed):
             for recoder in self._recoders.values():
                 self._output.mux(recoder.stream.encode(None))
+            title = self._video.metadata.get("title", "")
             self._output.close()
         if self._needs_display_size():
-            matroska.state_display_size(self._file, self._track, self._look)
+            matroska.state_display_size(self._file, title, self._look)
 
     def close(self) -> None:
         """Let go of the file. Unless `finish` came first, it is not whole."""
+        self._copies.clear()
         with suppress(av.FFmpegError, OSError):
             self._output.close()
 
     def _encode(self, frame: av.VideoFrame | None) -> None:
-        with self._named_failure():
+        with refusing(self._failed):
             for packet in self._video.encode(frame):
                 packet.duration = self._durations.pop(packet.pts or 0, 0)
-                if self.count <= 2:  # too few to reorder, and x265 then leaves this unset
+                if len(self.shown) <= 2:  # too few to reorder, and x265 then leaves this unset
                     packet.dts = packet.pts
                 self._output.mux(packet)
 
@@ -148,13 +167,19 @@ class Writer:
     ) -> av.VideoStream:
         look, layout = self._look, self.layout
         options = encoders.options(self._encoder, self._container, quality)
+        options["a53cc"] = str(int(self.has_captions))
         if layout.chroma_step != (1, 1):  # chroma that is thinned out here lies amid its pixels
             is_as_read = layout.family == reader.layout.family
             options["chroma_sample_location"] = look.chroma_site if is_as_read else "center"
+        if look.field_order is not None and self._encoder in _WITH_FIELDS and look.height % 2 == 0:
+            options["flags"] = "+ildct+ilme"
+        elif reader.look.field_order is not None:
+            self.notes.add("it is interlaced, and its fields were woven into whole frames")
         video = self._output.add_stream(self._encoder, reader.rate, options, time_base=self._tick)
         assert isinstance(video, av.VideoStream)
         encoder = video.codec_context
         encoder.width, encoder.height, encoder.pix_fmt = *look[:2], layout.pixel_format
+        encoder.field_order = (look.field_order or 0) if "flags" in options else 0
         encoder.sample_aspect_ratio = look.pixel_aspect
         encoder.thread_type = av.codec.context.ThreadType.AUTO
         encoder.color_range = ColorRange.JPEG if layout.full_range else ColorRange.MPEG
@@ -168,30 +193,34 @@ class Writer:
         self._label(video, source)
         if self._container not in (MKV, reader.container):  # WebM refuses most modes
             video.metadata.pop("stereo_mode", None)
-        self._track = video.index
         if self._needs_display_size():
             video.metadata["title"] = video.metadata.get("title", "") + matroska.ROOM
         return video
 
     def _add_copy(self, source: Stream, reader: Reader) -> None:
         codec = source.codec_context and source.codec_context.codec.canonical_name
-        is_vital = codec and source.type in ("audio", "subtitle")
         is_extra = source.type == "attachment" or source.disposition & Disposition.attached_pic
-        fits = self._container.muxer in ("matroska", "mp4" if codec else "")
+        is_akin = self._container.demuxer == reader.container.demuxer
+        fits = is_akin or source.type != "video" or self._container is not AVI  # it cannot reorder
+        if is_extra:
+            fits = self._container.muxer in ("matroska", "mp4" if codec else "")
+        # A drone writes its position into subtitles, and a cover has EXIF.
+        may_tell = source.type == "subtitle" or (is_extra and codec)
+        sounds = reader.sounds.get(source.index, set())  # no container but its own lets them change
+        is_wanted = (codec or is_extra) and (self.keeps_metadata or not may_tell)
         copy: Stream | None = None
-        if is_vital or (is_extra and fits and (self._keep_metadata or not codec)):
-            is_akin = self._container.demuxer == reader.container.demuxer
+        if is_wanted and fits and len(sounds) < 2:
             sample = reader.samples.get(source.index)
             copy = sound.add_copy(self._output, source, sample, is_akin=is_akin)
         if not copy and codec and isinstance(source, av.AudioStream) and source.channels:
-            recoder = sound.Recoder(self._output, source)
+            recoder = sound.Recoder(self._output, source, max(sounds | {(source.channels, 0)})[0])
             self._recoders[source.index], copy = recoder, recoder.stream
             self.notes.add(f"its {codec} sound was encoded again to fit {self._container.name}")
         if copy:
             self._copies[source.index] = copy
             self._label(copy, source)
         else:
-            self.left_out.append((source.type, source.index))
+            self.left_out[source.type].append(source.index)
 
     def _label(self, stream: Stream, source: Stream) -> None:
         stream.metadata.clear()
@@ -199,23 +228,17 @@ class Writer:
         stream.disposition = source.disposition
 
     def _kept(self, tags: dict[str, str]) -> dict[str, str]:
-        if not self._keep_metadata:
+        if not self.keeps_metadata:
             return {key: value for key, value in tags.items() if key.lower() in _VITAL_TAGS}
         return {key: v for key, v in tags.items() if not key.lower().startswith(_STALE_TAGS)}
 
     def _needs_display_size(self) -> bool:
         return self._container.demuxer == "matroska" and self._look.pixel_aspect != 1
 
-    @contextmanager
-    def _named_failure(self) -> Iterator[None]:
-        try:
-            yield
-        except MemoryError:
-            raise
-        except av.FFmpegError as error:  # a full disk arrives as Python's own error, and passes
-            raise Refusal(
-                f"cannot be written as {self._container.name} ({error.strerror})"
-            ) from error
+
+def _is_remade(data: Stream, has_chapters: bool) -> bool:
+    """Whether the muxer makes such a track itself, from the chapters or a time code's tag."""
+    return "timecode" in data.metadata or (has_chapters and data.name == "bin_data")
 
 
 def _tick(container: Container, reader: Reader) -> Fraction:

@@ -4,16 +4,19 @@ import math
 import struct
 from collections.abc import Iterator
 from fractions import Fraction
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from lowlight_torch.io._orientation import composed, turned, unturned
+from lowlight_torch.io._types import APPENDED, among
 
-_READ = (b"pitm", b"iinf", b"iref", b"iprp", b"iloc", b"idat")
+_USUAL = b"ftyp meta mdat moov free skip wide moof mfra sidx styp".split()
+_ALPHAS = (b"urn:mpeg:mpegB:cicp:systems:auxiliary:alpha\0", b"urn:mpeg:hevc:2015:auxid:1\0")
 _FULL_BOX_BYTES = 4  # a version and flags
 # As EXIF orientations: `irot` counts quarter turns to the left, and `imir` names an axis.
 _TURNS = {b"irot": (1, 8, 3, 6), b"imir": (4, 2)}
+_ENTRY = struct.Struct(">H4xII")
 _MOST_PROPERTIES = 255  # of one item, as in one entry of `ipma`
 
 
@@ -28,6 +31,7 @@ class MainImage(NamedTuple):
     properties: tuple[tuple[bytes, memoryview], ...] = ()
     exif: bytes | None = None
     own: tuple[slice, ...] = ()
+    left_out: tuple[str, ...] = ()
 
     def first(self, kind: bytes, prefix: bytes = b"") -> memoryview | None:
         """The rest of the first property of this kind that begins with `prefix`."""
@@ -89,12 +93,7 @@ class _Cursor:
 
 def main_image(data: bytes) -> MainImage:
     """What the `meta` box says of the main image. A sequence may have none."""
-    file = _Cursor(memoryview(data), 0, len(data))
-    meta = next((box for kind, box in file.boxes() if kind == b"meta"), None)
-    if meta is None:
-        return MainImage()
-    meta.version()
-    boxes = {kind: box for kind, box in meta.boxes() if kind in _READ}
+    boxes = _meta(data)
     if not boxes.keys() >= {b"pitm", b"iinf", b"iprp"}:
         return MainImage()
     primary = boxes[b"pitm"].number(4 if boxes[b"pitm"].version() else 2)
@@ -102,8 +101,9 @@ def main_image(data: bytes) -> MainImage:
     references = list(_references(boxes[b"iref"])) if b"iref" in boxes else []
     tile = next((to for kind, by, to in references if (kind, by) == (b"dimg", primary)), primary)
 
-    properties, of_tile, own = [], [], []
+    properties, of_tile, own, has_maps = [], [], [], False
     for item, kind, body, association in _associations(boxes[b"iprp"]):
+        has_maps |= kind == b"auxC" and not bytes(body[_FULL_BOX_BYTES:]).startswith(_ALPHAS)
         if kind == b"clap":
             own.append(association)
         if item == primary:
@@ -119,11 +119,48 @@ def main_image(data: bytes) -> MainImage:
     exif = None
     if blocks and b"iloc" in boxes:
         item = next((item for item in blocks if item in describing), blocks[0])
-        stores = [file.data, *([boxes[b"idat"].rest()] if b"idat" in boxes else [])]
+        stores = [memoryview(data), *([boxes[b"idat"].rest()] if b"idat" in boxes else [])]
         block = _content(item, boxes[b"iloc"], stores)
         exif = block[4 + int.from_bytes(block[:4]) :] or block  # some omit the header's offset
     kind, coding = (data[types[item]] if item in types else b"" for item in (primary, tile))
-    return MainImage(kind, coding, (*properties, *of_tile), exif, tuple(own))
+    has_maps |= any(data[at] == b"tmap" for at in types.values())
+    left_out = among({"its depth or gain map": has_maps, APPENDED: has_other_boxes(data)})
+    return MainImage(kind, coding, (*properties, *of_tile), exif, tuple(own), left_out)
+
+
+def has_other_boxes(data: bytes) -> bool:
+    """Whether a file, which may also be an MP4, holds more than its pictures and their index."""
+    file = _Cursor(memoryview(data), 0, len(data))
+    try:
+        return any(kind not in _USUAL for kind, _ in file.boxes())
+    except ValueError:
+        return True
+
+
+def with_images(file: bytes, donor: bytes) -> bytes:
+    """One AVIF with the coded images of another. libavif wrote both, for one size and layout."""
+    data = bytearray(file + (len(donor) + 8).to_bytes(4) + b"mdat" + donor)
+    own, given = _meta(cast(bytes, data)), _meta(donor)
+    # Each item has one extent. Its entry is a number, two constants, an offset and a length.
+    places = {item: rest for item, *rest in _ENTRY.iter_unpack(given[b"iloc"].rest()[8:])}
+    for at in range(own[b"iloc"].position + 8, own[b"iloc"].end, _ENTRY.size):
+        if place := places.get(int.from_bytes(data[at : at + 2])):
+            struct.pack_into(">II", data, at + 6, len(file) + 8 + place[0], place[1])
+    codings = {(item, kind): body for item, kind, body, _ in _associations(given[b"iprp"])}
+    for item, kind, body, _ in _associations(own[b"iprp"]):
+        if kind in (b"av1C", b"pixi"):
+            body[:] = codings[item, kind]
+        elif body[:4] == b"nclx":  # its matrix and range; the colours stay
+            body[8:] = codings[item, kind][8:]
+    return bytes(data)
+
+
+def _meta(data: bytes) -> dict[bytes, _Cursor]:
+    file = _Cursor(memoryview(data), 0, len(data))
+    for meta in (box for kind, box in file.boxes() if kind == b"meta"):
+        meta.version()
+        return dict(meta.boxes())
+    return {}
 
 
 def _item_types(iinf: _Cursor) -> Iterator[tuple[int, slice]]:

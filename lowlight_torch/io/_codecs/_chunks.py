@@ -8,18 +8,20 @@ from typing import NamedTuple
 
 from lowlight_torch.io import _iptc
 from lowlight_torch.io._colour import profile_of_code_points, profile_of_gamma
-from lowlight_torch.io._types import Metadata, Refusal
+from lowlight_torch.io._types import APPENDED, Metadata, Refusal, among
 
-SIGNATURE = b"\x89PNG\r\n\x1a\n"
+SIGNATURE, HEADER_BYTES = b"\x89PNG\r\n\x1a\n", 33  # the latter with the IHDR chunk
 _CODING = (b"IHDR", b"PLTE", b"tRNS", b"IDAT")
 _TEXT = (b"tEXt", b"zTXt", b"iTXt")
 _COLOUR = (b"cICP", b"sRGB", b"gAMA", b"cHRM")
+# These are kept too, or say only how the old pixels were stored or shown. The last is our own.
+_KNOWN = {*_COLOUR, *b"eXIf iCCP pHYs sBIT bKGD hIST sPLT tIME iDOT acTL fcTL llRC".split()}
 _INFLATED_BYTES = 16 << 20  # for the profile, and again for all text together
 _INCHES_A_METRE = 1 / 0.0254
 _XMP_KEY, _COMMENT_KEY = b"XML:com.adobe.xmp", b"Comment"
 # GIMP, ImageMagick and ExifTool store blocks as hexadecimal text, under these keys.
 _RAW = b"Raw profile type "
-_RAW_BLOCKS = {b"exif": "exif", b"app1": "exif", b"xmp": "xmp", b"iptc": "iptc", b"8bim": "iptc"}
+_RAW_BLOCKS = {b"exif": "exif", b"app1": "exif", b"xmp": "xmp", b"iptc": "iptc", b"8bim": "8bim"}
 _RAW_BLOCKS |= {b"icc": "profile", b"icm": "profile"}
 _STALE_KEYS = (b"exif:Orientation", b"tiff:Orientation")  # ImageMagick's copies of the tag
 
@@ -30,6 +32,7 @@ class Parted(NamedTuple):
     coded: bytes
     single: dict[bytes, bytes]
     text: list[tuple[bytes, bytes]]
+    left_out: tuple[str, ...]
 
 
 def part(data: bytes) -> Parted:
@@ -56,7 +59,9 @@ def part(data: bytes) -> Parted:
             single.setdefault(kind, bytes(whole[8 : 8 + length]))
     if not any(whole[4:8] == b"IDAT" for whole in coded):
         raise ValueError("it has no image data: the IDAT chunk is missing")
-    return Parted(b"".join([SIGNATURE, *coded, chunk(b"IEND", b"")]), single, text)
+    extras = {f"its chunk {kind.decode()}": kind not in _KNOWN for kind in single}
+    left_out = among(extras | {APPENDED: data[position:].strip(b"\0")})
+    return Parted(b"".join([SIGNATURE, *coded, chunk(b"IEND", b"")]), single, text, left_out)
 
 
 def chunk(kind: bytes, body: bytes) -> bytes:
@@ -77,7 +82,7 @@ def metadata_of(parted: Parted, *, is_grey: bool) -> Metadata:
         dpi=dpi,
         _native={
             "png": kept,
-            "iptc": _iptc.unwrapped(blocks.get("iptc", b"")),
+            "resources": _iptc.resources(blocks.get("8bim", b""), blocks.get("iptc", b"")),
             "comment": blocks.get("comment", b""),
         },
         _png_colour=(profile, colour_chunks),
@@ -93,28 +98,19 @@ def side_chunks(metadata: Metadata) -> Iterator[bytes]:
     if metadata.exif:
         yield chunk(b"eXIf", metadata.exif)
     if metadata.xmp:
-        yield _international(_XMP_KEY, metadata.xmp)
+        yield chunk(b"iTXt", _XMP_KEY + bytes(5) + metadata.xmp)
     if metadata.dpi:
         across, down = (round(dpi * _INCHES_A_METRE) for dpi in metadata.dpi)
         yield chunk(b"pHYs", struct.pack(">IIB", across, down, 1))
-    if "png" in metadata._native:
-        yield metadata._native["png"]
-        return
-    if records := metadata._native.get("iptc"):
-        block = _iptc.wrapped(records)
+    if block := metadata._native.get("resources"):
         text = b"\niptc\n%8d\n%s\n" % (len(block), block.hex("\n", -36).encode())
         yield chunk(b"tEXt", _RAW + b"iptc\0" + text)
-    if comment := metadata._native.get("comment", b"").replace(b"\0", b""):
-        try:
-            comment.decode()
-        except UnicodeDecodeError:
-            yield chunk(b"tEXt", _COMMENT_KEY + b"\0" + comment)  # Latin-1
-        else:
-            yield _international(_COMMENT_KEY, comment)
-
-
-def _international(key: bytes, text: bytes) -> bytes:
-    return chunk(b"iTXt", key + bytes(5) + text)
+    if "png" in metadata._native:
+        yield metadata._native["png"]
+    elif comment := metadata._native.get("comment", b"").replace(b"\0", b""):
+        is_utf8 = comment.decode(errors="replace").encode() == comment  # or else Latin-1
+        kind, gap = (b"iTXt", bytes(5)) if is_utf8 else (b"tEXt", bytes(1))
+        yield chunk(kind, _COMMENT_KEY + gap + comment)
 
 
 def _read_text(chunks: list[tuple[bytes, bytes]]) -> tuple[dict[str, bytes], bytes]:
@@ -126,12 +122,12 @@ def _read_text(chunks: list[tuple[bytes, bytes]]) -> tuple[dict[str, bytes], byt
         name = {_XMP_KEY: "xmp", _COMMENT_KEY: "comment"}.get(key)
         if key.startswith(_RAW):
             name = _RAW_BLOCKS.get(key.removeprefix(_RAW).lower())
-        if name in (None, "iptc", "comment") and key not in _STALE_KEYS and 0 < len(key) < 80:
+        if name in (None, "comment") and key not in _STALE_KEYS and 0 < len(key) < 80:
             kept += chunk(kind, body)
         if name is None or name in blocks:
             continue
         # As in any viewer, a broken side chunk does not cost the picture.
-        with suppress(ValueError, IndexError):
+        with suppress(ValueError, IndexError, zlib.error, Refusal):
             text = rest[2:].split(b"\0", 2)[2] if kind == b"iTXt" else rest
             if kind == b"zTXt" or (kind == b"iTXt" and rest[0]):
                 # What fails spends all that is left, or each of many bombs would be inflated.
@@ -157,13 +153,8 @@ def _colour(
         return profile, chunk(b"cICP", codes[:3] + b"\1")  # results have the full range
     found.pop(b"cICP", None)
     if b"iCCP" in single:
-        try:
+        with suppress(zlib.error):
             profile = _inflate(single[b"iCCP"].partition(b"\0")[2][1:], _INFLATED_BYTES)
-        except _TooLong:
-            limit = _INFLATED_BYTES >> 20
-            raise Refusal(f"its colour profile inflates beyond the limit of {limit} MB") from None
-        except ValueError:
-            profile = None
     if profile:
         return profile, b""
     if b"sRGB" not in found:
@@ -176,15 +167,8 @@ def _colour(
     return profile, b"".join(chunk(kind, body) for kind, body in found.items())
 
 
-class _TooLong(ValueError):
-    pass
-
-
 def _inflate(data: bytes, limit: int) -> bytes:
-    try:
-        inflated = zlib.decompressobj().decompress(data, limit + 1)
-    except zlib.error as error:
-        raise ValueError("not a zlib stream") from error
-    if len(inflated) > limit:
-        raise _TooLong
+    inflated = zlib.decompressobj().decompress(data, limit + 1)
+    if len(inflated) > limit:  # for text, the caller passes over this
+        raise Refusal(f"its colour profile inflates beyond the limit of {limit >> 20} MB")
     return inflated

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from lowlight_torch.io import _exif, _ifd, _iptc, _xmp
-from lowlight_torch.io._types import Metadata, Refusal
+from lowlight_torch.io._types import APPENDED, RECORD_MARK, Metadata, Refusal, among
 
 START, END = b"\xff\xd8", b"\xff\xd9"
 _APP0, _APP1, _APP2, _APP13, _APP14, _COMMENT, _SCAN = 0xE0, 0xE1, 0xE2, 0xED, 0xEE, 0xFE, 0xDA
@@ -19,7 +19,19 @@ _BODY_BYTES, JFIF_END = 65533, 20
 _JFIF, _ADOBE, _ICC, _MPF = b"JFIF\0", b"Adobe", b"ICC_PROFILE\0", b"MPF\0"
 _XMP, _XMP_EXTENSION = b"http://ns.adobe.com/xap/1.0/\0", b"http://ns.adobe.com/xmp/extension/\0"
 _PHOTOSHOP = b"Photoshop 3.0\0"
-_MP_ENTRIES, _MP_ENTRY_BYTES, _MP_VIEW = 0xB002, 16, 2
+_KNOWN = (
+    _JFIF,
+    b"JFXX",
+    _ADOBE,
+    _ICC,
+    _MPF,
+    b"Exif",
+    _XMP,
+    _XMP_EXTENSION,
+    _PHOTOSHOP,
+    RECORD_MARK,
+)
+_MP_ENTRIES, _MP_PREVIEW, _MP_VIEW = 0xB002, 1, 2
 
 
 class Frame(NamedTuple):
@@ -35,25 +47,26 @@ class Frame(NamedTuple):
 class Parted(NamedTuple):
     """`coded` is a JPEG of the picture alone, which ends in a marker even if the file does not.
 
-    `last_bits` is the byte by which its last scan names the bits that it adds.
+    `last_bits` is the byte by which its last scan names the bits that it adds. `end` is where
+    the file's end marker stops, or zero if it has none.
     """
 
     frame: Frame
     coded: bytes
     scans: int
     last_bits: bytes
-    is_ended: bool
+    end: int
     described: list[tuple[int, bytes]]
 
 
 def part(data: bytes) -> Parted:
     frame, coded, described = None, list[bytes | memoryview]([START]), []
-    position, scans, last_bits, in_scan, is_ended = len(START), 0, b"", False, False
+    position, scans, last_bits, in_scan = len(START), 0, b"", False
     while True:
         found = _MARKER.search(data, position)
         if in_scan:
             coded.append(memoryview(data)[position : found.start() if found else None])
-        if not found or (is_ended := found[0] == END):
+        if not found or found[0] == END:
             break
         marker, start = found[0][1], found.end() + 2
         position = start + max(int.from_bytes(data[start - 2 : start]) - 2, 0)
@@ -71,7 +84,8 @@ def part(data: bytes) -> Parted:
         raise ValueError("it ends before its image data")
     if scans > _MOST_SCANS:
         raise Refusal(f"it has {scans} scans, and more than {_MOST_SCANS} are not supported")
-    return Parted(frame, b"".join([*coded, END]), scans, last_bits, is_ended, described)
+    end = found.end() if found else 0
+    return Parted(frame, b"".join([*coded, END]), scans, last_bits, end, described)
 
 
 def segment(marker: int, body: bytes) -> bytes:
@@ -89,7 +103,6 @@ def metadata_of(described: list[tuple[int, bytes]]) -> Metadata:
         xmp = _xmp.joined(xmp, b"".join(piece[8:] for piece in pieces))
     # Each piece of a profile begins with its own number and their count.
     profile = b"".join(piece[2:] for piece in sorted(set(bodies(_APP2, _ICC))))
-    kept = (segment(marker, body) for marker, body in described if marker in (_APP13, _COMMENT))
     return Metadata(
         # A long block goes on in further segments. Some writers misspell the prefix's last byte.
         exif=b"".join(piece[1:] for piece in bodies(_APP1, _exif.PREFIX[:-1])),
@@ -97,22 +110,25 @@ def metadata_of(described: list[tuple[int, bytes]]) -> Metadata:
         xmp=xmp,
         dpi=_density(next(iter(bodies(_APP0, _JFIF)), b"")),
         _native={
-            "jpeg": b"".join(kept),
-            "iptc": _iptc.unwrapped(b"".join(bodies(_APP13, _PHOTOSHOP))),
+            "resources": _iptc.resources(b"".join(bodies(_APP13, _PHOTOSHOP))),
             "comment": b"\n".join(bodies(_COMMENT)),
         },
     )
 
 
-def count_views(described: list[tuple[int, bytes]]) -> int:
-    """An MPO's further pictures are mostly previews and gain maps of the first. Views are not."""
-    index = next((b for m, b in described if m == _APP2 and b.startswith(_MPF)), None)
-    index = _exif.parsable(index)
-    if not index or not (field := _ifd.parse(index).fields.get(_MP_ENTRIES)):
-        return 1
-    type_byte = 2 if _ifd.byte_order(index) == "<" else 1
-    types = field.value[type_byte::_MP_ENTRY_BYTES]
-    return len(types) if _MP_VIEW in types else 1
+def beyond(parted: Parted, data: bytes) -> tuple[int, tuple[str, ...]]:
+    """How many views the file has, and what it holds besides one picture and its previews."""
+    index = next((b for m, b in parted.described if m == _APP2 and b.startswith(_MPF)), None)
+    pictures = []  # the kind and the length of each further one
+    if (index := _exif.parsable(index)) and (field := _ifd.parse(index).fields.get(_MP_ENTRIES)):
+        rows = field.value[16 : len(field.value) // 16 * 16]
+        pictures = list(struct.iter_unpack(_ifd.byte_order(index) + "II8x", rows))
+    kinds = [kind >> 16 & 0xFF for kind, _ in pictures]
+    previews = sum(size for kind, size in pictures if kind >> 16 & 0xFF == _MP_PREVIEW)
+    rest = data[parted.end :].strip(b"\0\xff").removesuffix(b"\xd9") if parted.end else b""
+    unknown = any(m != _COMMENT and not body.startswith(_KNOWN) for m, body in parted.described)
+    extras = {APPENDED: len(rest) > previews, "its maker's own segments": unknown}
+    return 1 + len(kinds) * (_MP_VIEW in kinds), among(extras)
 
 
 def describing(metadata: Metadata) -> Iterator[bytes]:
@@ -132,12 +148,8 @@ def describing(metadata: Metadata) -> Iterator[bytes]:
         prefix = _XMP_EXTENSION + digest + len(extension).to_bytes(4)
         for offset, piece in _pieces(extension, len(prefix) + 4):
             yield segment(_APP1, prefix + offset.to_bytes(4) + piece)
-    if "jpeg" in metadata._native:
-        yield metadata._native["jpeg"]
-        return
-    if records := metadata._native.get("iptc"):
-        for _, piece in _pieces(_iptc.wrapped(records), len(_PHOTOSHOP)):
-            yield segment(_APP13, _PHOTOSHOP + piece)
+    for _, piece in _pieces(metadata._native.get("resources", b""), len(_PHOTOSHOP)):
+        yield segment(_APP13, _PHOTOSHOP + piece)
     for _, piece in _pieces(metadata._native.get("comment", b""), 0):
         yield segment(_COMMENT, piece)
 

@@ -32,7 +32,7 @@ def check_tags(data: bytes) -> None:
     offsets: list[int | None] = [None]
     for offset in islice(offsets, 4 * _MOST_DIRECTORIES):
         with suppress(ValueError, struct.error):  # there is no directory, as at the end of a chain
-            fields, _, entries = _ifd.parse(data, offset)
+            fields, _, entries, _ = _ifd.parse(data, offset)
             for entry in entries:
                 tag, kind, count = struct.unpack_from(f"{order}HH{word}", data, entry)
                 if tag in _SIZES and (count != 1 or kind not in _WHOLE):

@@ -1,4 +1,4 @@
-"""AVIF. Pillow reads and writes 8-bit pixels, imagecodecs reads 10 and 12 bits; neither crops."""
+"""AVIF. Pillow codes 8 bits and metadata, and imagecodecs 10 and 12 bits; neither crops."""
 
 import io
 
@@ -7,13 +7,14 @@ import numpy as np
 from PIL import AvifImagePlugin, ExifTags, Image
 
 from lowlight_torch.io import _exif
-from lowlight_torch.io._codecs._boxes import main_image
+from lowlight_torch.io._codecs._boxes import main_image, with_images
 from lowlight_torch.io._colour import profile_of_code_points
 from lowlight_torch.io._orientation import stated_orientation
 from lowlight_torch.io._samples import convert
 from lowlight_torch.io._types import Decoded, Metadata, Refusal, check_single, check_size
 
 _HIGH_DEPTH, _TWELVE_BITS, _MONOCHROME = 0x40, 0x20, 0x10
+_SPEED, _TOP_SPEED = 6, 10
 _DERIVED = {b"iovl": "an overlay", b"iden": "an edit of another", b"sato": "a sample transform"}
 
 
@@ -39,11 +40,26 @@ def decode(data: bytes, max_pixels: int) -> Decoded:
     profile = image.info.get("icc_profile") or profile_of_code_points(
         *main.code_points(), is_grey=samples.shape[2] < 3
     )
-    metadata = Metadata(exif=main.exif, icc_profile=profile, xmp=image.info.get("xmp"))
-    return Decoded(samples, metadata, orientation=main.orientation(), scaled_from=white)
+    xmp = image.info.get("xmp")
+    metadata = Metadata(exif=main.exif, icc_profile=profile, xmp=xmp, _white=white)
+    return Decoded(samples, metadata, (), main.left_out, main.orientation(), scaled_from=white)
 
 
 def encode(samples: np.ndarray, metadata: Metadata, quality: int) -> bytes:
+    if samples.dtype == np.uint8:
+        return _by_pillow(samples, metadata, quality, _SPEED)
+    bits, layout = 12 if metadata._white == 4095 else 10, "yuv444" if quality >= 90 else "yuv420"
+    levels = np.rint(samples * np.float32((2**bits - 1) / 65535)).astype(np.uint16)
+    deep = imagecodecs.avif_encode(
+        levels, quality, speed=_SPEED, bitspersample=bits, pixelformat=layout
+    )
+    # Pillow describes a blank picture, which has alpha unless the real one is opaque.
+    is_solid = samples.shape[2:] == (4,) and bool((levels[..., 3] == 2**bits - 1).all())
+    blank = np.full(samples.shape, 255 * is_solid, np.uint8)
+    return with_images(_by_pillow(blank, metadata, 1, _TOP_SPEED), bytes(deep))
+
+
+def _by_pillow(samples: np.ndarray, metadata: Metadata, quality: int, speed: int) -> bytes:
     has_alpha = samples.shape[2:] == (4,)
     orientation = stated_orientation(metadata)
     exif = _exif.with_orientation(metadata.exif, orientation)
@@ -52,6 +68,7 @@ def encode(samples: np.ndarray, metadata: Metadata, quality: int) -> bytes:
         buffer,
         "AVIF",
         quality=quality,
+        speed=speed,
         subsampling="4:0:0" if samples.ndim == 2 else "4:4:4" if quality >= 90 else "4:2:0",
         advanced={"alpha:lossless": "1"} if has_alpha else None,
         exif=exif and _VerbatimExif(exif, orientation),

@@ -8,7 +8,7 @@ import numpy as np
 import PIL.BmpImagePlugin
 
 from lowlight_torch.io._samples import collapse_grey
-from lowlight_torch.io._types import Decoded, Metadata, check_size, check_version
+from lowlight_torch.io._types import Decoded, Metadata, among, check_size, check_version
 
 _FILE_HEADER_BYTES, _OS2_HEADER_BYTES, _V5_HEADER_BYTES = 14, 12, 124
 
@@ -39,7 +39,7 @@ def decode(data: bytes, max_pixels: int) -> Decoded:
         samples = samples if profile else collapse_grey(samples)
     else:
         samples = np.asarray(image)
-    return Decoded(samples, Metadata(icc_profile=profile))
+    return Decoded(samples, Metadata(icc_profile=profile), (), among({"its profile": profile}))
 
 
 def _skips_pixels(runs: bytes) -> bool:

@@ -15,6 +15,7 @@ from lowlight_torch.io._types import (
     Decoded,
     Metadata,
     Refusal,
+    among,
     check_padded_size,
     check_single,
     check_size,
@@ -55,8 +56,8 @@ def decode(data: bytes, max_pixels: int) -> Decoded:
     )
     metadata = Metadata(exif=info.get("exif"), icc_profile=profile, xmp=info.get("xmp"))
     # libheif has cropped and turned the pixels as the container says.
-    turn = main.orientation()
-    return Decoded(unturned(samples, turn), metadata, orientation=turn, scaled_from=white)
+    turn, left_out = main.orientation(), main.left_out + among({"its 12 bits": white > 1023})
+    return Decoded(unturned(samples, turn), metadata, (), left_out, turn, scaled_from=white)
 
 
 def encode(samples: np.ndarray, metadata: Metadata, quality: int) -> bytes:

@@ -9,7 +9,7 @@ import numpy as np
 from lowlight_torch.io._codecs import _segments
 from lowlight_torch.io._colour import cmyk_to_rgb
 from lowlight_torch.io._samples import convert
-from lowlight_torch.io._types import Decoded, Metadata, Refusal, check_size, unsupported
+from lowlight_torch.io._types import Decoded, Metadata, Refusal, among, check_size, unsupported
 
 _MAX_SIDE = 65500
 _HUFFMAN, _SEQUENTIAL, _LOWEST_BIT = range(0xC0, 0xC4), (0xC0, 0xC1), b"\x10"
@@ -30,9 +30,10 @@ def decode(data: bytes, max_pixels: int) -> Decoded:
     samples = convert(samples, samples.dtype, white=white)
     if frame.channels == 4:
         samples = cmyk_to_rgb(~samples, metadata.icc_profile)  # inks are stored inverted
-    views = _segments.count_views(parted.described)
+    views, left_out = _segments.beyond(parted, data)
+    left_out += among({f"its {frame.bits} bits": frame.bits > 8, "its inks": frame.channels == 4})
     notes = (f"only the first of its {views} views is read",) if views > 1 else ()
-    return Decoded(samples, metadata, notes, scaled_from=white)
+    return Decoded(samples, metadata, notes, left_out, scaled_from=white)
 
 
 def decode_whole(parted: _segments.Parted) -> np.ndarray:
@@ -40,8 +41,8 @@ def decode_whole(parted: _segments.Parted) -> np.ndarray:
     frame, samples = parted.frame, imagecodecs.jpeg8_decode(parted.coded)
     if frame.marker in _SEQUENTIAL and parted.scans == 1:  # this needs no end marker
         luma = _LUMA.get(frame.channels) if frame.bits == 8 else None
-        is_whole = parted.is_ended and luma and abs(np.dot(luma, samples[-1, -1].ravel()) - 128) > 1
-    elif not parted.is_ended:
+        is_whole = parted.end and luma and abs(np.dot(luma, samples[-1, -1].ravel()) - 128) > 1
+    elif not parted.end:
         raise ValueError("its image data stops early")
     else:  # the usual progression ends by adding the lowest bit, which is not worth a second pass
         is_whole = parted.last_bits == _LOWEST_BIT

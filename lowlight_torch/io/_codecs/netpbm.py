@@ -2,7 +2,6 @@
 
 import math
 import re
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,14 +15,7 @@ _BITMAP_HEADER, _LEVELS_HEADER = (re.compile(_HEADER % (_NUMBER * count)) for co
 _PAM_END = b"\nENDHDR\n"
 _PAM_TYPES = {1: b"GRAYSCALE", 2: b"GRAYSCALE_ALPHA", 3: b"RGB", 4: b"RGB_ALPHA"}
 _BITMAPS, _PLAIN, _COLOUR = (b"P1", b"P4"), (b"P1", b"P2", b"P3"), (b"P3", b"P6")
-
-
-class _Header(NamedTuple):
-    width: int
-    height: int
-    channels: int
-    white: int
-    end: int
+_Header = tuple[int, int, int, int, int]  # width, height, channels, white, and where it ends
 
 
 def decode(data: bytes, max_pixels: int) -> Decoded:
@@ -67,7 +59,7 @@ def _header(data: bytes) -> _Header:
     raster_bytes = width * height * channels * (1 if white < 256 else 2)
     if data[end - 1 : end + 1] == b"\r\n" and len(data) - end > raster_bytes:
         end += 1
-    return _Header(width, height, channels, white, end)
+    return width, height, channels, white, end
 
 
 def _pam_header(data: bytes) -> _Header:
@@ -80,7 +72,7 @@ def _pam_header(data: bytes) -> _Header:
     kind = fields.get(b"TUPLTYPE", _PAM_TYPES.get(channels, b""))
     if kind.replace(b"BLACKANDWHITE", b"GRAYSCALE") != _PAM_TYPES.get(channels):
         raise Refusal(f"its {channels} channels are not grey or RGB, which is not supported")
-    return _Header(width, height, channels, white, end + len(_PAM_END))
+    return width, height, channels, white, end + len(_PAM_END)
 
 
 def _raw_values(data: bytes, start: int, dtype: np.dtype, count: int) -> np.ndarray:

@@ -6,6 +6,7 @@ import imagecodecs
 import numpy as np
 
 from lowlight_torch.io._codecs import _chunks
+from lowlight_torch.io._codecs._chunks import HEADER_BYTES
 from lowlight_torch.io._samples import collapse_grey, convert, full_scale
 from lowlight_torch.io._types import (
     Decoded,
@@ -16,7 +17,6 @@ from lowlight_torch.io._types import (
     unsupported,
 )
 
-_HEADER_BYTES = 33  # the signature and the IHDR chunk
 _PALETTE, _RUN_LENGTHS, _PAETH = 3, imagecodecs.PNG.STRATEGY.RLE, imagecodecs.PNG.FILTER.PAETH
 _MAX_SIDE = 1_000_000  # libpng's
 # When imagecodecs fails within the pixels it releases `None` once too often, and Python 3.11 aborts
@@ -27,7 +27,7 @@ _SPARE_REFERENCES: list[None] = []
 def decode(data: bytes, max_pixels: int) -> Decoded:
     if data[12:16] == b"CgBI":
         raise unsupported("Apple's CgBI PNG")
-    if data[12:16] != b"IHDR" or len(data) < _HEADER_BYTES:
+    if data[12:16] != b"IHDR" or len(data) < HEADER_BYTES:
         raise ValueError("its IHDR chunk is missing")
     width, height, _, colour_type = struct.unpack_from(">IIBB", data, 16)
     check_size(width, height, max_pixels)
@@ -47,13 +47,14 @@ def decode(data: bytes, max_pixels: int) -> Decoded:
     if parted.single.get(b"cICP", b"")[3:] == b"\0":
         _widen_video_range(colours)
     bits = max(parted.single.get(b"sBIT", b"")[: colours.shape[2]], default=0)
-    return Decoded(samples, metadata, stated_white=_stated_white(colours, bits))
+    white = _stated_white(colours, bits)
+    return Decoded(samples, metadata, left_out=parted.left_out, stated_white=white)
 
 
 def encode(samples: np.ndarray, metadata: Metadata, quality: int) -> bytes:
     # On photos this is three times as fast as a search for matches, and mostly smaller.
     data = memoryview(imagecodecs.png_encode(samples, 1, strategy=_RUN_LENGTHS, filter=_PAETH))
-    return b"".join([data[:_HEADER_BYTES], *_chunks.side_chunks(metadata), data[_HEADER_BYTES:]])
+    return b"".join([data[:HEADER_BYTES], *_chunks.side_chunks(metadata), data[HEADER_BYTES:]])
 
 
 def _widen_video_range(colours: np.ndarray) -> None:

@@ -11,9 +11,10 @@ from lowlight_torch.io._codecs import _fax
 from lowlight_torch.io._codecs._tiff_checks import check_decodable, check_tags, code_name, only_page
 from lowlight_torch.io._colour import cmyk_to_rgb
 from lowlight_torch.io._samples import collapse_grey, convert, is_overshoot, unpremultiply
-from lowlight_torch.io._types import Decoded, Metadata, Refusal
+from lowlight_torch.io._types import Decoded, Metadata, Refusal, among
 
-_PHOTOMETRIC, _DESCRIPTION, _XMP, _PHOTOSHOP, _PROFILE = 262, 270, 700, 34377, 34675
+_PHOTOMETRIC, _DESCRIPTION, _XMP, _IPTC, _PHOTOSHOP, _PROFILE = 262, 270, 700, 33723, 34377, 34675
+_LAST_OF_LAYOUT = 532  # the tags up to here that are not descriptive say how the pixels are stored
 _LARGEST_SAMPLE, _WHITE_LEVEL = (281, 341), 50717
 _DEPTH_WHITES = {2**bits - 1 for bits in range(8, 16)}
 _COLOUR_CHANNELS = {
@@ -38,6 +39,9 @@ def decode(data: bytes, max_pixels: int) -> Decoded:
         colours = _colour_channels(page)
         check_decodable(page, data, max_pixels)
         samples, metadata = _samples(page), _metadata(data, page)
+    kept = {*_exif.DESCRIPTIVE, _XMP, _IPTC, _PHOTOSHOP, _PROFILE, _ifd.EXIF_IFD, _ifd.GPS_IFD}
+    others = [tag for tag in page.tags if tag.code > _LAST_OF_LAYOUT and tag.code not in kept]
+    left_out = among({"its inks": colours == 4} | {f"its tag {tag.name}": True for tag in others})
     white = _stated_white(page, data, samples[..., :colours])
     if page.photometric == PHOTOMETRIC.SEPARATED:
         if samples.dtype.kind == "f" and not is_overshoot(samples.min(), samples.max()):
@@ -50,7 +54,7 @@ def decode(data: bytes, max_pixels: int) -> Decoded:
         samples = unpremultiply(samples)
     is_scaled = samples.dtype.kind == "u" and page.photometric != PHOTOMETRIC.PALETTE
     scaled_from = 2**page.bitspersample - 1 if is_scaled else None
-    return Decoded(samples, metadata, scaled_from=scaled_from, stated_white=white)
+    return Decoded(samples, metadata, (), left_out, scaled_from=scaled_from, stated_white=white)
 
 
 def encode(samples: np.ndarray, metadata: Metadata, quality: int) -> bytes:
@@ -76,9 +80,10 @@ def encode(samples: np.ndarray, metadata: Metadata, quality: int) -> bytes:
     )
     data = buffer.getvalue()
     described = _exif.descriptive(_ifd.parse(metadata.exif or _exif.EMPTY))
-    if records := metadata._native.get("iptc"):
-        described.fields.setdefault(_exif.IPTC, _ifd.Field(_ifd.UNDEFINED, len(records), records))
-    if resources := metadata._native.get("tiff"):
+    resources = metadata._native.get("resources", b"")
+    if records := _iptc.records(resources):
+        described.fields[_IPTC] = _ifd.Field(_ifd.UNDEFINED, len(records), records)
+    if resources:
         described.fields[_PHOTOSHOP] = _ifd.Field(_ifd.BYTE, len(resources), resources)
     if comment := metadata._native.get("comment"):
         text = comment.rstrip(b"\0") + b"\0"
@@ -95,10 +100,10 @@ def _metadata(data: bytes, page: tifffile.TiffPage) -> Metadata:
     directory = _ifd.parse(data, page.offset)
     xmp, profile, iptc, photoshop = (
         directory.fields[tag].value if tag in directory.fields else b""
-        for tag in (_XMP, _PROFILE, _exif.IPTC, _PHOTOSHOP)
+        for tag in (_XMP, _PROFILE, _IPTC, _PHOTOSHOP)
     )
     order = _ifd.byte_order(data)
-    dpi, directory = _exif.resolution(directory, order), _exif.descriptive(directory)
+    dpi, directory = _exif.resolution(data, directory), _exif.descriptive(directory)
     if page.is_shaped or page.is_imagej or page.is_ome:
         directory.fields.pop(_DESCRIPTION, None)  # it states a layout that we do not keep
     return Metadata(
@@ -106,7 +111,7 @@ def _metadata(data: bytes, page: tifffile.TiffPage) -> Metadata:
         icc_profile=profile,
         xmp=xmp,
         dpi=dpi,
-        _native={"iptc": _iptc.unwrapped(iptc) or _iptc.unwrapped(photoshop), "tiff": photoshop},
+        _native={"resources": _iptc.resources(photoshop, iptc)},
     )
 
 

@@ -8,7 +8,9 @@ import imagecodecs
 import numpy as np
 from PIL import Image
 
-from lowlight_torch.io._types import Decoded, Metadata, check_single, check_size
+from lowlight_torch.io._types import Decoded, Metadata, among, check_single, check_size
+
+_KNOWN = {b"VP8 ", b"VP8L", b"VP8X", b"ALPH", b"EXIF", b"ICCP", b"XMP ", b"XMP\0", b"JUNK"}
 
 
 def decode(data: bytes, max_pixels: int) -> Decoded:
@@ -22,7 +24,8 @@ def decode(data: bytes, max_pixels: int) -> Decoded:
         xmp=found.get(b"XMP ") or found.get(b"XMP\0"),
         _lossless=b"VP8L" in found,
     )
-    return Decoded(imagecodecs.webp_decode(data), metadata)
+    left_out = among({"its maker's own chunks": found.keys() - _KNOWN})
+    return Decoded(imagecodecs.webp_decode(data), metadata, left_out=left_out)
 
 
 def encode(samples: np.ndarray, metadata: Metadata, quality: int) -> bytes:
