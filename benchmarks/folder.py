@@ -1,10 +1,10 @@
 """Throughput and peak memory of `lowlight enhance` on a folder of JPEGs.
 
-    python -m benchmarks.folder [--method NAME] [--device DEVICE] [--files 1000]
+    python -m benchmarks.folder [--method NAME] [--device DEVICE] [--files 1000] [--size 600x400]
 
-The command is compared with decoding, compute and encoding, each run alone on all cores with plain
-Pillow and the bare module. Compute is the faster of all cores on a batch and a batch to a core.
-The stages are timed on a tenth of the files, before and after the command, as speeds drift.
+The command is compared with decoding, compute and encoding, each alone on all cores with `ll.io`
+and the bare module. Compute is the faster of all cores on a batch and a batch to a core. The stages
+are timed on a tenth of the files, before and after the command, as speeds drift.
 
 The command runs as a process on that tenth and on all files. Its throughput is that of the further
 files, which leaves out the import of torch; the figure with start-up is printed too.
@@ -26,13 +26,13 @@ import skimage.data
 import torch
 from PIL import Image
 
+import lowlight_torch as ll
 from lowlight_torch._catalog import SINGLE_IMAGE_METHODS
 from lowlight_torch.cli._engine import Engine, Item
 from lowlight_torch.cli._model import build_method
 
 T = TypeVar("T")
 
-WIDTH, HEIGHT = 600, 400
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 
 # A child's peak memory starts from its parent's, so a small parent must stand between.
@@ -43,15 +43,16 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 
 
-def make_photos(folder: Path, count: int) -> list[Path]:
+def make_photos(folder: Path, count: int, width: int, height: int) -> list[Path]:
     """Crops of a dusk photo, each darkened by its own amount, with sensor noise."""
     photo, random = skimage.data.rocket().astype(np.float32), np.random.default_rng(0)
+    photo = np.pad(photo, [(0, height), (0, width), (0, 0)], "symmetric")
     photo += random.normal(0, 6, photo.shape)
     folder.mkdir()
     paths = [folder / f"{index:05}.jpg" for index in range(count)]
     for path in paths:
-        top, left = random.integers(0, (photo.shape[0] - HEIGHT, photo.shape[1] - WIDTH))
-        crop = photo[top : top + HEIGHT, left : left + WIDTH] * random.uniform(0.2, 0.7)
+        top, left = random.integers(0, (27, 40))
+        crop = photo[top : top + height, left : left + width] * random.uniform(0.2, 0.7)
         Image.fromarray(crop.clip(0, 255).astype(np.uint8)).save(path, quality=92)
     return paths
 
@@ -66,16 +67,14 @@ def stages_alone(paths: list[Path], out: Path, name: str, device: torch.device) 
     method = build_method(name, (), device)
 
     def decode(path: Path) -> np.ndarray:
-        with Image.open(path) as image:
-            return np.asarray(image).transpose(2, 0, 1).copy()
+        return ll.io.read_image(path).numpy()
 
     @torch.inference_mode()
     def compute(batch: torch.Tensor) -> np.ndarray:
         return method(batch.to(device)).cpu().numpy()
 
     def encode(path: Path, pixels: np.ndarray) -> None:
-        image = Image.fromarray(np.stack(list(pixels), axis=-1))
-        image.save(out / path.name, quality=95, subsampling="4:4:4")
+        ll.io.write_image(out / path.name, torch.from_numpy(pixels))
 
     out.mkdir()
     with ThreadPoolExecutor(CORES) as pool:
@@ -108,14 +107,16 @@ def main() -> int:
     parser.add_argument("--method", choices=SINGLE_IMAGE_METHODS, default=SINGLE_IMAGE_METHODS[0])
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--files", type=int, default=1000)
+    parser.add_argument("--size", default="600x400", metavar="WIDTHxHEIGHT")
     arguments = parser.parse_args()
+    size = [*map(int, arguments.size.split("x"))]
     name, device, many = arguments.method, arguments.device, arguments.files
     few = max(many // 10, 1)
 
     with tempfile.TemporaryDirectory() as scratch:
         root = Path(scratch)
-        sample = make_photos(root / "few", few)
-        make_photos(root / "many", many)
+        sample = make_photos(root / "few", few, *size)
+        make_photos(root / "many", many, *size)
         seconds_of_few, peak_of_few = command(root / "few", root / "few-out", name, device)
         before = stages_alone(sample, root / "before", name, device)
         seconds, peak_of_many = command(root / "many", root / "many-out", name, device)
@@ -128,7 +129,7 @@ def main() -> int:
         many / seconds,
     )
     share, growth = running / alone, peak_of_many / peak_of_few - 1
-    print(f"{many} JPEGs of {WIDTH}x{HEIGHT}, {name} on {device}, {CORES} cores")
+    print(f"{many} JPEGs of {arguments.size}, {name} on {device}, {CORES} cores")
     print("alone, ms a file: decode {:.2f}, compute {:.2f}, encode {:.2f}".format(*stages * 1e3))
     print(f"stages alone: {alone:.1f} files/s")
     print(f"command:      {running:.1f} files/s, {share:.0%} of that (target: 80% or more)")
