@@ -50,9 +50,7 @@ def cleaned(exif: bytes, size: Sequence[int] = (), *, is_upright: bool = False) 
     """Only the tags, with any new width and height. Thumbnails show what a crop has removed."""
     spans, values = [slice(0, 8)], dict(zip(_SIZE, size, strict=False))
     for directory in _all(_parsed(exif)):
-        spans += [
-            slice(directory.entries.start - 2, directory.entries.stop),
-        ]
+        spans.append(slice(directory.entries.start - 2, directory.entries.stop))
         spans += [span for span in directory.values if span.stop - span.start > 4]  # not inline
     patched = _patched(exif, values | {_ORIENTATION: 1} if is_upright else values)
     kept = bytearray(max(span.stop for span in spans) + 4)  # a directory ends in an empty link
