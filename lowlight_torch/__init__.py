@@ -7,7 +7,7 @@ from lowlight_torch._catalog import BRACKET_LAYERS as _BRACKET_LAYERS
 from lowlight_torch._catalog import BURST_MERGE as _BURST_MERGE
 from lowlight_torch._catalog import METHODS as _METHODS
 
-__version__ = "0.3.2"
+__version__ = "0.4.0"
 
 _SUBMODULES = (
     "albumentations",

@@ -36,6 +36,8 @@ class CannotLaunchError(RuntimeError):
 
 def serves(*values: Any, dtypes: Sequence[torch.dtype] = (torch.float32,)) -> bool:
     """Whether kernels take the tensors among these values, in the mode that PyTorch is in."""
+    if torch.compiler.is_dynamo_compiling():
+        return False
     tensors = [x for x in values if isinstance(x, Tensor)]
     if not tensors or not _has_kernels(tensors[0]) or _DEFINING.is_on:
         return False

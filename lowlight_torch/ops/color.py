@@ -26,7 +26,7 @@ _XYZ = (
 _ENCODED_KNEE, _LINEAR_KNEE = 0.04045, 0.0031308
 _CURVE_AT_ENCODED_KNEE = ((_ENCODED_KNEE + 0.055) / 1.055) ** 2.4
 _CURVE_AT_LINEAR_KNEE = _LINEAR_KNEE ** (1 / 2.4)
-_LAB_KNEE, _LAB_SLOPE = (6 / 29) ** 3, (29 / 6) ** 2 / 3
+_LAB_KNEE = (6 / 29) ** 3
 
 
 @kernel(
@@ -153,7 +153,7 @@ def cielab_roots(image: Tensor) -> Tensor:
 def cielab_roots_of_rgb(image: Tensor) -> Tensor:
     xyz = mix_channels(srgb_to_linear(image), _XYZ)
     upper = clamp(xyz, low=_LAB_KNEE)
-    return _continued(positive_power(upper, 1 / 3), xyz - upper, slope=_LAB_SLOPE)
+    return _continued(positive_power(upper, 1 / 3), xyz - upper, slope=29 / 6 * 29 / 6 / 3)
 
 
 @op

@@ -197,3 +197,12 @@ def test_a_compiled_op_takes_its_kernel_at_any_size(device):
         x = scene(2, 3, *size).to(device)
         assert_close(gradient(compiled, x), gradient(Model(), x))
     assert [code.count("lowlight_torch.kernel") for code in graphs] == [2, 2]
+
+
+@pytest.mark.smoke
+def test_a_compiled_solve_has_a_gradient_beside_links_that_have_none(device):
+    def solve(x):
+        return ops.solve_illumination(x, x[..., 1:].detach() * 9, x[..., 1:, :].detach() * 9, 2)
+
+    image = scene(1, 2, 3).to(device)
+    assert_close(gradient(compiled_with_graphs(solve)[0], image), gradient(solve, image))
