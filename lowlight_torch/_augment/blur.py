@@ -6,6 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lowlight_torch._kernels import formula, kernel
+from lowlight_torch._runtime import clamp_keeping_gradient
 from lowlight_torch._runtime.modes import is_accelerator, is_traced, needs_gradient
 from lowlight_torch.ops.borders import mirrored
 
@@ -17,13 +19,20 @@ def gaussian_taps(sigma: Tensor, widest: float, *, same_radius: bool) -> Tensor:
     radius = math.ceil(_TRUNCATION * widest)
     offsets = torch.arange(-radius, radius + 1, dtype=sigma.dtype, device=sigma.device)
     offsets = offsets.view(-1, 1, 1, 1, 1)
-    exponents = -0.5 * (offsets / sigma.clamp_max(widest).clamp_min(0.05)).square()
+    exponents = _exponents(offsets, sigma, widest)
     if not same_radius:  # Just under 1, so that rounding adds no tap to a whole radius.
         exponents = exponents.masked_fill(offsets.abs() > _TRUNCATION * sigma + 0.999, -math.inf)
     return exponents.softmax(0)
 
 
-def blurred(image: Tensor, taps: Tensor, gain: Tensor | float = 1.0) -> Tensor:
+@formula()
+def _exponents(offsets: Tensor, sigma: Tensor, widest: float) -> Tensor:
+    sigma = torch.where(sigma > widest, widest, sigma)
+    return -0.5 * torch.square(offsets / clamp_keeping_gradient(sigma, 0.05, math.inf))
+
+
+@kernel("camera.blurred", suits=lambda _, taps, gain: len(taps) > 1, is_fusible=True)
+def blurred(image: Tensor, taps: Tensor, gain: Tensor | float) -> Tensor:
     """`(B, C, H, W)` under the taps along both axes, with a mirrored border, and times `gain`."""
     if len(taps) == 1:
         return image * gain

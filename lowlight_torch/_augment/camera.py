@@ -12,7 +12,10 @@ from lowlight_torch._augment.randomness import check_generator, normal_like
 from lowlight_torch._contract.boundary import Contract, per_image
 from lowlight_torch._contract.images import check_image, from_float, to_floats
 from lowlight_torch._contract.settings import Count, Real, broadcasts_to
-from lowlight_torch._runtime import Setting, clamp
+from lowlight_torch._kernels import formula
+from lowlight_torch._runtime import Setting, clamp, exp
+from lowlight_torch._runtime.modes import is_accelerator, needs_gradient
+from lowlight_torch.ops.color import joined
 from lowlight_torch.ops.tone import TOE
 
 CONTRACT = Contract(
@@ -23,6 +26,7 @@ CONTRACT = Contract(
     read_noise=Real(0, 1000),
 )
 _MOST_BITS = 16
+LOG_2 = math.log(2)
 
 
 def darken(
@@ -147,8 +151,8 @@ def _darken(
 
 
 def decoded(image: Tensor, given: Tensor) -> Tensor:
-    """Linear light. If the image was `given` in 8 bits, a table is three times as quick."""
-    if given.dtype != torch.uint8:
+    """Linear light. For an image `given` in 8 bits, a table is three times as quick on a CPU."""
+    if given.dtype != torch.uint8 or is_accelerator(image):
         return ops.srgb_to_linear(image)
     table = ops.srgb_to_linear(torch.arange(256, dtype=image.dtype, device=image.device) / 255)
     return table.index_select(0, given.int().flatten()).view(image.shape)
@@ -156,11 +160,13 @@ def decoded(image: Tensor, given: Tensor) -> Tensor:
 
 def channel_gains(image: Tensor, stops: Setting, red_cast: Setting, blue_cast: Setting) -> Tensor:
     """The factor on each channel's linear light, `(B, C, 1, 1)`."""
-    exposure = -per_image(stops, image)
-    if image.shape[1] == 3:
-        casts = [per_image(cast, image) for cast in (red_cast, 0.0, blue_cast)]
-        exposure = exposure + torch.cat(casts, 1)
-    return exposure.exp2()
+    stops = per_image(stops, image)
+    return _colour_gains(stops, red_cast, blue_cast) if image.shape[1] == 3 else (-stops).exp2()
+
+
+@formula(3)
+def _colour_gains(stops: Tensor, red_cast: Setting, blue_cast: Setting) -> Tensor:
+    return exp(joined(red_cast - stops, -stops, blue_cast - stops), rate=LOG_2)
 
 
 def enlarged(shading: Tensor, image: Tensor) -> Tensor:
@@ -171,19 +177,26 @@ def noise_for(image: Tensor, sample: Tensor | None, generator: Generator | None)
     return normal_like(image, generator) if sample is None else sample.to(image)
 
 
+@formula()
 def with_noise(count: Tensor, read_noise: Setting, sample: Tensor) -> Tensor:
     """A count of electrons, with shot noise and read noise."""
-    variance = count + read_noise**2
-    if isinstance(read_noise, Tensor) or read_noise < 1:
-        deviation = variance * clamp(variance, low=TOE).rsqrt()  # as `ops.power`, for black's sake
-    else:
-        deviation = variance.sqrt_()
+    variance = count + read_noise * read_noise
+    deviation = variance * torch.rsqrt(clamp(variance, low=TOE))  # for a bounded slope at black
     return torch.addcmul(count, deviation, sample)
 
 
 def quantize(image: Tensor, bits: int) -> Tensor:
     if image.dtype == torch.uint8 and bits == 8:
         return image
-    (smooth,), white = to_floats([image], validate=False), 2**bits - 1
-    rounded = (smooth.detach() * white).round() / white
-    return from_float(rounded + (smooth - smooth.detach()), image.dtype)
+    (smooth,) = to_floats([image], validate=False)
+    return from_float(straight_through(_rounded(smooth.detach(), 2**bits - 1), smooth), image.dtype)
+
+
+@formula()
+def _rounded(x: Tensor, white: float) -> Tensor:
+    return clamp(torch.floor(x * white + 0.5) / white, high=1)  # A kernel's quotient is inexact.
+
+
+def straight_through(value: Tensor, smooth: Tensor) -> Tensor:
+    """`value`, with the gradient of `smooth`."""
+    return value.detach() + (smooth - smooth.detach()) if needs_gradient(smooth) else value

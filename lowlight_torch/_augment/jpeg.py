@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from lowlight_torch import ops
+from lowlight_torch._augment.camera import straight_through
+from lowlight_torch._kernels import formula, kernel
 from lowlight_torch._runtime import exact_product
 from lowlight_torch._runtime.modes import needs_gradient
 from lowlight_torch._runtime.stencils.convolution import constant
@@ -48,15 +50,15 @@ def compressed(image: Tensor, quality: Tensor) -> Tensor:
             places = torch.arange(size + -size % (2 * _BLOCK), device=image.device)
             image = image.index_select(dim, mirror_index(places, size))
     steps, luma = _quantizer_steps(quality).to(image), ops.luma(image)
-    result = luma + _rounding_errors(luma - 128 / 255, steps[:, :1])
+    result = luma + _rounding_errors(luma.detach() - 128 / 255, steps[:, :1])
     if image.shape[-3] == 3:
         colour = mix_channels(block_means(image, 2), _TO_COLOUR)
-        colour = colour + _rounding_errors(colour, steps[:, 1:])
+        colour = colour + _rounding_errors(colour.detach(), steps[:, 1:])
         result = result + ops.resize(mix_channels(colour, _FROM_COLOUR), image.shape[-2:])
     result = result[..., :height, :width]
     # A dark block may round to just under black, and must not lose its gradient for that.
     if needs_gradient(result):
-        return _straight_through(result.clamp(0, 1), result)
+        return straight_through(result.clamp(0, 1), result)
     return result
 
 
@@ -64,11 +66,18 @@ def _quantizer_steps(quality: Tensor) -> Tensor:
     """libjpeg's tables for luma and colour, `(B, 2, 8, 8)`, from qualities of 1 to 100."""
     quality = quality.float()  # A tie rounds the same way for every type of image.
     tables = constant(_LUMA_STEPS + _COLOUR_STEPS, quality).view(2, _BLOCK, _BLOCK)
-    is_low, high = quality < 50, 200 - 2 * quality
+    steps = _whole_steps(tables, quality.detach())
+    if needs_gradient(quality):
+        percent = torch.where(quality < 50, 5000 / quality, 200 - 2 * quality)
+        return straight_through(steps, tables * (percent / 100)).clamp(1, 255)
+    return steps.clamp(1, 255)
+
+
+@formula()
+def _whole_steps(tables: Tensor, quality: Tensor) -> Tensor:
     # libjpeg divides whole numbers. The margins keep a whole quotient from rounding to just below.
-    percent = torch.where(is_low, (5000.5 / quality).floor(), high)
-    smooth = tables * (torch.where(is_low, 5000 / quality, high) / 100)
-    return _straight_through(((tables * percent + 50.01) / 100).floor(), smooth).clamp(1, 255)
+    percent = torch.where(quality < 50, torch.floor(5000.5 / quality), 200 - 2 * quality)
+    return torch.floor((tables * percent + 50.01) / 100)
 
 
 def quality_for(steps: Tensor) -> Tensor:
@@ -81,22 +90,18 @@ def quality_for(steps: Tensor) -> Tensor:
     return torch.where(percent > 100, 5000 / (percent - 0.51).ceil(), 100 - percent / 2)
 
 
-def _straight_through(value: Tensor, smooth: Tensor) -> Tensor:
-    """`value`, with the gradient of `smooth`."""
-    return value.detach() + (smooth - smooth.detach()) if needs_gradient(smooth) else value
-
-
+@kernel("camera.rounding_errors")
 def _rounding_errors(planes: Tensor, steps: Tensor) -> Tensor:
     """What rounding each block's cosine transform adds to the planes.
 
-    The planes get no gradient from it. The steps get that of the errors' size, as in Esser et al.,
+    The planes come without a gradient. The steps get that of the errors' size, as in Esser et al.,
     "Learned step size quantization" (2020).
     """
     index = torch.arange(_BLOCK, dtype=planes.dtype, device=planes.device)
     basis = (index[:, None] * (index + 0.5) * (math.pi / _BLOCK)).cos()
     basis = basis / basis.norm(dim=1, keepdim=True)
     # All planes as one matrix, since that has the quickest transpose. Its rows become columns.
-    transform = _transposed_blocks(basis, planes.detach().flatten(0, -2))
+    transform = _transposed_blocks(basis, planes.flatten(0, -2))
     steps = steps.expand(*planes.shape[:2], -1, -1).tile(planes.shape[-2] // _BLOCK, 1)
     steps = steps.flatten(0, -2).t().contiguous() / 255
     counts = transform.unflatten(0, (-1, _BLOCK)) / steps.detach()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -10,13 +11,16 @@ from lowlight_torch import ops
 from lowlight_torch._augment import camera, jpeg
 from lowlight_torch._augment.arguments import checked_number
 from lowlight_torch._augment.blur import blurred, gaussian_taps
+from lowlight_torch._augment.camera import LOG_2
 from lowlight_torch._augment.randomness import uniform
 from lowlight_torch._augment.tone import tabulated, toned
 from lowlight_torch._contract.boundary import Contract, per_image
 from lowlight_torch._contract.settings import Real
-from lowlight_torch._runtime import Setting, clamp_keeping_gradient, stage
+from lowlight_torch._kernels import formula
+from lowlight_torch._runtime import Setting, clamp_keeping_gradient, exp, stage
 from lowlight_torch._runtime.modes import has_values, is_accelerator
 from lowlight_torch._runtime.stencils.convolution import constant
+from lowlight_torch.ops.color import linear_to_srgb
 from lowlight_torch.ops.curves import ramp
 
 _BLUR = Real(0, 8)
@@ -38,7 +42,7 @@ CONTRACT = Contract(
 )
 SHADING_GRID = (3, 3)
 _READ_NOISE = 2.0  # electrons
-_LAMP_LEVELS = (0.6, 1.0)
+_DIMMEST_LAMP = 0.6
 _BINOMIAL = ((1 / 16, 4 / 16, 6 / 16, 4 / 16, 1 / 16),)
 
 
@@ -128,6 +132,22 @@ def night(
     return result if quality is None else camera.quantize(result, 8)
 
 
+def drawn_night(
+    image: Tensor,
+    drawn: dict[str, Any],
+    *,
+    max_blur: float,
+    noise_sample: Tensor | None,
+    generator: Generator | None,
+    validate_args: bool,
+) -> Tensor:
+    """`night` for a sampler, whose draws are in range, and shaped as the maths takes them."""
+    settings = camera.prepared_extras(image, None, noise_sample, generator) | drawn
+    maths = partial(_night, **settings, max_blur=max_blur, unevenness=0.0, cast=0.0, warmth=0.0)
+    result = CONTRACT.run(maths, [image], validate_args=validate_args)
+    return result if drawn["quality"] is None else camera.quantize(result, 8)
+
+
 def _night(
     image: Tensor,
     *,
@@ -161,13 +181,17 @@ def _night(
         shade = shade + camera.enlarged(unevenness * pattern(*SHADING_GRID), image)
     if isinstance(cast, Tensor) or cast:
         red_cast, blue_cast = red_cast + cast * pattern(1, 1), blue_cast + cast * pattern(1, 1)
+    if isinstance(warmth, Tensor) or warmth:
+        red_cast, blue_cast = red_cast + warmth, blue_cast - warmth
     limit = _BLUR.high if isinstance(blur, Tensor) else blur
     taps = gaussian_taps(
         per_image(blur, image),
         limit if max_blur is None else max_blur,
         same_radius=max_blur is not None,
     )
-    tone_curve: Callable[[Tensor], Tensor] = partial(toned, crush=crush, contrast=contrast)
+    tone_curve: Callable[[Tensor], Tensor] = partial(
+        toned, crush=per_image(crush, image), contrast=contrast
+    )
     if given.dtype == torch.uint8 and not is_accelerator(image) and has_values(image):
         tone_curve = tabulated(tone_curve, image)
     image = _photographed(
@@ -175,7 +199,7 @@ def _night(
         given,
         shade,
         *([] if electrons is None else [camera.noise_for(image, noise_sample, generator)]),
-        gains=camera.channel_gains(image, stops, red_cast + warmth, blue_cast - warmth),
+        gains=camera.channel_gains(image, stops, red_cast, blue_cast),
         spared_stops=stops * lamps,
         taps=taps,
         electrons=electrons,
@@ -201,15 +225,28 @@ def _photographed(
     saturation: Setting,
     tone_curve: Callable[[Tensor], Tensor],
 ) -> Tensor:
-    x = camera.decoded(image, given)
-    x *= (spared_stops * ramp(ops.luma(image), *_LAMP_LEVELS) - shade).exp2()
+    x = _lit(camera.decoded(image, given), ops.luma(image), shade, spared_stops)
     if electrons is None or noise is None:
-        x = blurred(x, taps, gains)
+        x = linear_to_srgb(blurred(x, taps, gains))
     else:
-        x = camera.with_noise(blurred(x, taps, gains * electrons), _READ_NOISE, noise)
-        x /= electrons
-    x = ops.linear_to_srgb(x)
-
+        x = _recorded(blurred(x, taps, gains * electrons), noise, electrons)
     # On a CPU, `ops.binomial_blur` takes twice as long.
-    x = x.lerp(blurred(x, constant(_BINOMIAL, x).view(-1, 1, 1, 1, 1)), denoising)
-    return tone_curve(clamp_keeping_gradient(ops.luma(x).lerp(x, saturation)))
+    x = x.lerp(blurred(x, constant(_BINOMIAL, x).view(-1, 1, 1, 1, 1), 1.0), denoising)
+    return tone_curve(_saturated(x, ops.luma(x), saturation))
+
+
+@formula()
+def _lit(light: Tensor, luma: Tensor, shade: Tensor, spared_stops: Setting) -> Tensor:
+    return light * exp(spared_stops * ramp(luma, _DIMMEST_LAMP, 1.0) - shade, rate=LOG_2)
+
+
+@formula()
+def _recorded(count: Tensor, sample: Tensor, electrons: Setting) -> Tensor:
+    """`camera.with_noise`, whose read noise here bounds the root's slope, and then encoded."""
+    deviation = torch.sqrt(count + _READ_NOISE * _READ_NOISE)
+    return linear_to_srgb(torch.addcmul(count, deviation, sample) / electrons)
+
+
+@formula()
+def _saturated(x: Tensor, luma: Tensor, saturation: Setting) -> Tensor:
+    return clamp_keeping_gradient(torch.lerp(luma, x, saturation))

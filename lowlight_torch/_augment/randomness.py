@@ -27,6 +27,17 @@ def uniform(
     return low + (high - low) * shares.uniform_(generator=on_device(generator, device))
 
 
+def uniform_rows(
+    ranges: Sequence[Sequence[float]], count: int, generator: Generator | None
+) -> Tensor:
+    """What `uniform` would give for each range in turn, in one call."""
+    ends = torch.tensor(
+        [(low, high - low) for low, high in ranges], dtype=torch.float32, device="cpu"
+    )
+    shares = torch.empty(len(ranges), count, dtype=torch.float32, device="cpu")
+    return ends[:, :1] + ends[:, 1:] * shares.uniform_(generator=on_device(generator, "cpu"))
+
+
 def log_uniform(
     low: float, high: float, shape: Sequence[int], generator: Generator | None
 ) -> Tensor:

@@ -4,6 +4,7 @@ They work on clips, `(N, T, C, H, W)`, with one draw a clip; a still image is a 
 Draws are made on the CPU, so that sorting clips by them never waits for a GPU.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, ClassVar
@@ -21,8 +22,8 @@ from lowlight_torch._augment.arguments import (
 )
 from lowlight_torch._augment.camera import CONTRACT, checked_bits, darken
 from lowlight_torch._augment.clips import SKIPPED, by_group, draws_for, enhance_clips
-from lowlight_torch._augment.randomness import log_uniform, on_device, uniform
-from lowlight_torch._contract.settings import STRENGTH, Real
+from lowlight_torch._augment.randomness import log_uniform, on_device, uniform, uniform_rows
+from lowlight_torch._contract.settings import STRENGTH, Real, working_type
 
 Draws = dict[str, Tensor]
 Ends = tuple[float, float]
@@ -141,17 +142,20 @@ class NightSampler(Sampler):
         super().__setstate__(state)
 
     def draw(self, count: int, generator: Generator | None = None) -> Draws:
-        ranges: dict[str, Ends] = {name: getattr(self, name) for name in _NIGHT_RANGES}
-        draws = {name: uniform(*ends, [count], generator) for name, ends in ranges.items()}
-        warmth = uniform(*self.warmth, [count], generator)
-        draws["red_cast"] = uniform(-self.cast, self.cast, [count], generator) + warmth
-        draws["blue_cast"] = uniform(-self.cast, self.cast, [count], generator) - warmth
-        draws["shading"] = _shading(self.unevenness, count, generator)
+        ranges = {name: getattr(self, name) for name in (*_NIGHT_RANGES, "warmth")}
+        ranges |= dict.fromkeys(("red_cast", "blue_cast"), (-self.cast, self.cast))
+        shading = [(-self.unevenness, self.unevenness)] * math.prod(night.SHADING_GRID)
+        last: dict[str, Any] = {}
         if self.electrons is not None:
-            draws["electrons"] = log_uniform(*self.electrons, [count], generator)
+            last["electrons"] = [math.log(x) for x in self.electrons]
         if self.quality is not None:
-            draws["quality"] = uniform(*self.quality, [count], generator)
-        return draws
+            last["quality"] = self.quality
+        rows = uniform_rows([*ranges.values(), *shading, *last.values()], count, generator)
+        first, shades, others = rows.split([len(ranges), len(shading), len(last)])
+        draws = dict(zip([*ranges, *last], [*first, *others], strict=True))
+        warmth, draws["shading"] = draws.pop("warmth"), shades.view(count, *night.SHADING_GRID)
+        draws |= {"red_cast": draws["red_cast"] + warmth, "blue_cast": draws["blue_cast"] - warmth}
+        return draws | ({"electrons": draws["electrons"].exp()} if self.electrons else {})
 
     def forward(
         self,
@@ -165,13 +169,13 @@ class NightSampler(Sampler):
             draws = draws | {"quality": jpeg.quality_for(draws["steps"])}
 
         def photograph_group(_: int, group: Tensor, rows: Tensor) -> Tensor:
-            names = (*_NIGHT_RANGES, "red_cast", "blue_cast", "shading", "electrons", "quality")
-            return night.night(
+            return night.drawn_night(
                 group,
+                _night_settings(group, draws, rows),
                 max_blur=self.blur[1],
+                noise_sample=sample_noise(group) if sample_noise and "electrons" in draws else None,
                 generator=generator,
                 validate_args=self.validate_args,
-                **_settings(names, group, draws, rows, sample_noise),
             )
 
         return by_group(clips, torch.where(chosen.cpu(), 0, SKIPPED), photograph_group)
@@ -222,6 +226,21 @@ class EnhanceSampler(Sampler):
 
     def extra_repr(self) -> str:
         return f"methods={[type(m).__name__ for m in self.methods]}, strength={self.strength}"
+
+
+def _night_settings(clips: Tensor, draws: Draws, rows: Tensor) -> dict[str, Any]:
+    """These rows of the draws, in range and for each frame. They travel as one tensor."""
+    every = (*_NIGHT_RANGES, "red_cast", "blue_cast", "electrons", "quality")
+    names, shading = [name for name in every if name in draws], draws["shading"]
+    kinds: list[Any] = [night.CONTRACT.kinds[name] for name in names]
+    table = torch.stack([draws[name] for name in names], 1)
+    lows, highs = torch.tensor([(x.low, x.high) for x in kinds], device="cpu").to(table).unbind(1)
+    table = torch.cat([table.clamp(lows, highs), shading.flatten(1)], 1)
+    table = draws_for(clips, table, rows).to(working_type(clips))
+    table = table[:, None].expand(-1, clips.shape[1], -1).flatten(0, 1)[:, None]
+    *columns, shades = table.split([1] * len(names) + [math.prod(shading.shape[1:])], -1)
+    settings = dict.fromkeys(every) | {k: x[..., None] for k, x in zip(names, columns, strict=True)}
+    return settings | {"shading": shades.unflatten(-1, shading.shape[1:])}
 
 
 def _settings(

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._contract.boundary import per_image
+from lowlight_torch._kernels import formula
 from lowlight_torch._runtime import Setting, clamp, positive_power
 from lowlight_torch.ops.tone import TOE
 
@@ -13,15 +14,16 @@ _PIVOT = 0.25  # the tone that the S-curve keeps
 _PIECES = 4096
 
 
-def toned(x: Tensor, crush: Setting, contrast: Setting) -> Tensor:
+@formula()
+def toned(x: Tensor, crush: Tensor, contrast: Setting) -> Tensor:
     return _steepened(_crushed(x, crush), contrast)
 
 
-def _crushed(x: Tensor, level: Setting) -> Tensor:
+def _crushed(x: Tensor, level: Tensor) -> Tensor:
     """`level` taken off, with a toe in place of a corner, so that no dark picture is wiped out."""
-    softness = level**2 + 1e-12
-    scale = 1 / (1 - level * (1 + softness) ** -0.5)  # White stays white.
-    return x * (scale - scale * level * (x.square() + softness).rsqrt())
+    softness = level * level + 1e-12
+    scale = 1 / (1 - level * torch.rsqrt(1 + softness))  # White stays white.
+    return x * (scale - scale * level * torch.rsqrt(x * x + softness))
 
 
 def _steepened(x: Tensor, slope: Setting) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 from lowlight_torch._contract.boundary import FusionContract
 from lowlight_torch._contract.function import under_contract
 from lowlight_torch._contract.images import from_float
-from lowlight_torch._contract.settings import Kind, Real, broadcasts_to
+from lowlight_torch._contract.settings import Kind, Real, broadcasts_to, working_type
 from lowlight_torch._contract.values import with_nan
 from lowlight_torch._runtime import Setting
 
@@ -74,8 +74,7 @@ class Transforms(Kind):
         if value is None:
             return None
         matrices = _one_per_bracket(name, value, image.shape[:-4], (image.shape[-4], 3, 3))
-        dtype = torch.float64 if image.dtype == torch.float64 else torch.float32
-        return matrices.to(image.device, dtype)
+        return matrices.to(image.device, working_type(image))
 
 
 class Threshold(Real):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from lowlight_torch._contract.settings import working_type
 from lowlight_torch._contract.values import (
     can_read,
     is_free_to_read,
@@ -88,7 +89,7 @@ def to_floats(images: Sequence[Tensor], validate: bool, mask: Tensor | None = No
     dtype = images[0].dtype
     if dtype in _WHITE:
         return [_planar_and_clamped(image) for image in images]
-    floats = [image.to(torch.promote_types(dtype, torch.float32)) for image in images]
+    floats = [image.to(working_type(image)) for image in images]
     if validate and not can_read(floats):
         return [with_nan(_planar_and_clamped(x), nan_if_refused(x, mask)) for x in floats]
     if validate or all(is_free_to_read(x) for x in floats):

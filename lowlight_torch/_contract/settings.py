@@ -22,6 +22,11 @@ def broadcasts_to(shape: Sequence[int], target: Sequence[int]) -> bool:
     return all(have == 1 or have == need for have, need in pairs)
 
 
+def working_type(image: Tensor) -> torch.dtype:
+    """The type in which an image is computed."""
+    return torch.float64 if image.dtype == torch.float64 else torch.float32
+
+
 def is_map(value: Setting) -> bool:
     """Whether a prepared setting varies within an image."""
     return isinstance(value, Tensor) and any(size != 1 for size in value.shape[1:])
@@ -72,7 +77,7 @@ class Real(Kind):
         """A float, a `(B, 1, 1, 1)` tensor, or a map of the image's height and width."""
         if not isinstance(value, Tensor):
             return value if value is None else float(value)
-        leading, dtype = image.shape[:-3], torch.promote_types(image.dtype, torch.float32)
+        leading, dtype = image.shape[:-3], working_type(image)
         value = self._with_image_dims(name, value, image)
         value = _in_range(value.to(image.device, dtype), self.low, self.high)
         value = value.expand(*leading, -1, -1, -1).reshape(math.prod(leading), *value.shape[-3:])

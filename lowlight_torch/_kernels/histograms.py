@@ -8,7 +8,7 @@ import triton.language as tl
 from torch import Tensor
 from triton.language import constexpr
 
-from lowlight_torch._kernels.tiles import BLOCK, Block, Blocks, entry, launch, pixels_of
+from lowlight_torch._kernels.tiles import BLOCK, Block, Blocks, entry, far_mirror, launch, pixels_of
 
 # As in `ops/histogram.py`, a count is the pixels at a level in one unit, above their fractions.
 _WHOLE_PIXEL, _PIXEL_UNIT = constexpr(4096), constexpr(2**37)
@@ -20,12 +20,6 @@ def split_level(value: Block) -> Blocks:
     return level, value * 255 - level
 
 
-@triton.jit
-def _mirrored(i: Block, size: Block) -> Block:
-    period = tl.maximum(2 * size - 2, 1)
-    return tl.minimum(i % period, period - i % period)
-
-
 @entry
 def _count(
     counts: Block, source: Block, h: Block, w: Block,
@@ -33,7 +27,7 @@ def _count(
 ) -> None:  # fmt: skip
     """In so many rows and columns of tiles, which the plane is mirrored to fill."""
     plane, y, x, inside = pixels_of(rows * tile_h, columns * tile_w, BLOCK)
-    value = tl.load(source + plane * (h * w) + (_mirrored(y, h) * w + _mirrored(x, w)))
+    value = tl.load(source + plane * (h * w) + (far_mirror(y, h) * w + far_mirror(x, w)))
     level, fraction = split_level(value)
     both = (fraction * _WHOLE_PIXEL + 0.5).to(tl.int64) + _PIXEL_UNIT
     tile = (plane * rows + y // tile_h) * columns + x // tile_w

@@ -88,6 +88,14 @@ def mirror(i: Block, size: Block) -> Block:
     return tl.minimum(tl.abs(tl.minimum(i, 2 * size - 2 - i)), size - 1)
 
 
+@triton.jit
+def far_mirror(i: Block, size: Block) -> Block:
+    """Likewise for any place, at the cost of a division."""
+    period = tl.maximum(2 * size - 2, 1)
+    i = tl.abs(i) % period
+    return tl.minimum(i, period - i)
+
+
 @entry
 def _each_tile(
     result: Block, source: Block, minuend: Block, h: Block, w: Block, new_h: Block, new_w: Block,

@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 
 import lowlight_torch as ll
 from lowlight_torch import ops
+from lowlight_torch._augment import blur, jpeg
 from lowlight_torch._catalog import METHODS
 from lowlight_torch.methods import _gamma, bimef
 from lowlight_torch.ops import color, filters, fusion, histogram, quality, statistics, windows
@@ -41,6 +43,13 @@ def by_levels(x):
 def solved(x, iterations):
     horizontal, vertical = 10 ** (3 * x.flip(0))[..., 1:], 10 ** (2 * x)[..., 1:, :]
     return ops.solve_illumination(x, horizontal, vertical, iterations)
+
+
+def rounding_errors(x):
+    """Of two blocks by three. The steps are so coarse that rounding decides no coefficient."""
+    planes = F.interpolate(rgb(x), (16, 24))
+    steps = 150 + torch.arange(256, device=x.device).view(2, 2, 8, 8).to(x) / 3
+    return jpeg._rounding_errors(planes, steps[:, 1:])
 
 
 def twice(x, less):
@@ -89,6 +98,13 @@ CASES = {
     ),
     "clahe": Case("histograms.equalize", lambda x: ops.clahe(x, 2.0, 3), tolerance=2e-4),
     "brief solve": Case("solver.solve", lambda x: solved(x[:1], 2), tolerance=2e-5, least=2),
+    "taps of each image": Case(
+        "camera.blurred",
+        lambda x: blur.blurred(
+            x[:, None], blur.gaussian_taps(x[:, None, :1, :1] * 3, 2.0, same_radius=False), 0.7
+        ),
+    ),
+    "jpeg": Case("camera.rounding_errors", rounding_errors, tolerance=1e-5),
     "ratio": Case(
         "ratio.search", lambda x: bimef._search(rgb(x) / 4, x[:, None]), tolerance=2e-3, least=7
     ),
@@ -108,6 +124,9 @@ def calls():
         "grey": lambda x: ll.functional.virtual_exposure(x[:, :1], exposure=3.0, copies=2),
         "highlights": lambda x: Subject("lab_fusion")(x.sqrt(), highlights=1.0),
         "delta_e": lambda x: ciede2000(x, x.flip(-3).roll(1, -1)) / 100,
+        "night": lambda x: ll.functional.night(x, noise_sample=x - 0.2, warmth=0.3, quality=None),
+        "jpeg tables": lambda x: jpeg._quantizer_steps(1 + 99 * x[:, :1, :1, :1]),
+        "darken": lambda x: ll.functional.darken(x, stops=2.0, noise_sample=x - 0.2, bits=12),
         "ssim": lambda x: ll.metrics.ssim(x, x.square()),
         "mef_ssim": lambda x: ll.metrics.mef_ssim(x.sqrt(), [x, 1 - (1 - x).square()]),
         "camera_response": lambda x: ops.camera_response(ops.power(x, 0.5), 3.0),

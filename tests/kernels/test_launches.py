@@ -44,7 +44,7 @@ def counter(interpreter, monkeypatch):
 
     for name in ("blend.blend", "channels.mix", "gamma.search", "guided.guided", "ratio.search"):
         in_graphs.load(name)
-    in_graphs.load("solver.solve")
+    in_graphs.load("solver.solve"), in_graphs.load("camera.blurred")
     counter, launch = Counter(), tiles.launch
     for name, module in list(sys.modules.items()):
         if name.startswith("lowlight_torch._kernels.") and vars(module).get("launch") is launch:
