@@ -244,7 +244,9 @@ def _lit(light: Tensor, luma: Tensor, shade: Tensor, spared_stops: Setting) -> T
 def _recorded(count: Tensor, sample: Tensor, electrons: Setting) -> Tensor:
     """`camera.with_noise`, whose read noise here bounds the root's slope, and then encoded."""
     deviation = torch.sqrt(count + _READ_NOISE * _READ_NOISE)
-    return linear_to_srgb(torch.addcmul(count, deviation, sample) / electrons)
+    light = torch.addcmul(count, deviation, sample)
+    light /= electrons
+    return linear_to_srgb(light)
 
 
 @formula()

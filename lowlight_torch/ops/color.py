@@ -137,8 +137,11 @@ def linear_to_srgb(image: Tensor) -> Tensor:
         image: Linear values of any shape, with white at 1.
     """
     upper = clamp(image, low=_LINEAR_KNEE)
-    rise = 1.055 * _rise(positive_power(upper, 1 / 2.4), _CURVE_AT_LINEAR_KNEE)
-    return _continued(rise, image - upper + _LINEAR_KNEE, slope=12.92)
+    rise = _rise(positive_power(upper, 1 / 2.4), _CURVE_AT_LINEAR_KNEE)
+    below_knee = image - upper
+    below_knee += _LINEAR_KNEE
+    below_knee *= 12.92
+    return torch.add(below_knee, rise, alpha=1.055)
 
 
 def cielab_roots(image: Tensor) -> Tensor:
