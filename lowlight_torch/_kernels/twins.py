@@ -15,7 +15,7 @@ from lowlight_torch._kernels import words
 from lowlight_torch._kernels.tiles import IS_INTERPRETED
 
 _READABLE = (ast.Assign, ast.Return, ast.Expr, ast.Name, ast.Constant, ast.Tuple, ast.Call)
-_READABLE += (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Attribute)
+_READABLE += (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Attribute, ast.AugAssign)
 
 
 @cache
@@ -51,6 +51,7 @@ def _bind(node: ast.AST, function: FunctionType, names: dict[str, Any]) -> None:
 
     if not isinstance(node, ast.stmt | ast.expr):
         return
+    arguments = inspect.signature(function).parameters
     if isinstance(node, ast.Attribute) and isinstance(
         module := global_named(node.value), ModuleType
     ):
@@ -60,13 +61,15 @@ def _bind(node: ast.AST, function: FunctionType, names: dict[str, Any]) -> None:
     elif (
         not isinstance(node, _READABLE)
         or isinstance(node, ast.Attribute)
+        # A tensor would change in place, for the caller too, and a block would not.
+        or (isinstance(node, ast.AugAssign) and ast.unparse(node.target) in arguments)
         or isinstance(getattr(node, "op", None), ast.Pow | ast.Mod | ast.FloorDiv | ast.MatMult)
         or (value := global_named(node)) is NotImplemented
     ):
         raise TypeError(
             f"Triton cannot read `{ast.unparse(node).splitlines()[0]}` in {function.__name__}. A "
-            "formula has no methods, slices, loops, branches, built-ins, **, % or //; "
-            f"use the functions {', '.join(words.WORDS)}"
+            "formula has no methods, slices, loops, branches, built-ins, **, % or //, and changes "
+            f"no argument; use the functions {', '.join(words.WORDS)}"
         )
     elif isinstance(node, ast.Name) and value is not None and not isinstance(value, ModuleType):
         names[node.id] = _in_triton(value)

@@ -132,6 +132,11 @@ def with_a_builtin(x):
     return x * max(1, 2)
 
 
+def with_a_changed_argument(x):
+    x += 1
+    return x
+
+
 def with_no_word(x):
     return torch.erf(x)
 
@@ -149,6 +154,7 @@ def with_a_bad_helper(x):
         (with_a_slice, "in with_a_slice.*use the functions .*clamp"),
         (with_a_branch, "`if OFFSET:`"),
         (with_a_builtin, "`max`"),
+        (with_a_changed_argument, "changes no argument"),
         (with_no_word, "cannot call erf"),
         (with_a_bad_helper, "in with_a_power"),
     ],
