@@ -1,6 +1,7 @@
 """The package works when installed away from the checkout."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -79,5 +80,8 @@ def test_it_installs_beside_other_packages_and_moves_none_of_them(others, run, t
 @pytest.mark.slow
 def test_the_docs_extra_alone_builds_the_manual(run, tmp_path):
     run("uv", "pip", "install", f"{ROOT}[docs]")
-    run("mkdocs", "build", "--strict", "-f", ROOT / "mkdocs.yml", "--site-dir", tmp_path / "site")
+    for name in ("docs", "notebooks"):
+        shutil.copytree(ROOT / name, tmp_path / name)
+    shutil.copy(ROOT / "CHANGELOG.md", tmp_path)
+    run("python", "-m", "docs.tools.site")
     assert "RandomNight" in (tmp_path / "site/reference/albumentations.html").read_text()
