@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 from lowlight_torch import ops
 from lowlight_torch._runtime import exact_product
-from lowlight_torch._runtime.stencils import taps
+from lowlight_torch._runtime.stencils import planes, taps
 from tests.devices import Recorder, as_on_an_accelerator
 
 FILTERS = {
@@ -84,3 +84,28 @@ def test_a_tracers_mode_leaves_no_table_behind():
     with torch._subclasses.FakeTensorMode(allow_non_fake_inputs=True):
         ops.pyramid_down(x)
     assert_close(ops.pyramid_down(x), as_on_an_accelerator(ops.pyramid_down)(x))
+
+
+def test_a_batch_too_large_to_index_is_taken_in_parts(monkeypatch):
+    sizes, x = [], torch.rand(5, 3, 6, 8)
+
+    def halved(part):
+        sizes.append(len(part))
+        return F.avg_pool2d(part, 2)
+
+    monkeypatch.setattr(planes, "MOST_VALUES", 4 * 6 * 8)
+    found = with_gradients(lambda x: planes.on_planes(x, halved), x)
+    assert sizes == [4, 4, 4, 3]
+    assert_close(found, with_gradients(lambda x: F.avg_pool2d(x, 2), x))
+
+
+@pytest.mark.parametrize(
+    ("rows", "new", "dtype"), [(300_000, 600_000, torch.float32), (250, 10, torch.float64)]
+)
+def test_resizing_avoids_the_operator_where_cudas_goes_wrong(rows, new, dtype):
+    x = torch.linspace(0.2, 0.8, rows, dtype=dtype).view(1, 1, rows, 1)
+    with Recorder() as recorder:
+        found = ops.resize(x, (new, 1))
+    assert not any("bicubic" in name for name in recorder.names)
+    expected = F.interpolate(x.double().mT, (1, new), mode="bicubic", antialias=True).mT
+    assert_close(found, expected.to(dtype))
