@@ -14,9 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lowlight_torch._augment import defaults, samplers
+from lowlight_torch._augment import samplers
 from lowlight_torch._augment.arguments import Range, checked_probability, method_module
 from lowlight_torch._augment.clips import enhance_clips
+from lowlight_torch._augment.settings import Enhancement, LowLight, Night, described_by
 from lowlight_torch._augment.workers import worker_seed
 from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS
 from lowlight_torch._contract.images import check_image
@@ -71,12 +72,11 @@ else:
 
 
 class _ArrayTransform(_Drawing):
-    def __init__(self, arguments: dict[str, Any]) -> None:
-        """`arguments` are the `locals()` of the subclass's `__init__`."""
-        super().__init__(p=arguments["p"])
-        # `to_dict` and replays read the arguments back from attributes of the same names.
-        for name in arguments.keys() - {"self", "sampler", "__class__"}:
-            setattr(self, name, arguments[name])
+    """`to_dict` and replays read the arguments back from attributes of the same names."""
+
+    def __init__(self, p: float, channel_order: _ChannelOrder) -> None:
+        super().__init__(p=p)
+        self.channel_order = channel_order
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "channel_order" and value not in ("rgb", "bgr"):
@@ -111,9 +111,13 @@ class _ArrayTransform(_Drawing):
 
 
 class _RandomTransform(_ArrayTransform):
-    def __init__(self, sampler: samplers.Sampler, arguments: dict[str, Any]) -> None:
+    def __init__(
+        self, sampler: samplers.Sampler, settings: object, p: float, channel_order: _ChannelOrder
+    ) -> None:
         self._sampler = sampler
-        super().__init__(arguments)
+        super().__init__(p, channel_order)
+        for name, value in vars(settings).items():
+            setattr(self, name, value)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in getattr(vars(self).get("_sampler"), "checks", ()):
@@ -132,7 +136,7 @@ class _RandomTransform(_ArrayTransform):
         return self._sampler(clips, self._sampler.draw(1, generator), chosen, generator)
 
 
-@defaults.described_by(defaults.LowLight)
+@described_by(LowLight)
 class RandomLowLight(_RandomTransform):
     """{shared}
         channel_order: `"rgb"`, or `"bgr"` for images from OpenCV and in Ultralytics.
@@ -145,20 +149,21 @@ class RandomLowLight(_RandomTransform):
     def __init__(
         self,
         *,
-        stops: Range = defaults.LowLight.stops,
-        unevenness: float = defaults.LowLight.unevenness,
-        cast: float = defaults.LowLight.cast,
-        electrons: Range | None = defaults.LowLight.electrons,
-        read_noise: Range = defaults.LowLight.read_noise,
+        stops: Range = LowLight.stops,
+        unevenness: float = LowLight.unevenness,
+        cast: float = LowLight.cast,
+        electrons: Range | None = LowLight.electrons,
+        read_noise: Range = LowLight.read_noise,
         bits: int | None = None,
-        p: float = defaults.LowLight.p,
+        p: float = LowLight.p,
         channel_order: _ChannelOrder = "rgb",
         validate_args: bool = True,
     ) -> None:
-        super().__init__(samplers.LowLightSampler(locals()), locals())
+        settings = LowLight(stops, unevenness, cast, electrons, read_noise, bits, validate_args)
+        super().__init__(samplers.LowLightSampler(settings), settings, p, channel_order)
 
 
-@defaults.described_by(defaults.Night)
+@described_by(Night)
 class RandomNight(_RandomTransform):
     """{shared}
         channel_order: `"rgb"`, or `"bgr"` for images from OpenCV and in Ultralytics.
@@ -171,26 +176,30 @@ class RandomNight(_RandomTransform):
     def __init__(
         self,
         *,
-        stops: Range = defaults.Night.stops,
-        unevenness: float = defaults.Night.unevenness,
-        cast: float = defaults.Night.cast,
-        warmth: Range = defaults.Night.warmth,
-        lamps: Range = defaults.Night.lamps,
-        blur: Range = defaults.Night.blur,
-        electrons: Range | None = defaults.Night.electrons,
-        denoising: Range = defaults.Night.denoising,
-        saturation: Range = defaults.Night.saturation,
-        contrast: Range = defaults.Night.contrast,
-        crush: Range = defaults.Night.crush,
-        quality: Range | None = defaults.Night.quality,
-        p: float = defaults.Night.p,
+        stops: Range = Night.stops,
+        unevenness: float = Night.unevenness,
+        cast: float = Night.cast,
+        warmth: Range = Night.warmth,
+        lamps: Range = Night.lamps,
+        blur: Range = Night.blur,
+        electrons: Range | None = Night.electrons,
+        denoising: Range = Night.denoising,
+        saturation: Range = Night.saturation,
+        contrast: Range = Night.contrast,
+        crush: Range = Night.crush,
+        quality: Range | None = Night.quality,
+        p: float = Night.p,
         channel_order: _ChannelOrder = "rgb",
         validate_args: bool = True,
     ) -> None:
-        super().__init__(samplers.NightSampler(locals()), locals())
+        settings = Night(
+            stops, unevenness, cast, warmth, lamps, blur, electrons, denoising, saturation,
+            contrast, crush, quality, validate_args,
+        )  # fmt: skip
+        super().__init__(samplers.NightSampler(settings), settings, p, channel_order)
 
 
-@defaults.described_by(defaults.Enhancement)
+@described_by(Enhancement)
 class RandomEnhance(_RandomTransform):
     """{shared}
         channel_order: `"rgb"`, or `"bgr"` for images from OpenCV and in Ultralytics.
@@ -204,13 +213,13 @@ class RandomEnhance(_RandomTransform):
         self,
         methods: Sequence[_Method] | None = None,
         *,
-        strength: Range = defaults.Enhancement.strength,
-        p: float = defaults.Enhancement.p,
+        strength: Range = Enhancement.strength,
+        p: float = Enhancement.p,
         channel_order: _ChannelOrder = "rgb",
         validate_args: bool = True,
     ) -> None:
-        sampler = samplers.EnhanceSampler(locals() | {"methods": _restored(methods)})
-        super().__init__(sampler, locals())
+        settings = Enhancement(_restored(methods), strength, validate_args)
+        super().__init__(samplers.EnhanceSampler(settings), settings, p, channel_order)
 
 
 class Enhance(_ArrayTransform):
@@ -230,7 +239,8 @@ class Enhance(_ArrayTransform):
     def __init__(
         self, module: _Method, *, p: float = 1.0, channel_order: _ChannelOrder = "rgb"
     ) -> None:
-        super().__init__(locals())
+        super().__init__(p, channel_order)
+        self.module: Any = module
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "module":

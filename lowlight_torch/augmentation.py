@@ -11,15 +11,16 @@ import torch
 from kornia.augmentation import IntensityAugmentationBase2D
 from torch import Tensor, nn
 
-from lowlight_torch._augment import defaults, samplers
+from lowlight_torch._augment import samplers
 from lowlight_torch._augment.arguments import Range
-from lowlight_torch._augment.faces import Face
+from lowlight_torch._augment.attributes import SettingsAsAttributes
+from lowlight_torch._augment.settings import Enhancement, LowLight, Night, described_by
 from lowlight_torch._contract.images import check_image
 
 __all__ = ["RandomEnhance", "RandomLowLight", "RandomNight"]
 
 
-class _RandomAugmentation(Face, IntensityAugmentationBase2D):
+class _RandomAugmentation(SettingsAsAttributes, IntensityAugmentationBase2D):
     def __init__(
         self,
         sampler: samplers.Sampler,
@@ -73,7 +74,7 @@ class _RandomNoisyAugmentation(_RandomAugmentation):
         return self._augment(input, params, sample_noise=sample_noise)
 
 
-@defaults.described_by(defaults.LowLight)
+@described_by(LowLight)
 class RandomLowLight(_RandomNoisyAugmentation):
     """{shared}
         same_on_batch: Whether all images share one draw, and one sample of noise.
@@ -88,21 +89,22 @@ class RandomLowLight(_RandomNoisyAugmentation):
     def __init__(
         self,
         *,
-        stops: Range = defaults.LowLight.stops,
-        unevenness: float = defaults.LowLight.unevenness,
-        cast: float = defaults.LowLight.cast,
-        electrons: Range | None = defaults.LowLight.electrons,
-        read_noise: Range = defaults.LowLight.read_noise,
+        stops: Range = LowLight.stops,
+        unevenness: float = LowLight.unevenness,
+        cast: float = LowLight.cast,
+        electrons: Range | None = LowLight.electrons,
+        read_noise: Range = LowLight.read_noise,
         bits: int | None = None,
-        p: float = defaults.LowLight.p,
+        p: float = LowLight.p,
         same_on_batch: bool = False,
         keepdim: bool = False,
         validate_args: bool = True,
     ) -> None:
-        super().__init__(samplers.LowLightSampler(locals()), p, same_on_batch, keepdim)
+        settings = LowLight(stops, unevenness, cast, electrons, read_noise, bits, validate_args)
+        super().__init__(samplers.LowLightSampler(settings), p, same_on_batch, keepdim)
 
 
-@defaults.described_by(defaults.Night)
+@described_by(Night)
 class RandomNight(_RandomNoisyAugmentation):
     """{shared}
         same_on_batch: Whether all images share one draw, and one sample of noise.
@@ -117,27 +119,31 @@ class RandomNight(_RandomNoisyAugmentation):
     def __init__(
         self,
         *,
-        stops: Range = defaults.Night.stops,
-        unevenness: float = defaults.Night.unevenness,
-        cast: float = defaults.Night.cast,
-        warmth: Range = defaults.Night.warmth,
-        lamps: Range = defaults.Night.lamps,
-        blur: Range = defaults.Night.blur,
-        electrons: Range | None = defaults.Night.electrons,
-        denoising: Range = defaults.Night.denoising,
-        saturation: Range = defaults.Night.saturation,
-        contrast: Range = defaults.Night.contrast,
-        crush: Range = defaults.Night.crush,
-        quality: Range | None = defaults.Night.quality,
-        p: float = defaults.Night.p,
+        stops: Range = Night.stops,
+        unevenness: float = Night.unevenness,
+        cast: float = Night.cast,
+        warmth: Range = Night.warmth,
+        lamps: Range = Night.lamps,
+        blur: Range = Night.blur,
+        electrons: Range | None = Night.electrons,
+        denoising: Range = Night.denoising,
+        saturation: Range = Night.saturation,
+        contrast: Range = Night.contrast,
+        crush: Range = Night.crush,
+        quality: Range | None = Night.quality,
+        p: float = Night.p,
         same_on_batch: bool = False,
         keepdim: bool = False,
         validate_args: bool = True,
     ) -> None:
-        super().__init__(samplers.NightSampler(locals()), p, same_on_batch, keepdim)
+        settings = Night(
+            stops, unevenness, cast, warmth, lamps, blur, electrons, denoising, saturation,
+            contrast, crush, quality, validate_args,
+        )  # fmt: skip
+        super().__init__(samplers.NightSampler(settings), p, same_on_batch, keepdim)
 
 
-@defaults.described_by(defaults.Enhancement)
+@described_by(Enhancement)
 class RandomEnhance(_RandomAugmentation):
     """{shared}
         same_on_batch: Whether all images share one method and strength.
@@ -152,13 +158,14 @@ class RandomEnhance(_RandomAugmentation):
         self,
         methods: Sequence[str | nn.Module] | None = None,
         *,
-        strength: Range = defaults.Enhancement.strength,
-        p: float = defaults.Enhancement.p,
+        strength: Range = Enhancement.strength,
+        p: float = Enhancement.p,
         same_on_batch: bool = False,
         keepdim: bool = False,
         validate_args: bool = True,
     ) -> None:
-        super().__init__(samplers.EnhanceSampler(locals()), p, same_on_batch, keepdim)
+        settings = Enhancement(methods, strength, validate_args)
+        super().__init__(samplers.EnhanceSampler(settings), p, same_on_batch, keepdim)
 
     def apply_transform(
         self,

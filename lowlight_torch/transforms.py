@@ -16,11 +16,12 @@ from torch import Generator, Tensor, nn
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from lowlight_torch._augment import defaults, samplers
+from lowlight_torch._augment import samplers
 from lowlight_torch._augment.arguments import Range, check_single_image_module
+from lowlight_torch._augment.attributes import SettingsAsAttributes
 from lowlight_torch._augment.clips import enhance_clips
-from lowlight_torch._augment.faces import Face
 from lowlight_torch._augment.randomness import check_generator, uniform
+from lowlight_torch._augment.settings import Enhancement, LowLight, Night, described_by
 from lowlight_torch._augment.stray_arrays import find_array_image
 from lowlight_torch._augment.workers import Inheritance
 from lowlight_torch._contract.images import check_image
@@ -58,7 +59,7 @@ class _ImageTransform(v2.Transform):
             )
 
 
-class _RandomTransform(Face, _ImageTransform):
+class _RandomTransform(SettingsAsAttributes, _ImageTransform):
     def __init__(self, sampler: samplers.Sampler, p: float, generator: Generator | None) -> None:
         super().__init__()
         self._sampler, self.p, self.generator = sampler, p, generator
@@ -91,7 +92,7 @@ class _RandomTransform(Face, _ImageTransform):
         return f"{type(self).__name__}({self._sampler.extra_repr()}, p={self.p})"
 
 
-@defaults.described_by(defaults.LowLight)
+@described_by(LowLight)
 class RandomLowLight(_RandomTransform):
     """{shared}
         generator: A `torch.Generator` for all that is drawn. By default, torch's own are used.
@@ -103,20 +104,21 @@ class RandomLowLight(_RandomTransform):
     def __init__(
         self,
         *,
-        stops: Range = defaults.LowLight.stops,
-        unevenness: float = defaults.LowLight.unevenness,
-        cast: float = defaults.LowLight.cast,
-        electrons: Range | None = defaults.LowLight.electrons,
-        read_noise: Range = defaults.LowLight.read_noise,
+        stops: Range = LowLight.stops,
+        unevenness: float = LowLight.unevenness,
+        cast: float = LowLight.cast,
+        electrons: Range | None = LowLight.electrons,
+        read_noise: Range = LowLight.read_noise,
         bits: int | None = None,
-        p: float = defaults.LowLight.p,
+        p: float = LowLight.p,
         generator: Generator | None = None,
         validate_args: bool = True,
     ) -> None:
-        super().__init__(samplers.LowLightSampler(locals()), p, generator)
+        settings = LowLight(stops, unevenness, cast, electrons, read_noise, bits, validate_args)
+        super().__init__(samplers.LowLightSampler(settings), p, generator)
 
 
-@defaults.described_by(defaults.Night)
+@described_by(Night)
 class RandomNight(_RandomTransform):
     """{shared}
         generator: A `torch.Generator` for all that is drawn. By default, torch's own are used.
@@ -128,26 +130,30 @@ class RandomNight(_RandomTransform):
     def __init__(
         self,
         *,
-        stops: Range = defaults.Night.stops,
-        unevenness: float = defaults.Night.unevenness,
-        cast: float = defaults.Night.cast,
-        warmth: Range = defaults.Night.warmth,
-        lamps: Range = defaults.Night.lamps,
-        blur: Range = defaults.Night.blur,
-        electrons: Range | None = defaults.Night.electrons,
-        denoising: Range = defaults.Night.denoising,
-        saturation: Range = defaults.Night.saturation,
-        contrast: Range = defaults.Night.contrast,
-        crush: Range = defaults.Night.crush,
-        quality: Range | None = defaults.Night.quality,
-        p: float = defaults.Night.p,
+        stops: Range = Night.stops,
+        unevenness: float = Night.unevenness,
+        cast: float = Night.cast,
+        warmth: Range = Night.warmth,
+        lamps: Range = Night.lamps,
+        blur: Range = Night.blur,
+        electrons: Range | None = Night.electrons,
+        denoising: Range = Night.denoising,
+        saturation: Range = Night.saturation,
+        contrast: Range = Night.contrast,
+        crush: Range = Night.crush,
+        quality: Range | None = Night.quality,
+        p: float = Night.p,
         generator: Generator | None = None,
         validate_args: bool = True,
     ) -> None:
-        super().__init__(samplers.NightSampler(locals()), p, generator)
+        settings = Night(
+            stops, unevenness, cast, warmth, lamps, blur, electrons, denoising, saturation,
+            contrast, crush, quality, validate_args,
+        )  # fmt: skip
+        super().__init__(samplers.NightSampler(settings), p, generator)
 
 
-@defaults.described_by(defaults.Enhancement)
+@described_by(Enhancement)
 class RandomEnhance(_RandomTransform):
     """{shared}
         generator: A `torch.Generator` for all that is drawn. By default, torch's own are used.
@@ -161,12 +167,13 @@ class RandomEnhance(_RandomTransform):
         self,
         methods: Sequence[str | nn.Module] | None = None,
         *,
-        strength: Range = defaults.Enhancement.strength,
-        p: float = defaults.Enhancement.p,
+        strength: Range = Enhancement.strength,
+        p: float = Enhancement.p,
         generator: Generator | None = None,
         validate_args: bool = True,
     ) -> None:
-        super().__init__(samplers.EnhanceSampler(locals()), p, generator)
+        settings = Enhancement(methods, strength, validate_args)
+        super().__init__(samplers.EnhanceSampler(settings), p, generator)
 
 
 class Enhance(_ImageTransform):

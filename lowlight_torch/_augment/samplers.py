@@ -23,6 +23,7 @@ from lowlight_torch._augment.arguments import (
 from lowlight_torch._augment.camera import CONTRACT, checked_bits, darken
 from lowlight_torch._augment.clips import SKIPPED, by_group, draws_for, enhance_clips
 from lowlight_torch._augment.randomness import log_uniform, on_device, uniform, uniform_rows
+from lowlight_torch._augment.settings import Enhancement, LowLight, Night
 from lowlight_torch._contract.settings import STRENGTH, Real, working_type
 
 Draws = dict[str, Tensor]
@@ -47,11 +48,10 @@ class Sampler(nn.Module):
 
     checks: ClassVar[dict[str, Check]]
 
-    def __init__(self, arguments: dict[str, Any]) -> None:
-        """`arguments` holds those of the transform, by name."""
+    def __init__(self, settings: LowLight | Night | Enhancement) -> None:
         super().__init__()
         for name in self.checks:
-            self.set(name, arguments[name])
+            self.set(name, getattr(settings, name))
 
     def set(self, name: str, value: Any) -> None:
         setattr(self, name, self.checks[name](name, value))

@@ -7,7 +7,7 @@ from torch import nn
 from lowlight_torch._augment.arguments import checked_probability
 
 
-class Face(nn.Module):
+class SettingsAsAttributes(nn.Module):
     """Comes before a framework's base class, and hands the settings to and from `_sampler`."""
 
     def __setattr__(self, name: str, value: Any) -> None:

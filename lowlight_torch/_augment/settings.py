@@ -1,22 +1,29 @@
-"""The random transforms' default settings and descriptions, which every framework's face shares."""
+"""The random transforms' settings, with the defaults and descriptions that all frameworks share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from inspect import cleandoc
-from typing import TypeVar
+from typing import ClassVar, TypeVar
+
+from torch import nn
+
+from lowlight_torch._augment.arguments import Range
 
 T = TypeVar("T", bound=type)
 
 
 def described_by(shared: type) -> Callable[[T], T]:
-    """Put the shared docstring in place of `{shared}` in a face's own."""
+    """Put the shared docstring in place of `{shared}` in a transform's own."""
 
-    def decorate(face: T) -> T:
-        face.__doc__ = cleandoc(face.__doc__ or "").format(shared=cleandoc(shared.__doc__ or ""))
-        return face
+    def decorate(transform: T) -> T:
+        own, common = (cleandoc(x.__doc__ or "") for x in (transform, shared))
+        transform.__doc__ = own.format(shared=common)
+        return transform
 
     return decorate
 
 
+@dataclass(frozen=True)
 class LowLight:
     """Make photos look like short raw exposures: very dark, and with a sensor's noise.
 
@@ -35,14 +42,17 @@ class LowLight:
         validate_args: Whether to check the pixel values, which waits for the device.
     """
 
-    stops = (4.0, 7.0)
-    unevenness = 0.5
-    cast = 0.5
-    electrons = (5_000.0, 20_000.0)
-    read_noise = (1.0, 3.0)
-    p = 0.5
+    stops: Range = (4.0, 7.0)
+    unevenness: float = 0.5
+    cast: float = 0.5
+    electrons: Range | None = (5_000.0, 20_000.0)
+    read_noise: Range = (1.0, 3.0)
+    bits: int | None = None
+    validate_args: bool = True
+    p: ClassVar[float] = 0.5
 
 
+@dataclass(frozen=True)
 class Night:
     """Make daylight photos look as if taken at night, with a camera's processing.
 
@@ -69,21 +79,23 @@ class Night:
         validate_args: Whether to check the pixel values, which waits for the device.
     """
 
-    stops = (1.0, 5.0)
-    unevenness = 1.5
-    cast = 0.0
-    warmth = 0.0
-    lamps = (0.0, 0.6)
-    blur = (0.0, 1.5)
-    electrons = (5_000.0, 20_000.0)
-    denoising = (0.0, 1.0)
-    saturation = (0.6, 1.2)
-    contrast = (1.0, 1.4)
-    crush = (0.0, 0.05)
-    quality = (50.0, 95.0)
-    p = 0.5
+    stops: Range = (1.0, 5.0)
+    unevenness: float = 1.5
+    cast: float = 0.0
+    warmth: Range = 0.0
+    lamps: Range = (0.0, 0.6)
+    blur: Range = (0.0, 1.5)
+    electrons: Range | None = (5_000.0, 20_000.0)
+    denoising: Range = (0.0, 1.0)
+    saturation: Range = (0.6, 1.2)
+    contrast: Range = (1.0, 1.4)
+    crush: Range = (0.0, 0.05)
+    quality: Range | None = (50.0, 95.0)
+    validate_args: bool = True
+    p: ClassVar[float] = 0.5
 
 
+@dataclass(frozen=True)
 class Enhancement:
     """Enhance each image with a random method, at a random strength.
 
@@ -97,5 +109,7 @@ class Enhancement:
         validate_args: Whether the methods that are given by name check the pixel values.
     """
 
-    strength = (0.25, 1.0)
-    p = 0.5
+    methods: Sequence[str | nn.Module] | None = None
+    strength: Range = (0.25, 1.0)
+    validate_args: bool = True
+    p: ClassVar[float] = 0.5
