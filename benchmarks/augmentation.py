@@ -1,7 +1,6 @@
 """What the augmentations cost: `python -m benchmarks.augmentation`.
 
 Rates are those of one `DataLoader` worker: one thread, and one 640x640 uint8 photo a call.
-Launches are simulated: they count the operators that a GPU would be given, and say nothing of time.
 """
 
 import argparse
@@ -42,42 +41,12 @@ def rates(rounds: int) -> None:
     print_table("One thread", ["transform", "images a second", "time, over `ColorJitter`'s"], rows)
 
 
-def launches() -> None:
-    from tests.gpu.counting import Launches
-
-    class OnDevice(Launches):
-        """Leaves out the drawing of settings, which stays on the CPU."""
-
-        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-            before = len(self.names)
-            result = super().__torch_dispatch__(func, types, args, kwargs)
-            if getattr(result[0] if isinstance(result, tuple) else result, "is_cpu", True):
-                del self.names[before:]
-            return result
-
-    def counted(name: str, batch: int) -> int:
-        transform = getattr(ll.transforms, name)(p=1, validate_args=False)
-        images = torch.empty(batch, 3, 640, 640, dtype=torch.uint8, device="meta")
-        for _ in range(2):  # The first call also makes constants.
-            torch.manual_seed(0)
-            with OnDevice() as recorder:
-                transform(images)
-        return len(recorder.names)
-
-    rows = ([f"`{name}`", counted(name, 1), counted(name, 64)] for name in NAMES)
-    print_table("Simulated launches", ["transform", "1 image", "64 images"], rows)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=("rates", "launches"))
     parser.add_argument("--rounds", type=int, default=60, help="timed calls of each transform")
     options = parser.parse_args()
     torch.manual_seed(0)
-    if options.only != "launches":
-        rates(options.rounds)
-    if options.only != "rates":
-        launches()
+    rates(options.rounds)
 
 
 if __name__ == "__main__":

@@ -49,7 +49,8 @@ def test_docstrings():
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_pages(page):
     scope = {"__name__": "__main__"}
-    for example in examples(page):
+    # A reader may run a page again, among the files that it wrote.
+    for example in examples(page) * (2 if "write_image(" in "".join(examples(page)) else 1):
         exec(compile(example, page.name, "exec"), scope)
 
 

@@ -8,8 +8,8 @@ import torch
 from torch import nn
 
 from benchmarks.night import classification, detection, exdark, fine_tuning
-from benchmarks.night.augmentations import ABLATIONS, AUGMENTATIONS
-from benchmarks.recognition.task import Photos
+from benchmarks.night.augmentations import AUGMENTATIONS
+from benchmarks.night.fine_tuning import Photos
 from tests.scenes import scene
 
 
@@ -41,11 +41,11 @@ def test_only_the_first_stages_learn_and_batch_norm_keeps_its_statistics():
     assert changed == {"conv1.weight", "conv1.bias", "bn1.weight", "bn1.bias"}
 
 
-@pytest.mark.parametrize("name", AUGMENTATIONS | ABLATIONS)
+@pytest.mark.parametrize("name", AUGMENTATIONS)
 def test_each_augmentation_draws_for_each_image(name):
     torch.manual_seed(0)
     images = scene(1, 3, 16, 16).repeat(4, 1, 1, 1)
-    results = (AUGMENTATIONS | ABLATIONS)[name]()(images)
+    results = AUGMENTATIONS[name]()(images)
     assert len(torch.cat([images, results]).unique(dim=0)) == 5
 
 

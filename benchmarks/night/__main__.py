@@ -17,7 +17,7 @@ from torchvision.transforms import v2
 import lowlight_torch as ll
 from benchmarks._common import data_folder, print_table
 from benchmarks.night import classification, detection, exdark, fine_tuning
-from benchmarks.night.augmentations import ABLATIONS, AUGMENTATIONS
+from benchmarks.night.augmentations import AUGMENTATIONS
 
 Rows = Iterator[list[str]]
 
@@ -43,16 +43,6 @@ def front_ends(options: Namespace) -> Rows:
         yield [name, _percent(hits), _interval(*change)]
 
 
-def augmentations(options: Namespace) -> Rows:
-    """Fine-tuned on daylight photos under each augmentation; means over the seeds."""
-    return _fine_tuned_rows(AUGMENTATIONS, options)
-
-
-def ablations(options: Namespace) -> Rows:
-    """The same, under `RandomNight` with some of its steps changed."""
-    return _fine_tuned_rows(ABLATIONS, options)
-
-
 def detections(options: Namespace) -> Rows:
     """A frozen DETR behind each front end."""
     boxes = exdark.boxes_by_photo(data_folder() / "exdark", options.part)
@@ -64,16 +54,17 @@ def detections(options: Namespace) -> Rows:
         yield [name, *(f"{score:.1f}" for score in scores)]
 
 
-def _fine_tuned_rows(table: dict[str, Callable[[], Any]], options: Namespace) -> Rows:
+def augmentations(options: Namespace) -> Rows:
+    """Fine-tuned on daylight photos under each augmentation; means over the seeds."""
     photos, day_before = _objects(options.part).photos, _daylight_hits(network())
     night_before = _hits_behind("nothing", options)
     yield ["no fine-tuning", _percent(night_before), "0", "0", _percent(day_before), "0"]
-    for name in _chosen(table, options):
+    for name in _chosen(AUGMENTATIONS, options):
         runs = [
             _kept(
                 options,
                 f"{name}, {options.steps} steps, seed {seed}",
-                partial(_fine_tune, table[name](), seed, options),
+                partial(_fine_tune, AUGMENTATIONS[name](), seed, options),
             )
             for seed in options.seeds
         ]
@@ -148,7 +139,6 @@ _TUNED = ["augmentation", "night top-1", "change", "by seed", "daylight top-1", 
 TABLES: dict[Callable[[Namespace], Rows], list[str]] = {
     front_ends: ["front end", "top-1", "change"],
     augmentations: _TUNED,
-    ablations: _TUNED,
     detections: ["front end", "mAP", "mAP at 0.5"],
 }
 

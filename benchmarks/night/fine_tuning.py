@@ -10,13 +10,19 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torchvision.transforms import v2
 
+import lowlight_torch as ll
 from benchmarks.night.exdark import SIDE
-from benchmarks.recognition.task import Photos, load_photos, split
 
 Augmentation = Callable[[Tensor], Tensor]
 
 STEPS, BATCH, PLAIN, PEAK_RATE = 200, 16, 4, 3e-4
 LEARNING = ("conv1", "bn1", "layer1", "layer2")
+LEARNED_SHARE = 0.6
+
+
+class Photos(NamedTuple):
+    images: Tensor
+    labels: Tensor
 
 
 class Lessons(NamedTuple):
@@ -27,10 +33,15 @@ class Lessons(NamedTuple):
 
 
 def daylight_photos(folder: Path) -> tuple[Photos, Photos]:
-    """Those to learn on, and those to score daylight on."""
-    photos = load_photos(folder, torch.device("cpu"))
-    smaller, larger = split(len(photos.labels), validate=False)
-    return photos.take(larger), photos.take(smaller)
+    """Those to learn on, and those to score daylight on. Each is named after its class index."""
+    paths = sorted(folder.glob("*.jpg"))
+    if not paths:
+        raise FileNotFoundError(f"expected photos named CLASS.jpg in {folder}, found none")
+    images = torch.stack([ll.io.read_image(path).expand(3, -1, -1) for path in paths]) / 255
+    labels = torch.tensor([int(path.stem) for path in paths])
+    order = torch.randperm(len(paths), generator=torch.Generator().manual_seed(0))
+    learned, scored = order.tensor_split([round(len(paths) * LEARNED_SHARE)])
+    return Photos(images[learned], labels[learned]), Photos(images[scored], labels[scored])
 
 
 @torch.no_grad()
