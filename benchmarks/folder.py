@@ -28,8 +28,8 @@ from PIL import Image
 
 import lowlight_torch as ll
 from lowlight_torch._catalog import SINGLE_IMAGE_METHODS
-from lowlight_torch.cli._engine import Engine, Item
-from lowlight_torch.cli._model import build_method
+from lowlight_torch.cli.batch.engine import Engine, Item
+from lowlight_torch.cli.model import build_method
 
 T = TypeVar("T")
 

@@ -17,7 +17,7 @@ LAYERS = [
     {"_contract", "ops"},
     {"methods"},
     {"_catalog"},
-    {"_augment", "_cli_maths", "io", "losses", "metrics", "video"},
+    {"_augment", "io", "losses", "metrics", "video"},
     {"albumentations", "augmentation", "functional", "transforms", "_darken", "_random"},
     {"cli"},
     {"__main__"},

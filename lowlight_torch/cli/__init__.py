@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
 
-from lowlight_torch.cli._arguments import build_parser
-from lowlight_torch.cli._errors import FAILED, INTERRUPTED, USAGE, UsageError, describe, one_line
+from lowlight_torch.cli.commands.arguments import build_parser
+from lowlight_torch.cli.errors import FAILED, INTERRUPTED, USAGE, UsageError, describe, one_line
 
 __all__ = ["main"]
 
@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with _quiet_codecs():
             # Imported only now, so that `--help` and mistakes in the arguments need no torch.
-            return import_module(f"{__name__}._{arguments.command}").run(arguments)
+            return import_module(f"{__name__}.commands.{arguments.command}").run(arguments)
     except UsageError as error:
         print(f"lowlight {arguments.command}: error: {one_line(str(error))}", file=sys.stderr)
         return USAGE

@@ -11,8 +11,8 @@ import torch
 
 from lowlight_torch import __version__, functional
 from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS, Entry
-from lowlight_torch.cli._errors import UsageError
-from lowlight_torch.cli._model import build_method, choose_device
+from lowlight_torch.cli.errors import UsageError
+from lowlight_torch.cli.model import build_method, choose_device
 from tests.cli.folders import contents, photos
 
 

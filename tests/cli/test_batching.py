@@ -8,7 +8,8 @@ import pytest
 import torch
 
 from lowlight_torch._catalog import SINGLE_IMAGE_METHODS
-from lowlight_torch.cli import _files, _pipeline
+from lowlight_torch.cli import photo_files
+from lowlight_torch.cli.batch import pipeline
 from tests.cli.folders import enhanced, listing, numbered
 from tests.io.samples import largest_difference, load, save, scene
 
@@ -58,10 +59,10 @@ def test_images_in_memory_do_not_grow_with_the_folder(
 ):
     for index in range(150):
         save(Path(f"in/{index:03}.png"), scene(8, 8 + index * all_sizes_differ, seed=index))
-    steps, read, write = [], _files.load, _files.save
-    monkeypatch.setattr(_pipeline, "_thread_count", lambda: 2)
-    monkeypatch.setattr(_files, "load", lambda *a: steps.append(1) or read(*a))
-    monkeypatch.setattr(_files, "save", lambda *a: write(*a) or steps.append(-1))
+    steps, read, write = [], photo_files.load, photo_files.save
+    monkeypatch.setattr(pipeline, "_thread_count", lambda: 2)
+    monkeypatch.setattr(photo_files, "load", lambda *a: steps.append(1) or read(*a))
+    monkeypatch.setattr(photo_files, "save", lambda *a: write(*a) or steps.append(-1))
     assert lowlight("enhance in -o out --batch-size 4").status == 0
     assert 4 <= np.cumsum(steps).max() <= 2 + 5 * 4  # decoding, and five batches
     assert_all_inverted()
@@ -71,15 +72,15 @@ def test_decoding_and_encoding_overlap_with_compute(lowlight, use_method, monkey
     numbered(3)
     # This opens only while file 0 is written, file 1 computed and file 2 read, all at once.
     meeting, calls = threading.Barrier(3, timeout=20), []
-    read, write = _files.load, _files.save
+    read, write = photo_files.load, photo_files.save
 
     def meet(now):
         if now:
             meeting.wait()
 
-    monkeypatch.setattr(_files, "load", lambda path, *a: meet("002" in path) or read(path, *a))
+    monkeypatch.setattr(photo_files, "load", lambda path, *a: meet("002" in path) or read(path, *a))
     monkeypatch.setattr(
-        _files, "save", lambda claim, *a: meet("000" in claim.job.target) or write(claim, *a)
+        photo_files, "save", lambda claim, *a: meet("000" in claim.job.target) or write(claim, *a)
     )
     use_method(lambda batch: calls.append(1) or meet(len(calls) == 2) or ~batch)
     assert lowlight("enhance in -o out --batch-size 1").status == 0

@@ -10,7 +10,7 @@ from PIL.ExifTags import Base
 from skimage import data
 
 import lowlight_torch as ll
-from lowlight_torch._cli_maths import likeness
+from lowlight_torch.cli.brackets import likeness
 from tests.cli.folders import contents, listing, tensor
 from tests.io.samples import channels_last, largest_difference, load, save
 

@@ -9,8 +9,8 @@ import pytest
 import torch
 
 from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS
-from lowlight_torch.cli._model import build_method
-from lowlight_torch.cli._settings import defaults_of, telling_values
+from lowlight_torch.cli.model import build_method
+from lowlight_torch.cli.settings import defaults_of, telling_values
 from tests.cli.folders import enhanced, photos
 from tests.io.samples import largest_difference, load, save, scene
 

@@ -12,7 +12,7 @@ import tifffile
 from PIL import ExifTags, Image
 
 from lowlight_torch._catalog import SINGLE_IMAGE_METHODS
-from lowlight_torch.cli import _files
+from lowlight_torch.cli import photo_files
 from tests.cli.folders import contents, enhanced, listing, numbered, photos
 from tests.io.samples import (
     AVIF,
@@ -199,7 +199,7 @@ def test_output_inside_the_input_is_not_read_and_links_are_followed_once(lowligh
 
 def test_a_full_disk_stops_the_run_and_the_same_command_finishes_it(lowlight, monkeypatch):
     numbered(60)
-    room, finish = iter(range(5)), _files.finish
+    room, finish = iter(range(5)), photo_files.finish
 
     def filling(*arguments):
         finish(*arguments)
@@ -207,7 +207,7 @@ def test_a_full_disk_stops_the_run_and_the_same_command_finishes_it(lowlight, mo
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     with monkeypatch.context() as full:
-        full.setattr(_files, "finish", filling)
+        full.setattr(photo_files, "finish", filling)
         status, out, errors = lowlight("enhance in -o out --batch-size 2")
     assert status == 1
     assert "No space left" in errors[0]

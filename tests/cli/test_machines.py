@@ -22,16 +22,18 @@ pytestmark = [
 WORKER = """
 import os, sys, time
 from pathlib import Path
-from lowlight_torch.cli import _files, _team, main
+from lowlight_torch.cli import main
+from lowlight_torch.cli import photo_files
+from lowlight_torch.cli.batch import workers
 stalling, seconds, silence, *words = sys.argv[1:]
-rank, write = os.environ["RANK"], _files.save
-_team._LONGEST_SILENCE = int(silence) or _team._LONGEST_SILENCE
+rank, write = os.environ["RANK"], photo_files.save
+workers._LONGEST_SILENCE = int(silence) or workers._LONGEST_SILENCE
 Path(f"pid{rank}").write_text(str(os.getpid()))
 def stall(claim, *arguments):
     if rank == stalling and int(Path(claim.job.target).stem) > 1:
         time.sleep(float(seconds))
     write(claim, *arguments)
-_files.save = stall
+photo_files.save = stall
 sys.exit(main(words))
 """
 

@@ -78,8 +78,9 @@ def torchrun(*target):
 RECORDED = """
 import os, sys, time
 from pathlib import Path
-from lowlight_torch.cli import _files, main
-rank, write = os.environ["RANK"], _files.save
+from lowlight_torch.cli import main
+from lowlight_torch.cli import photo_files
+rank, write = os.environ["RANK"], photo_files.save
 def record(claim, *arguments):
     while rank == "1" and not Path("out/008.png").exists():
         time.sleep(0.05)
@@ -87,7 +88,7 @@ def record(claim, *arguments):
     write(claim, *arguments)
     with open(f"log{rank}", "a") as log:
         print(Path(claim.job.target).name, file=log)
-_files.save = record
+photo_files.save = record
 sys.exit(main(sys.argv[1:]))
 """
 
@@ -122,7 +123,7 @@ import os, sys, time
 from lowlight_torch.cli import main
 rank = int(os.environ["RANK"])
 if rank and os.environ["TORCHELASTIC_RESTART_COUNT"] == "0":
-    from lowlight_torch.cli._team import _store
+    from lowlight_torch.cli.batch.workers import _store
     while not _store().add("tickets", 0):
         time.sleep(0.05)
     os._exit(1)

@@ -10,7 +10,8 @@ import pytest
 from PIL import ExifTags, Image
 from PIL.ExifTags import Base
 
-from lowlight_torch.cli import _capture, _combiner
+from lowlight_torch.cli.batch import capture
+from lowlight_torch.cli.brackets import combiner
 from tests.brackets.scenes import bracket_of
 from tests.cli.folders import COMMAND, contents, listing
 from tests.cli.test_processes import torchrun
@@ -102,7 +103,7 @@ def test_a_dry_run_only_lists(lowlight):
 def test_times_are_read_from_every_format_without_decoding(groups, suffix, monkeypatch):
     for first, second in ((1, 0), (4, 20)):
         bracket(first, second, name="card/{}" + suffix, states=())
-    monkeypatch.delattr(_capture, "read_picture")
+    monkeypatch.delattr(capture, "read_picture")
     assert groups() == ["1 2 3", "4 5 6"]
 
 
@@ -269,7 +270,7 @@ def test_a_full_disk_or_an_interrupt_ends_the_run(lowlight, monkeypatch, error, 
     def write(*_, **__):
         raise error
 
-    monkeypatch.setattr(_combiner, "save", write)
+    monkeypatch.setattr(combiner, "save", write)
     outcome = lowlight("fuse card -o out")
     assert outcome.status == status
     assert f"{left} not reached" in outcome.out

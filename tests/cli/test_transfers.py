@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import torch
 
-from lowlight_torch.cli import _engine
-from lowlight_torch.cli._engine import Engine, Item
-from lowlight_torch.cli._lanes import computed
-from lowlight_torch.cli._transfers import CudaTransfers
+from lowlight_torch.cli.batch import engine as _engine
+from lowlight_torch.cli.batch.engine import Engine, Item
+from lowlight_torch.cli.batch.overlap import computed
+from lowlight_torch.cli.batch.transfers import CudaTransfers
 from lowlight_torch.io._orientation import turned
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 import torch
 
-from lowlight_torch.cli._clip_log import logged
+from lowlight_torch.cli.clips.log import logged
 from tests.cli.folders import contents, listing, photos
 from tests.video.clips import decoded, make_clip, pictures, shown
 
@@ -351,7 +351,7 @@ def test_a_chunk_that_does_not_fit_is_halved(lowlight, use_method):
 
 
 def test_the_stages_overlap_and_few_frames_are_in_flight(lowlight, use_method, monkeypatch):
-    from lowlight_torch.io._clips import frames, writer
+    from lowlight_torch.cli.clips import frames, writer
 
     def watched(stage, function):
         return lambda *a: log.append((stage, threading.get_ident())) or function(*a)

@@ -44,18 +44,18 @@ def part(data: bytes) -> Parted:
         if kind == b"IEND" or not kind.isalpha():
             break
         # The decoder checks the pixels' sums, without holding the GIL.
-        is_sound = position <= len(data) and (
+        is_intact = position <= len(data) and (
             kind == b"IDAT" or zlib.crc32(whole[4:-4]) == int.from_bytes(whole[-4:])
         )
         if kind in _CODING:
-            if not is_sound:
+            if not is_intact:
                 raise ValueError(f"its {kind.decode()} chunk is cut short or fails its checksum")
             coded.append(whole)
-        elif kind[:1].isupper() and is_sound:
+        elif kind[:1].isupper() and is_intact:
             raise Refusal(f"it needs the chunk {kind.decode()}, which is not supported")
         elif kind in _TEXT:  # a wrong checksum here is mostly an editor's, and tools read on
             text.append((kind, bytes(whole[8 : 8 + length])))
-        elif is_sound or kind == b"eXIf":
+        elif is_intact or kind == b"eXIf":
             single.setdefault(kind, bytes(whole[8 : 8 + length]))
     if not any(whole[4:8] == b"IDAT" for whole in coded):
         raise ValueError("it has no image data: the IDAT chunk is missing")

@@ -1,0 +1,1 @@
+"""Working through many files: planning, claiming names, and keeping the device fed."""

@@ -1,0 +1,1 @@
+"""Making one picture of several photos, for `fuse` and `burst`."""
