@@ -40,6 +40,6 @@ class Inheritance:
 
 
 def _origin(generator: Any) -> tuple[int, bool]:
-    """Its seed, and whether nothing has been drawn since."""
+    """A generator's seed, and whether nothing has been drawn since it was set."""
     seed = generator.initial_seed()
     return seed, torch.equal(generator.get_state(), Generator().manual_seed(seed).get_state())

@@ -128,7 +128,7 @@ class Contract:
 
 
 class FusionContract(Contract):
-    """That of a method whose one input is a bracket, which its maths gets as `(B, N, 3, H, W)`."""
+    """The contract of a method that takes a bracket. Its maths gets `(B, N, 3, H, W)`."""
 
     item_dims = 4
 

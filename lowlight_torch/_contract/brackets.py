@@ -108,7 +108,7 @@ class _BurstContract(FusionContract):
 
 
 class _BracketContract(_BurstContract):
-    """Likewise, for a result that is a bracket too."""
+    """The contract of a layer that takes several images of a scene, and gives as many back."""
 
     def like_result(self, given: Tensor) -> Tensor:
         return given
@@ -127,7 +127,7 @@ def bracket_layer(maths: F) -> F:
 
 
 def burst_layer(maths: F) -> F:
-    """Likewise, for maths that gives one image."""
+    """Put the boundary around `maths` that merges several images of a scene into one."""
     return under_contract(maths, _BurstContract(reference=Reference()))
 
 

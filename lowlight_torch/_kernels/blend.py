@@ -61,7 +61,7 @@ class _Levels:
 
 @triton.jit
 def _level(H: Block, W: Block, row: Block, level: Block) -> Blocks:
-    """Its height and width, and how to find it: whether it is given, and its place in a row."""
+    """A level's height and width, whether it is the given image, and its place in a row."""
     h, w, start = H, W, -H * W
     for _ in range(level):
         h, w, start = (h + 1) // 2, (w + 1) // 2, start + h * w

@@ -68,7 +68,7 @@ def _has_plain_memory(x: Tensor) -> bool:
 
 
 def _is_in_make_fx() -> bool:
-    """That tracer runs on real tensors, and would record no kernel."""
+    """`make_fx` traces with real tensors, and would record no kernel."""
     module = sys.modules.get("torch.fx.experimental.proxy_tensor")
     return bool(module and module.get_proxy_mode())
 

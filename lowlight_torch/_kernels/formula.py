@@ -24,7 +24,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Planes that are only handed to words that read around each pixel, such as `laplacian`.
 Window = Annotated[Tensor, "window"]
-# Likewise, but of any size.
+# Planes of any size, which words such as `through_table` read at any place.
 Table = Annotated[Tensor, "table"]
 # A radius or taps, for which the kernel is built. Only a formula's last argument may be one.
 Constant = Annotated[Any, "constant"]

@@ -168,7 +168,7 @@ def _plan(descriptions: tuple[Any, ...], channels: tuple[int, ...], trim: int, l
     def layout(kind: str, own: Sequence[int], strides: Sequence[int], offset: int) -> Any:
         steps = in_five([step * (size > 1) for size, step in zip(own, strides, strict=True)], 0)
         numbers = offset, *steps[:3], *(steps if kind == "value" else own)[-2:]
-        return tuple(2 * n + 3 for n in numbers)  # never 1 or a multiple of 16, likewise
+        return tuple(2 * n + 3 for n in numbers)  # never 1 or a multiple of 16, which would rebuild
 
     B, N, C, H, W = in_five(shape, 1)
     counts = (like[0],) if like else tuple(count or C for count in channels)

@@ -32,7 +32,7 @@ def meet(counter: Block, met: Block, is_shared: Block) -> Block:
 
 @triton.jit
 def team_sum(value: Block, sums: Block, counter: Block, met: Block) -> Blocks:
-    """The same bits for every member and every run, since all add in one order."""
+    """The sum of the members' values. All add in one order, so every run has the same bits."""
     members = tl.num_programs(0)
     if members > 1:
         slots, member = sums + met // members % 2 * MOST_MEMBERS, tl.arange(0, MOST_MEMBERS)

@@ -60,7 +60,7 @@ def grid_of(planes: int, height: int, width: int) -> tuple[int, int]:
 
 @triton.jit
 def tile(index: Block, h: Block, w: Block, TY: constexpr, TX: constexpr) -> Blocks:
-    """Its rows and columns, held inside the plane so that reading is safe, and which are real."""
+    """A tile's rows and columns, clamped to the plane for safe reading, and which lie in it."""
     across = (w + TX - 1) // TX
     y = index // across * TY + tl.arange(0, TY)[:, None]
     x = index % across * TX + tl.arange(0, TX)[None, :]
@@ -69,7 +69,7 @@ def tile(index: Block, h: Block, w: Block, TY: constexpr, TX: constexpr) -> Bloc
 
 @triton.jit
 def pixels_of(h: Block, w: Block, BLOCK: constexpr) -> Blocks:
-    """Likewise for a run of pixels, after its plane. The grid has one axis."""
+    """This program's plane, the rows and columns of its run of pixels, and which lie in it."""
     blocks = (h * w + BLOCK - 1) // BLOCK
     n = tl.program_id(0) % blocks * BLOCK + tl.arange(0, BLOCK)
     pixel = tl.minimum(n, h * w - 1)
@@ -90,7 +90,7 @@ def mirror(i: Block, size: Block) -> Block:
 
 @triton.jit
 def far_mirror(i: Block, size: Block) -> Block:
-    """Likewise for any place, at the cost of a division."""
+    """The pixel that any place on a mirrored line shows. Unlike `mirror`, it costs a division."""
     period = tl.maximum(2 * size - 2, 1)
     i = tl.abs(i) % period
     return tl.minimum(i, period - i)

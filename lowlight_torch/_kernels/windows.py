@@ -14,7 +14,7 @@ _WIDEST_AT_ONCE = 2  # A box of a greater radius is summed along one axis at a t
 
 @triton.jit
 def _length(i: Block, size: Block, RADIUS: constexpr) -> Block:
-    """Of the part of a window that lies on the line."""
+    """How many pixels of the window around `i` lie on the line."""
     return (tl.minimum(i + RADIUS, size - 1) - tl.maximum(i - RADIUS, 0) + 1).to(tl.float32)
 
 

@@ -82,7 +82,7 @@ def _product_jvp(ctx: Any, d_left: Tensor, d_right: Tensor, _: None) -> Tensor:
 
 
 def save_tensors(ctx: Any, *tensors: Tensor) -> None:
-    """For `backward` and for `jvp`."""
+    """Save the tensors both for `backward` and for `jvp`."""
     ctx.save_for_backward(*tensors)
     ctx.save_for_forward(*tensors)
 

@@ -84,7 +84,7 @@ def _cut(planes: Sequence[Tensor], halo: int, settings: Iterable[Any]) -> list[B
 
 
 def by_parts(function: Callable[..., Tensor], *arguments: Any) -> Tensor:
-    """`function(*arguments)` for a few images at a time, which on a CPU stay in cache likewise."""
+    """`function(*arguments)` for a few images at a time, so that on a CPU they stay in cache."""
     images = [x for x in arguments if isinstance(x, Tensor) and x.ndim > 3][-1]
     if is_accelerator(images) or not has_values(images) or under_func_transform():
         return function(*arguments)

@@ -145,7 +145,7 @@ def at_most(size: Any, limit: Any) -> Any:
 
 
 def at_least(size: Any, limit: Any) -> Any:
-    """The larger of two sizes, likewise."""
+    """The larger of two sizes, without tying a graph to the one that was larger."""
     return max(size, limit) if _reads_builtins() else torch.sym_max(size, limit)
 
 

@@ -110,7 +110,7 @@ def _slope(
 
 
 def _logarithms(stencils: Tensor) -> Tensor:
-    """Those that `ops.power` would take anew for each gamma."""
+    """The logarithms that `ops.power` would take anew for each gamma."""
     return clamp(stencils, low=TOE).log()
 
 

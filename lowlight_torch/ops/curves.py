@@ -26,6 +26,6 @@ def smoothstep(x: Tensor, start: float, end: float) -> Tensor:
 
 
 def ramp(x: Tensor, start: float, end: float) -> Tensor:
-    """Likewise, along a squared sine."""
+    """The squared sine that goes from 0 at `start` to 1 at `end`, in either direction."""
     angle = clamp((x - start) * (math.pi / 2 / (end - start)), 0, math.pi / 2)
     return torch.square(torch.sin(angle))

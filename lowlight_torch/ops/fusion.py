@@ -142,7 +142,7 @@ def _blend_in_stages(
 
 @kernel("blend.blend_by_levels", suits=_has_one_share_each)
 def blend_by_levels(images: Tensor, *shares: Tensor) -> Tensor:
-    """Likewise, with the `later_shares` of each level given, finest first."""
+    """The pyramid blend, given the `later_shares` of each level, finest first."""
     if len(shares) == 1:
         return mixture(images, shares[0])
     finest, changes = _finest_band(images, shares[0])

@@ -77,7 +77,7 @@ def look_up(image: Tensor, table: Tensor) -> Tensor:
 
 
 def through_table(image: Tensor, table: Tensor) -> Tensor:
-    """Likewise, for formulas. The table is `(..., 1, 256)`."""
+    """`look_up` as a formula can call it, with a table shaped `(..., 1, 256)`."""
     level, fraction = split_level(image)
     table = (table / (LEVELS - 1)).expand(*image.shape[:-1], -1)
     level = level.long()

@@ -88,7 +88,7 @@ def _variance_of_sum(
 
 
 def _length(variance: Tensor) -> Tensor:
-    """Of each window less its mean. The floor keeps a flat one's gradient finite."""
+    """The norm of each window less its mean. The floor keeps a flat one's gradient finite."""
     return _SIDE * variance.clamp_min(1e-12).sqrt()
 
 

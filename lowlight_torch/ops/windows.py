@@ -22,7 +22,7 @@ def window_means(x: Tensor, taps: Sequence[float]) -> Tensor:
 
 
 def window_covariance(x: Tensor, y: Tensor, taps: Sequence[float]) -> Tensor:
-    """Likewise. It is the mean of the columns' covariances, plus the covariance of their means.
+    """In each window, the mean of the columns' covariances plus the covariance of their means.
 
     Each term is taken from its mean first. From the mean of the products, the variance of a bright,
     flat window would be rounding noise in float32.

@@ -49,7 +49,7 @@ def _spread(weights: Matrix, step: int, margin: int, x: Tensor) -> Tensor:
 
 @cache
 def _phases(weights: Matrix, step: int) -> Matrix:
-    """Those convolutions' weights, one below the other."""
+    """The weights of `_spread`'s plain convolutions, one below the other."""
     size = len(weights)
     places = [range(phase, size + -size % step, step)[::-1] for phase in range(step)]
     return tuple(

@@ -15,7 +15,7 @@ _SEGMENT, _VOID = b"\x18\x53\x80\x67", b"\xec"  # of Matroska
 
 
 class Record(NamedTuple):
-    """All but `command` are hexadecimal numbers.
+    """How a result was made. All fields but `command` are hexadecimal numbers.
 
     Attributes:
         first, inputs: Digests of the input that gave the result its name, and of all inputs.
@@ -62,7 +62,7 @@ def finish(file: BinaryIO, data: bytes, kind: str, record: Record) -> None:
 
 
 def _wrapped(record: Record, size: int, kind: str) -> tuple[int | None, bytes]:
-    """Its offset, or None for the end, and the record as a part that this kind of file allows."""
+    """The record's offset (None for the end), and its bytes in a form that this format allows."""
     text = RECORD_MARK + " ".join(record._replace(size=f"{size:012x}")).encode() + b";"
     text += b" " * (len(text) % 2)
     if kind == "jpeg":

@@ -132,7 +132,7 @@ class Reader:
                     yield frame, Moment(start, frame.duration or period)
 
     def packets(self, video: av.VideoStream) -> Iterator[av.Packet]:
-        """Those of all streams."""
+        """The packets of all streams, in the order of the file."""
         assert isinstance(video.container, InputContainer)
         reached, clocks = 0, {index: iter(times) for index, times in self._clock.items()}
         try:
