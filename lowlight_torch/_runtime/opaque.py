@@ -116,12 +116,13 @@ def _call(
     tensors: list[Tensor], wanted: list[bool], ints: list[int], kinds: str, name: str
 ) -> tuple[Tensor, Tensor]:
     """The result, and a ticket with which the backward pass finds what autograd recorded."""
+    # The compiler may overwrite any tensor that it knows, so the record gets copies of its own.
+    tensors = [x.clone() for x in tensors] if any(wanted) else tensors
     inputs, result = _recorded(tensors, wanted, ints, kinds, name)
     ticket = result.new_empty(1)
     if not inputs:
         return result.contiguous(), ticket
     _RECORDS[ticket.untyped_storage()] = inputs, result
-    # The compiler may overwrite what it is given, and the record may need it.
     return result.detach().clone(memory_format=torch.contiguous_format), ticket
 
 
