@@ -92,7 +92,9 @@ def test_a_last_smaller_batch_keeps_the_method_in_the_callers_graph(accelerator,
         arguments = [(x * 255).byte() for x in method.arguments(scene(count, 3, 12, 14))]
         assert_close(compiled(*arguments), method.function(*arguments), atol=1, rtol=0)
     assert len(graphs) == 2
-    assert not [graph for graph in graphs if "lowlight_torch" in graph.code]
+    opaque = [x.args[-1] for g in graphs for x in g.graph.nodes if "lowlight" in str(x.target)]
+    is_solved = name in ("bimef", "lime")  # The solver alone is too long to unroll.
+    assert opaque == ["lowlight_torch.ops.illumination._solution"] * 2 * is_solved
 
 
 @pytest.mark.parametrize("through", ["a method", "the op"])

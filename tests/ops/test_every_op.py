@@ -1,5 +1,7 @@
 """What holds for all of `ll.ops`: half types, overshoot, exporters and tracers."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch import nn
@@ -134,5 +136,7 @@ def test_a_compiled_caller_gets_one_graph(name):
 @pytest.mark.parametrize("name", CALLS)
 def test_onnx_meets_the_hard_frames(name, exporter):
     module, x = Call(name).eval(), frames()
-    error = (EXPORTERS[exporter](module, (torch.rand_like(x),))(x) - module(x)).abs()
+    # An exported solver cannot stop by itself, and takes the count that the manual gives.
+    eager = partial(CALLS[name], iterations=6) if name == "estimate_illumination" else module
+    error = (EXPORTERS[exporter](module, (torch.rand_like(x),))(x) - eager(x)).abs()
     assert error.flatten(1).mean(1).max() < 1e-3
