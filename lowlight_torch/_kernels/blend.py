@@ -240,7 +240,9 @@ def _ascend(
                 g = tl.load(_plane(grad, grad_rows, exposure // N * C + c, level) + here)
                 band = tl.load(_plane(images, image_rows, index, level) + here)
                 target = _plane(d_images, d_image_rows, index, level) + here
-                d_image = share * g - tl.load(target, inside & (n > 0), 0.0)
+                d_image = share * g
+                if n > 0:
+                    d_image -= tl.load(target, inside, 0.0)
                 if has_coarser:
                     image = (_plane(images, image_rows, index, coarser), ch, cw, y, x)
                     band -= stepped(image, (h, w), UP)
