@@ -1,7 +1,8 @@
 """`VideoEnhancer` and `BurstMerge` against single frames, and the command on a clip.
 
-    python -m benchmarks.video [steadiness] [quality] [bursts] [speed] [command] [--pictures FOLDER]
+    python -m benchmarks.video [PART ...] [--pictures FOLDER]
 
+The parts are steadiness, light, quality, meshes, bursts, speed and command.
 `--pictures` also draws, for each real clip, a strip of frames and the mean level over time.
 """
 
@@ -9,7 +10,7 @@ import argparse
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import starmap
+from itertools import chain, starmap
 from pathlib import Path
 
 import av
@@ -42,9 +43,10 @@ def daylight(name: str) -> Tensor:
 
 
 def scenes() -> list[Tensor]:
-    """Every fourth photo of DICM, and all of LIME."""
-    dicm, lime = (sorted((data_folder() / name).iterdir()) for name in ("dicm", "lime"))
-    return [ll.io.read_image(path) / 255 for path in (*dicm[::4], *lime)]
+    """Every fourth photo of DICM, all of LIME, and the bright test photos of LOL and LSRW."""
+    folders = ("dicm", "lime", "lol-eval/high", "lsrw-eval/high")
+    dicm, *others = (sorted((data_folder() / name).iterdir()) for name in folders)
+    return [ll.io.read_image(path) / 255 for path in (*dicm[::4], *chain(*others))]
 
 
 def filmed(photo: Tensor, moves: np.ndarray) -> Tensor:
@@ -68,12 +70,14 @@ def with_subject(clip: Tensor, photo: Tensor, speed: int) -> tuple[Tensor, tuple
     return clip, (..., SUBJECT_ROWS, slice(20, left + SUBJECT_WIDTH))
 
 
-def at_night(clip: Tensor, *, is_soft: bool = False) -> Tensor:
+def at_night(
+    clip: Tensor, stops: float | Tensor = 6, *, is_soft: bool = False, seed: int = 0
+) -> Tensor:
     """Soft noise is shared by neighbours, as after demosaicing."""
-    noise = torch.randn(clip.shape, generator=torch.Generator().manual_seed(0))
+    noise = torch.randn(clip.shape, generator=torch.Generator().manual_seed(seed))
     for dim in (-2, -1) if is_soft else ():
         noise = (noise.roll(1, dim) + 2 * noise + noise.roll(-1, dim)) / 6**0.5
-    return ll.functional.darken(clip, stops=6, electrons=4000, bits=8, noise_sample=noise)
+    return ll.functional.darken(clip, stops=stops, electrons=4000, bits=8, noise_sample=noise)
 
 
 def in_chunks(function: Callable[[Tensor], Tensor], clip: Tensor, size: int = 6) -> Tensor:

@@ -1,7 +1,7 @@
 """The base of the methods' modules."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -9,6 +9,21 @@ from lowlight_torch._contract.boundary import Contract
 from lowlight_torch._contract.docstrings import of_layer
 from lowlight_torch._contract.layer import Layer, keywords
 from lowlight_torch._runtime.tracing import fx_tracer
+
+
+class InVideo(NamedTuple):
+    """What a `VideoEnhancer` needs to know of a method's estimates, by their names.
+
+    Attributes:
+        noise: The one that is the standard deviation of the noise in the luma. It must take a map.
+        speeds: Those that may be followed so many times faster than the exposure.
+        idle: Those that have no effect under the present settings, each with a value that spares
+            the method the search for it.
+    """
+
+    noise: str | None = None
+    speeds: tuple[tuple[str, float], ...] = ()
+    idle: tuple[tuple[str, float], ...] = ()
 
 
 class Method(Layer):
@@ -44,6 +59,9 @@ class Method(Layer):
         settings, names = self._settings(overrides), list(keywords(maths))
         wanted = {k: x for k, x in settings.items() if k in (*names, "mask", "validate_args")}
         return self._contract.estimate(maths, names, images, wanted)
+
+    def _in_video(self, settings: dict[str, Any]) -> InVideo:
+        return InVideo()
 
     def _settings(self, overrides: dict[str, Any]) -> dict[str, Any]:
         kind = type(self)  # Strict export in torch 2.9 cannot reach these through the instance.

@@ -11,9 +11,10 @@ from typing import Any
 import triton
 import triton.language as tl
 
-from lowlight_torch._kernels import words
+from lowlight_torch._kernels import cell_words, words
 from lowlight_torch._kernels.tiles import IS_INTERPRETED
 
+_WORDS = words.WORDS | cell_words.WORDS
 _READABLE = (ast.Assign, ast.Return, ast.Expr, ast.Name, ast.Constant, ast.Tuple, ast.Call)
 _READABLE += (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Attribute, ast.AugAssign)
 
@@ -25,8 +26,8 @@ def twin_of(function: Callable[..., Any]) -> Any:
         return function
     function = inspect.unwrap(function)
     name, module = function.__name__.lstrip("_"), function.__module__ or ""
-    if module.startswith(("torch", "lowlight_torch")) and name in words.WORDS:
-        return words.WORDS[name]
+    if module.startswith(("torch", "lowlight_torch")) and name in _WORDS:
+        return _WORDS[name]
     if not isinstance(function, FunctionType) or function.__closure__ or module.startswith("torch"):
         raise TypeError(f"a formula cannot call {name}: it is neither a word nor a plain function")
     tree: Any = ast.parse(textwrap.dedent(inspect.getsource(function))).body[0]
@@ -69,7 +70,7 @@ def _bind(node: ast.AST, function: FunctionType, names: dict[str, Any]) -> None:
         raise TypeError(
             f"Triton cannot read `{ast.unparse(node).splitlines()[0]}` in {function.__name__}. A "
             "formula has no methods, slices, loops, branches, built-ins, **, % or //, and changes "
-            f"no argument; use the functions {', '.join(words.WORDS)}"
+            f"no argument; use the functions {', '.join(_WORDS)}"
         )
     elif isinstance(node, ast.Name) and value is not None and not isinstance(value, ModuleType):
         names[node.id] = _in_triton(value)

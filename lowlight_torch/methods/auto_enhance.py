@@ -12,7 +12,7 @@ from lowlight_torch import ops
 from lowlight_torch._contract.boundary import per_image
 from lowlight_torch._contract.function import method
 from lowlight_torch._contract.masks import Mask, bounding_box
-from lowlight_torch._contract.module import Method
+from lowlight_torch._contract.module import InVideo, Method
 from lowlight_torch._contract.settings import Real, Strength
 from lowlight_torch._runtime import Setting, clamp, exp, product, stage
 from lowlight_torch.methods._exposure import (
@@ -246,7 +246,7 @@ def auto_enhance(
     gain: Annotated[
         Setting | None, Real(1, 256, optional=True, usual=4, local=True, coloured=True)
     ] = None,
-    noise: Annotated[Setting | None, Real(0, 1, optional=True, usual=0.01)] = None,
+    noise: Annotated[Setting | None, Real(0, 1, optional=True, usual=0.01, local=True)] = None,
     black: Annotated[Setting | None, Real(0, 0.5, optional=True, usual=0.01)] = None,
     blocking: Annotated[Setting | None, Real(0, 1, optional=True, usual=0.5)] = None,
     brightness: Annotated[Setting, Real(0.05, 1)] = 0.5,
@@ -270,7 +270,7 @@ def auto_enhance(
         gain: The factor on the darkest tones, 1 (no change) to 256. By default it is estimated,
             as `brightness` and `shadows` direct. It may be a map.
         noise: The standard deviation of the noise in the input's luma, 0 to 1. By default it is
-            estimated.
+            estimated. It may be a map.
         black: The input's black level, 0 to 0.5, such as 16 / 255 for video. By default it is
             estimated.
         blocking: How plainly the blocks of compression show, 0 to 1. By default it is estimated.
@@ -362,6 +362,12 @@ class AutoEnhance(Method, function=auto_enhance):
     def estimate(self, image: Tensor, **overrides: Any) -> dict[str, Tensor]:
         """The settings that a call would estimate, by name, with one value for each image."""
         return self._estimate(_estimate, image, **overrides)
+
+    def _in_video(self, settings: dict[str, Any]) -> InVideo:
+        balance = settings["white_balance"]
+        idle = () if isinstance(balance, Tensor) or balance else (("cast_red", 1), ("cast_blue", 1))
+        # The noise and the floor fall as frames are averaged, and do not set the exposure.
+        return InVideo(noise="noise", speeds=(("noise", 3), ("floor", 2)), idle=idle)
 
     def _why_stuck(self, name: str, settings: dict[str, Any]) -> str | None:
         casts, is_off = ("cast_red", "cast_blue"), self._is_at("white_balance", 0, settings)

@@ -1,174 +1,175 @@
 """Following the motion between two noisy frames of one exposure, tile by tile.
 
 A search on a thumbnail finds the camera's shift. Lucas and Kanade's (1981) steps then refine it for
-each tile, coarse to fine. A flow is `(..., 2, rows, columns)`: for each tile, how many pixels
+each tile, coarse to fine. A flow is `(B, 2, rows, columns)`: for each tile, how many pixels
 further down and across the other frame shows it. Every step is smooth, so it has a gradient.
 
 `registration.py` does not serve: it copes with unequal exposures, and is far too slow for video.
 """
 
-from typing import NamedTuple
+from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from lowlight_torch._runtime import linear
+from lowlight_torch._kernels import Window, formula, kernel
+from lowlight_torch._runtime import Setting, constant
 from lowlight_torch.ops.borders import extended
-from lowlight_torch.ops.cells import CELL, FLAT, cell_means, grey, neighbourhood, spread
-from lowlight_torch.ops.fusion import weighted_sum
+from lowlight_torch.ops.cells import (
+    CELL,
+    FLAT,
+    at_pixels,
+    cell_means,
+    margins,
+    neighbourhood,
+    whole_cells,
+)
+from lowlight_torch.ops.color import channels, joined
 from lowlight_torch.ops.pyramid import down
-from lowlight_torch.ops.statistics import image_mean
+from lowlight_torch.ops.statistics import block_means, image_mean
+from lowlight_torch.ops.tile_shift import shifted
 
 TILE = 8  # in the pixels of each level
 # The thumbnail's shorter side is at least this, and it is searched this many pixels either way.
-_THUMBNAIL_SIDE, _MAX_SHIFT = 24, 4
+_THUMBNAIL_SIDE, REACH = 24, 4
 _CERTAINTY = 200  # a shift that fits worse by one part in this many gets 1 / e of the say
 _TOLL = 0.05  # Each pixel of a shift must fit better by this share, or noise would move a wall.
 # A difference across two pixels understates the slope of fine texture, so steps would overshoot.
 _SLOPE_GAIN = 1.2
-# A running mean is interpolated again and again, so the cubic bends this much more, to blur less.
-_SHARPNESS = 1.3
 # No tile counts as fitting better than this share of its slopes, so a caption cannot rule.
 _LEAST_MISFIT = 0.1
 # How strongly a tile follows the whole frame, and stays where it is. Pure noise pulls with 0.2.
 _STIFFNESS, _DAMPING = 0.6, 0.02
 
 
-def find_flow(fixed: Tensor, other: Tensor, shrinking: int, *, is_quick: bool = False) -> Tensor:
-    """The flow between two frames, given as `(..., 1, h, w)` means of cells of this side.
+def pyramid_of(greys: Tensor) -> list[Tensor]:
+    """Ever smaller copies of `(..., 1, h, w)`, down to the thumbnail that is searched."""
+    pyramid = [greys]
+    while min(pyramid[-1].shape[-2:]) >= 2 * _THUMBNAIL_SIDE:
+        pyramid.append(down(pyramid[-1]))
+    return pyramid
+
+
+def find_flow(
+    fixed: list[Tensor], other: list[Tensor], shrinking: int, *, is_quick: bool = False
+) -> Tensor:
+    """The flow between two frames, given as pyramids of `(B, 1, h, w)` means of cells of this side.
 
     Its tiles are `TILE` times that side. A quick one, for video, searches a pixel less far and
     leaves out the last step.
     """
-    pyramid = [torch.cat([fixed, other], -3)]
-    while min(pyramid[-1].shape[-2:]) >= 2 * _THUMBNAIL_SIDE:
-        pyramid.append(down(pyramid[-1]))
-    flow = _stepped(*_best_shift(pyramid[-1], _MAX_SHIFT - 1 if is_quick else _MAX_SHIFT))
-    for level in pyramid[-2::-1]:
-        flow = 2 * neighbourhood(spread(flow, level[..., ::TILE, ::TILE], 2))
-        flow = _refined(flow, level)
-    return (flow if is_quick else _refined(flow, pyramid[0])) * shrinking
+    shift = _best_shift(fixed[-1], other[-1], REACH - 1 if is_quick else REACH)
+    flow = shift.expand(-1, -1, *fixed[-1][..., ::TILE, ::TILE].shape[-2:])
+    for level in reversed(range(len(fixed))):
+        if level < len(fixed) - 1:
+            flow = neighbourhood(at_pixels(flow, fixed[level][..., ::TILE, ::TILE], 2))
+        if level == 0 and not is_quick:
+            flow = _refined(flow, fixed[0], other[0], 1)
+        flow = _refined(flow, fixed[level], other[level], 2 if level else shrinking)
+    return flow
 
 
-def _best_shift(pair: Tensor, max_shift: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The shift that suits the most of the frame, the fixed frame, and the other one, shifted.
+def _squared_difference(first: Tensor, second: Tensor) -> Tensor:
+    return torch.square(second - first)
 
-    By the logarithm, no lamp outvotes the rest.
-    """
-    (fixed, others), count = pair.unbind(-3), 2 * max_shift + 1
+
+def _cost(misfit: Tensor) -> Tensor:
+    """By the logarithm, no lamp outvotes the rest."""
+    return torch.log(misfit + FLAT)
+
+
+@kernel("motion.try_shifts", extra=(CELL, _squared_difference, _cost))
+def shift_costs(fixed: Tensor, other: Tensor, reach: int) -> Tensor:
+    """How badly `other` fits under each shift by whole pixels, as `(B, 1, downs, acrosses)`."""
     for dim in (-1, -2):
-        wider = extended(others, dim, [0] * max_shift, [-1] * max_shift)
-        windows = [wider.narrow(dim, start, fixed.shape[dim]) for start in range(count)]
-        others = torch.stack(windows, pair.ndim - 3)
-    misfits = cell_means((others - fixed[..., None, None, :, :]).square())
-    shifts = _places(count, pair) - max_shift
-    tolls = _TOLL * shifts.abs()
-    costs = (misfits + FLAT).log().mean((-2, -1)) + tolls + tolls[:, None]
-    shares = (-_CERTAINTY * costs).flatten(-2).softmax(-1).view_as(costs)
-    shift = (torch.stack([shares.sum(-1), shares.sum(-2)], -2) * shifts).sum(-1)
-    moved = (others * shares[..., None, None]).flatten(-4, -3).sum(-3, keepdim=True)
-    return shift[..., None, None], fixed[..., None, :, :], moved
+        wider = extended(other, dim, [0] * reach, [-1] * reach)
+        windows = [wider.narrow(dim, start, fixed.shape[dim]) for start in range(2 * reach + 1)]
+        other = torch.stack(windows, 2)
+    misfits = cell_means(_squared_difference(fixed[:, :, None, None], other), CELL)
+    return _cost(misfits).mean((-2, -1))
 
 
-def _refined(flow: Tensor, pair: Tensor) -> Tensor:
-    fixed, other = pair.split(1, -3)
-    return _stepped(flow, fixed, Shift.by(flow, TILE, other).of(other))
+def _best_shift(fixed: Tensor, other: Tensor, reach: int) -> Tensor:
+    """The shift that suits the most of the frame, as `(B, 2, 1, 1)`."""
+    costs, across = shift_costs(fixed, other, reach), constant((_steps(reach),), fixed)
+    shares = _merits(costs, across.mT, across).flatten(-2).softmax(-1).view_as(costs)
+    return _votes(shares, across.mT, across).sum((-2, -1), keepdim=True)
 
 
-def _stepped(flow: Tensor, fixed: Tensor, moved: Tensor) -> Tensor:
-    """One step, in which each tile's equations are pooled with its neighbours' and the frame's."""
-    e = fixed - moved
-    y, x = (_slope(moved + e / 2, dim) for dim in (-2, -1))
-    products = torch.cat([y * y, x * x, x * y, y * e, x * e, e * e], -3)
-    moments, misfit = cell_means(products, TILE).split([5, 1], -3)
-    moments = moments / (misfit + _LEAST_MISFIT * _steepness(moments) + FLAT)
-    whole = image_mean(moments)
-    pooled = neighbourhood(moments) + whole * (_STIFFNESS / (_steepness(whole) + _DAMPING))
-    yy, xx, xy, ye, xe = pooled.split(1, -3)
-    yy, xx = yy + _DAMPING, xx + _DAMPING
-    return flow + torch.cat([xx * ye - xy * xe, yy * xe - xy * ye], -3) / (xx * yy - xy * xy)
+def _steps(reach: int) -> tuple[int, ...]:
+    return tuple(range(-reach, reach + 1))
 
 
-def _slope(x: Tensor, dim: int) -> Tensor:
+@formula(1)
+def _merits(costs: Tensor, down: Tensor, across: Tensor) -> Tensor:
+    return -_CERTAINTY * (costs + _TOLL * (torch.abs(down) + torch.abs(across)))
+
+
+@formula(2)
+def _votes(shares: Tensor, down: Tensor, across: Tensor) -> Tensor:
+    return joined(shares * down, shares * across)
+
+
+def _refined(flow: Tensor, fixed: Tensor, other: Tensor, scale: int) -> Tensor:
+    """One step, in which each tile's equations are pooled with its neighbours' and the frame's.
+
+    The result counts pixels that are `scale` times smaller.
+    """
+    moments = _moments(fixed, shifted(other, flow, TILE))
+    yy, xx, xy, ye, xe = channels(moments, 5)
+    squares, products = image_mean(moments).split([2, 3], -3)
+    return _solved(flow, yy, xx, xy, ye, xe, squares, products, scale)
+
+
+def _products(down: Tensor, across: Tensor, e: Tensor) -> Any:
+    """From the steps in the sum of both frames over two pixels, and from their difference."""
+    y, x = down * (_SLOPE_GAIN / 4), across * (_SLOPE_GAIN / 4)
+    return y * y, x * x, x * y, y * e, x * e, e * e
+
+
+def _weight(yy: Tensor, xx: Tensor, misfit: Tensor) -> Tensor:
+    return 1 / (misfit + _LEAST_MISFIT / 2 * (yy + xx) + FLAT)
+
+
+@kernel("motion.moments", extra=(TILE, _products, _weight))
+def _moments(fixed: Tensor, moved: Tensor) -> Tensor:
+    """Each tile's five sums, which count for less the worse it fits."""
+    fixed, moved = whole_cells(fixed, TILE), whole_cells(moved, TILE)
+    both = fixed + moved
+    products = _products(_step_over(both, -2), _step_over(both, -1), fixed - moved)
+    *means, misfit = (block_means(x, TILE) for x in products)
+    return torch.cat(means, -3) * _weight(means[0], means[1], misfit)
+
+
+def _step_over(x: Tensor, dim: int) -> Tensor:
     x, size = extended(x, dim, [0], [-1]), x.shape[dim]
-    return (x.narrow(dim, 2, size) - x.narrow(dim, 0, size)) * (_SLOPE_GAIN / 2)
+    return x.narrow(dim, 2, size) - x.narrow(dim, 0, size)
 
 
-def _steepness(moments: Tensor) -> Tensor:
-    return grey(moments[..., :2, :, :])
+@formula(2)
+def _solved(
+    flow: Tensor,
+    tile_yy: Window,
+    tile_xx: Window,
+    tile_xy: Window,
+    tile_ye: Window,
+    tile_xe: Window,
+    frame_squares: Tensor,
+    frame_products: Tensor,
+    scale: Setting,
+) -> Tensor:
+    yy, xx = channels(frame_squares, 2)
+    xy, ye, xe = channels(frame_products, 3)
+    pull = _STIFFNESS / ((yy + xx) / 2 + _DAMPING)
+    yy = neighbourhood(tile_yy) + pull * yy + _DAMPING
+    xx = neighbourhood(tile_xx) + pull * xx + _DAMPING
+    xy = neighbourhood(tile_xy) + pull * xy
+    ye, xe = neighbourhood(tile_ye) + pull * ye, neighbourhood(tile_xe) + pull * xe
+    return (flow + joined(xx * ye - xy * xe, yy * xe - xy * ye) / (xx * yy - xy * xy)) * scale
 
 
-class Shift(NamedTuple):
-    """Fetches each tile of an image from where a flow says, by bicubic interpolation.
-
-    A tile is read once and then filtered as a whole, which is several times as fast as sampling
-    each pixel. `grid_sample` also lacks a deterministic backward pass.
-    """
-
-    # Each tile's pixels lie in one line, since a CPU is slow at many short ones.
-    # One spare row makes up for what filtering takes off the end of that line.
-    y: Tensor  # the first pixel of each row that is read, `(..., 1, rows, columns, tile + 4, 1)`
-    x: Tensor  # the columns that are read, `(..., 1, rows, columns, 1, tile + 3)`
-    down: Tensor  # the weights of four neighbours, `(..., 1, 4, rows, columns, 1)`
-    across: Tensor
-
-    @staticmethod
-    def by(flow: Tensor, tile: int, like: Tensor) -> "Shift":
-        height, width = like.shape[-2:]
-        flow = flow.nan_to_num()
-        whole, span = flow.detach().floor(), _places(tile + 4, flow) - 1
-        y, x = ((whole + _corners(flow, tile))[..., None] + span).split(1, -4)
-        y, x = y.clamp(0, height - 1).long() * width, x[..., :-1].clamp(0, width - 1).long()
-        weights = _cubic_weights((flow - whole)[..., None, :, :, None])
-        return Shift(y[..., None], x[..., None, :], *weights.split(1, -5))
-
-    def of(self, image: Tensor) -> Tensor:
-        index, side = (self.y + self.x).flatten(-2), self.x.shape[-1]
-        tiles = image.flatten(-2).gather(-1, index.flatten(-3).expand(*image.shape[:-2], -1))
-        tiles = tiles.unflatten(-1, index.shape[-3:])
-        for step, weights in ((side, self.down), (1, self.across)):
-            tiles = weighted_sum(_four_windows(tiles, step), weights)
-        tile = side - 3
-        tiles = tiles[..., : tile * side].unflatten(-1, (tile, side))[..., :tile].transpose(-3, -2)
-        return tiles.flatten(-4, -3).flatten(-2)[..., : image.shape[-2], : image.shape[-1]]
-
-
-def _four_windows(x: Tensor, step: int) -> Tensor:
-    """Views of each line that start `step` apart, in dimension -4."""
-
-    def apply(x: Tensor) -> Tensor:
-        return x.unfold(-1, x.shape[-1] - 3 * step, step).movedim(-2, -4)
-
-    def transpose(grad: Tensor) -> Tensor:  # That of `unfold` has no rule for `vmap`.
-        parts = [F.pad(x, (n * step, (3 - n) * step)) for n, x in enumerate(grad.unbind(-4))]
-        return sum(parts[1:], parts[0])
-
-    return linear(x, apply, transpose)
-
-
-def _cubic_weights(t: Tensor) -> Tensor:
-    """Keys's, for a place `t` of the way from the second of four pixels to the third.
-
-    Unlike a function of the distance, they have a true gradient at a whole pixel too.
-    """
-    u = 1 - t
-    bend = _SHARPNESS / 2 * t * u
-    return torch.cat([-bend * u, u + bend * (2 - 3 * t), t + bend * (2 - 3 * u), -bend * t], -4)
-
-
-def overhang(flow: Tensor, tile: int, cells: Tensor) -> Tensor:
-    """For each of an image's cells, by how many pixels the flow reaches outside the image."""
-    flow, first = spread(flow, cells, tile // CELL), _corners(cells, CELL)
-    room = first[:, -1:, -1:] - first
-    return ((-first - flow).relu() + (flow - room).relu()).sum(-3, keepdim=True)
-
-
-def _corners(grid: Tensor, side: int) -> Tensor:
-    """The first row and column of each square, as `(2, rows, columns)`."""
-    rows, columns = (_places(count, grid) * side for count in grid.shape[-2:])
-    return torch.stack(torch.broadcast_tensors(rows[:, None], columns))
-
-
-def _places(count: int, like: Tensor) -> Tensor:
-    return torch.arange(count, dtype=like.dtype, device=like.device)
+def overhang(down: Tensor, across: Tensor, cells: Window) -> Tensor:
+    """By how many pixels each cell's flow reaches outside the image. Formulas may call it."""
+    above, below, left, right = margins(cells)
+    vertical = torch.relu(-CELL * above - down) + torch.relu(down - CELL * below)
+    return vertical + torch.relu(-CELL * left - across) + torch.relu(across - CELL * right)

@@ -7,12 +7,14 @@ kornia's geometry does not serve: CUDA may do its matrix products in TF32, which
 import torch
 from torch import Tensor
 
+from lowlight_torch._kernels import kernel, serves
 from lowlight_torch._runtime import clamp_keeping_gradient, stage
 from lowlight_torch.ops.borders import extended
 
 # What the pixels one, two and three away add to a pixel's curvature. Fitted by least squares to
 # interpolate waves of up to 0.7 of the highest frequency; bicubic would cost a fusion over 1 dB.
 _CURVATURE = (3.55, -1.03, 0.175)
+_LEAN = 1 / 3  # Between two pixels, their curvatures mix by the share 1/2 + this times (t - 1/2).
 # An image fades out towards its edge over this share of its size, or at least these pixels.
 _FADE, _LEAST_FADE = 0.01, 4
 
@@ -55,7 +57,8 @@ class Warp:
     """
 
     def __init__(self, image: Tensor, matrix: Tensor) -> None:
-        self._image, self._bends = image, _column_bends(image)
+        # Every band needs the bends of all rows. The kernel finds its own.
+        self._image, self._bends = image, None if serves(image) else _column_bends(image)
         self._matrix = matrix.unsqueeze(1)
         self._inverse = invert(self._matrix)
         self._x, y = pixel_axes(image)
@@ -67,9 +70,9 @@ class Warp:
         x, y = self._x, rows[:, :1]
         # Row y of the result comes from the line a u + b v + c = 0 of the image.
         a, b, c = (self._matrix[..., 1:2, :] - y * self._matrix[..., 2:, :]).split(1, -1)
-        lines = _interpolate(self._image, self._bends, (x * (-a / b) - c / b).nan_to_num(), -2)
+        lines = _interpolate(self._image, (x * (-a / b) - c / b).nan_to_num(), self._bends, -2)
         u, _, cover = self._sources(x, y)
-        return clamp_keeping_gradient(_interpolate(lines, _bends(lines, -1), u, -1)), cover
+        return clamp_keeping_gradient(_interpolate(lines, u, None, -1)), cover
 
     def thinned(self, step: int) -> tuple[Tensor, Tensor]:
         """Every `step`-th row and column, not interpolated."""
@@ -108,10 +111,12 @@ def _column_bends(image: Tensor) -> Tensor:
     return _bends(image, -2)
 
 
-def _interpolate(image: Tensor, bends: Tensor, position: Tensor, dim: int) -> Tensor:
+@kernel("warp.along", extra=(_CURVATURE, _LEAN))
+def _interpolate(image: Tensor, position: Tensor, bends: Tensor | None, dim: int) -> Tensor:
     last = image.shape[dim] - 1
     if last == 0:
         return image
+    bends = _bends(image, dim) if bends is None else bends
     position = position.clamp(0, last)
     whole = position.detach().floor().clamp_max(last - 1)
     index, past, stride = whole.long(), position - whole, 1
@@ -126,4 +131,5 @@ def _interpolate(image: Tensor, bends: Tensor, position: Tensor, dim: int) -> Te
         shape = (*x.shape[:2], *position.shape[-2:])
         return before.view(shape).lerp(after.view(shape), share)
 
-    return between(image, past) - past * (1 - past) / 2 * between(bends, (past + 1) / 3)
+    share = _LEAN * past + (1 - _LEAN) / 2
+    return between(image, past) - past * (1 - past) / 2 * between(bends, share)

@@ -10,20 +10,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime import add_eps, stage
+from lowlight_torch._kernels import Table, Window, formula, kernel
+from lowlight_torch._runtime import Setting, add_eps, clamp, stage
 from lowlight_torch.ops.cells import (
     CELL,
     FLAT,
+    beside,
     cell_means,
     grey,
+    mean_square,
     neighbourhood,
     spread,
-    weighted_mean,
     whole_cells,
 )
-from lowlight_torch.ops.clipping import fog_level
-from lowlight_torch.ops.color import luma
-from lowlight_torch.ops.quality import channel_squares
+from lowlight_torch.ops.clipping import fog_level, nearness_to_black
+from lowlight_torch.ops.color import as_rgb, channel_sum, channels, joined, luma_of_rgb
+from lowlight_torch.ops.patterns import patterned_share
 from lowlight_torch.ops.statistics import image_mean
 
 # Up to this level sRGB is linear in light, so the variance of the noise grows with it. Above, the
@@ -32,7 +34,7 @@ _TOE, _AT_BLACK = 10 / 255, 0.1
 # When everything moves, even the quietest cells change by more than noise. So the variance in time
 # is held to this many times that within a frame, and that of the cells' luma and colour to this
 # many times what independent pixels would give.
-_MOST_IN_TIME, _MOST_IN_LUMA, _MOST_IN_COLOUR = 1.5, (1.5, 10), 16
+_MOST_IN_TIME, _USUAL_IN_LUMA, _MOST_IN_LUMA, _MOST_IN_COLOUR = 1.5, 1.5, 10, 16
 # Within that, the luma's may reach these shares of the picture's detail, or of the colour's.
 _DETAIL_SHARE, _COLOUR_SHARE = 0.1, 0.7
 _MOST_LOCAL = 2  # some regions have more noise than the quiet ones
@@ -40,32 +42,39 @@ _MOST_LOCAL = 2  # some regions have more noise than the quiet ones
 _ONE, _BLOCK, _WIDE = 10, 3.5, 1.4
 # With more than this share of the picture in motion, distrust of the rest grows this steeply.
 _MOST_MOVING, _DISTRUST = 0.4, 50
+_PATTERN_DISTRUST = 400  # likewise, for the share in which a pattern is out of register
+_AREA = CELL**2
 
 
 class Frame(NamedTuple):
     """A frame, and what a comparison needs that can be read from it alone.
 
     Attributes:
-        pixels: `(..., C, H, W)`.
+        pixels: `(B, C, H, W)`.
         cells: Their means.
+        greys: The mean of each cell's channels.
         usual: The variance of each cell's noise, as a share of that above the toe.
         grain: That variance, at the most, as read within the frame.
-        detail: The variance in time that a pan of one cell would cause, likewise scaled.
+        detail: The variance in time that a pan of one cell would cause.
+        mean_usual: The mean of `usual`.
     """
 
     pixels: Tensor
     cells: Tensor
+    greys: Tensor
     usual: Tensor
     grain: Tensor
     detail: Tensor
+    mean_usual: Tensor
 
     @staticmethod
     def of(pixels: Tensor) -> "Frame":
-        cells = cell_means(whole := whole_cells(pixels))
-        picture = grey(cells)
-        usual = _AT_BLACK + (1 - _AT_BLACK) * (picture / _TOE).clamp(max=1)
-        grain = _quiet_level(cell_means(_grain(whole) / usual, 3))
-        return Frame(pixels, cells, usual, grain, _detail(picture) / image_mean(usual))
+        cells = cell_means(whole := whole_cells(pixels), CELL)
+        samples = [whole[..., y::CELL, x::CELL] for y in (0, 2) for x in (0, 2)]
+        greys, usual, grain = _within_cells(cells, *samples)
+        detail, mean_usual = image_mean(_between_cells(greys, usual)).split(1, -3)
+        grain = _quiet_level(cell_means(grain, 3))
+        return Frame(pixels, cells, greys, usual, grain, detail, mean_usual)
 
 
 class Comparison(NamedTuple):
@@ -73,77 +82,137 @@ class Comparison(NamedTuple):
 
     Attributes:
         motion: That of each cell.
+        distrust: What is to be added to the motion of all cells.
         cells: The other frame's.
         noise: The variance of white noise that would make the cells' luma differ as it does.
         fog: The mean of a black pixel, whose noise is clipped at zero.
     """
 
     motion: Tensor
+    distrust: Tensor
     cells: Tensor
     noise: Tensor
     fog: Tensor
 
 
-def compare(frame: Frame, other: Tensor, variance: Tensor | float = 1) -> Comparison:
+def compare(frame: Frame, other: Tensor, variance: Setting = 1.0) -> Comparison:
     """`variance` is that of the other's noise in each cell, as a share of the frame's."""
-    cells = cell_means(other)
-    change = frame.cells - cells
-    light = luma(change)
-    squares = cell_means(_misfit(frame.pixels, other)) / other.shape[-3]
-    fine = (squares - grey(change.square())).relu()
-    # The squared differences of the pixels within a cell, of its luma and of its colour.
-    one = torch.cat([fine, light.square(), grey((change - light).square())], -3)
-    one = one / (frame.usual * (1 + variance))
+    cells, squares = cell_means(other, CELL), cell_means(_misfit(frame.pixels, other), CELL)
+    one = _differences(as_rgb(frame.cells), as_rgb(cells), squares, frame.usual, variance)
     block = cell_means(one, 2)
     wide = neighbourhood(block)
-    pixel, cell = _plausible(_quiet_level(wide), frame)
+    expected, noise = _plausible(_quiet_level(wide), frame.grain, frame.detail, frame.mean_usual)
+    motion, terms = _motion(
+        one, expected, *_excess(block, wide, expected), frame.greys, frame.usual
+    )
+    distrust, fog = _overall(image_mean(terms), patterned_share(frame.pixels, other))
+    return Comparison(motion, distrust, cells, noise, fog)
 
-    graininess = (wide[..., :1, :, :] / (pixel + FLAT)).clamp(max=_MOST_LOCAL)
-    expected = torch.cat([pixel + FLAT, add_eps(cell, FLAT / CELL**2)], -3)
-    around = expected * graininess.clamp(min=1)
-    around = (block / around - _BLOCK).relu() + (wide / around - _WIDE).relu()
-    motion = spread(around, one, 2) + (one / expected - _ONE).relu()
-    motion = motion.sum(-3, keepdim=True)
-    moving = image_mean(motion.clamp(max=1))
-    motion = motion + _DISTRUST * (moving - _MOST_MOVING).relu().square()
 
-    fog = fog_level(grey(frame.cells), spread(graininess, one, 2) * pixel * frame.usual)
-    return Comparison(motion, cells, cell[..., :1, :, :] * CELL**2, fog)
+def least_variance(variance: Tensor) -> Tensor:
+    """Of a mean's cells, that of the well averaged ones: a power mean with the exponent -4."""
+    return image_mean(variance**-4) ** -0.25
+
+
+@formula(1, 1, 1)
+def _within_cells(
+    cells: Tensor, a: Tensor, b: Tensor, c: Tensor, d: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The grain is read from four pixels two apart, which cancels shading and straight edges."""
+    greys = grey(cells)
+    usual = _AT_BLACK + (1 - _AT_BLACK) * clamp(greys / _TOE, high=1)
+    return greys, usual, mean_square((a - c) - (b - d)) / (4 * usual)
+
+
+@formula(2)
+def _between_cells(greys: Window, usual: Tensor) -> Tensor:
+    here, below, right = beside(greys)
+    return joined((torch.square(below - here) + torch.square(right - here)) / 4, usual)
 
 
 @stage()
+@formula(1)
 def _misfit(frame: Tensor, other: Tensor) -> Tensor:
-    return channel_squares(frame - other)
+    return mean_square(frame - other)
 
 
-def _grain(frame: Tensor) -> Tensor:
-    """The variance in each cell, between pixels two apart, less shading and straight edges."""
-    rows = frame[..., ::CELL, :] - frame[..., 2::CELL, :]
-    return grey((rows[..., ::CELL] - rows[..., 2::CELL]).square()) / 4
+@formula(3)
+def _differences(
+    cells: Tensor, others: Tensor, squares: Tensor, usual: Tensor, variance: Setting
+) -> Tensor:
+    """The squared differences of the pixels within a cell, of its luma and of its colour."""
+    change = cells - others
+    fine, light = torch.relu(squares - mean_square(change)), luma_of_rgb(change)
+    return joined(fine, torch.square(light), mean_square(change - light)) / (usual * (1 + variance))
 
 
-def _detail(picture: Tensor) -> Tensor:
-    down, across = (picture.diff(dim=dim).square().sum((-2, -1), keepdim=True) for dim in (-2, -1))
-    return (down + across) / (4 * picture.shape[-2] * picture.shape[-1])
+def _logarithms(variance: Tensor) -> tuple[Tensor, Tensor]:
+    """With their weights, which leave out what is flat."""
+    variance = add_eps(variance, FLAT / 100)
+    return torch.log(variance), 1 / (1 + torch.square(FLAT / variance))
 
 
+def _quiet_ones(variance: Tensor, typical: Tensor) -> tuple[Tensor, Tensor]:
+    """With their weights, which also leave out what stands out."""
+    variance = add_eps(variance, FLAT / 100)
+    excess = torch.square(torch.square(clamp(variance / (2 * typical), high=100)))
+    return variance, 1 / ((1 + torch.square(FLAT / variance)) * (1 + excess))
+
+
+@kernel("cells.quiet_level", extra=(_logarithms, _quiet_ones), is_fusible=True)
 def _quiet_level(variance: Tensor) -> Tensor:
     """The mean of each plane, leaving out the cells that are flat and those that stand out."""
-    variance = add_eps(variance, FLAT / 100)
-    live = 1 / (1 + (FLAT / variance).square())
-    typical = weighted_mean(variance.log(), live).exp()
-    ratio = (variance / (2 * typical)).clamp(max=100)
-    return weighted_mean(variance, live / (1 + ratio.square().square()))
+    typical = _weighted_mean(*_logarithms(variance)).exp()
+    return _weighted_mean(*_quiet_ones(variance, typical))
 
 
-def _plausible(in_time: Tensor, frame: Frame) -> tuple[Tensor, Tensor]:
-    """The part of the variances in time that can be noise: a pixel's, and a cell's two."""
-    pixel, cell_luma, cell_colour = in_time.split(1, -3)
-    pixel = pixel.minimum(frame.grain * _MOST_IN_TIME)
-    independent = pixel / CELL**2
-    cell_colour = cell_colour.minimum(independent * _MOST_IN_COLOUR)
+def _weighted_mean(x: Tensor, weight: Tensor) -> Tensor:
+    return image_mean(x * weight) / image_mean(weight)
+
+
+@formula(3, 1)
+def _plausible(
+    in_time: Tensor, grain: Tensor, detail: Tensor, mean_usual: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The part of the three `_differences` that can be noise, and a `Comparison`'s `noise`."""
+    pixel, luma, colour = channels(in_time, 3)
+    pixel = torch.minimum(pixel, grain * _MOST_IN_TIME)
+    independent = pixel / _AREA
+    colour = torch.minimum(colour, independent * _MOST_IN_COLOUR)
     # Noise shows in colour too, and is small beside the picture's own detail. A pan is neither.
-    least, most = (independent * times for times in _MOST_IN_LUMA)
-    likely = (frame.detail * _DETAIL_SHARE).maximum(cell_colour * _COLOUR_SHARE)
-    cell_luma = cell_luma.minimum(likely.maximum(least).minimum(most))
-    return pixel, torch.cat([cell_luma, cell_colour], -3)
+    likely = torch.maximum(detail / mean_usual * _DETAIL_SHARE, colour * _COLOUR_SHARE)
+    likely = torch.maximum(likely, independent * _USUAL_IN_LUMA)
+    luma = torch.minimum(luma, torch.minimum(likely, independent * _MOST_IN_LUMA))
+    floor = FLAT / _AREA
+    return joined(pixel + FLAT, add_eps(luma, floor), add_eps(colour, floor)), luma * _AREA
+
+
+@formula(1, 1)
+def _excess(block: Tensor, wide: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
+    """The motion in and near each block of 2x2 cells, and the variance of its pixels' noise."""
+    pixel, _, _ = channels(expected, 3)
+    fine, _, _ = channels(wide, 3)
+    graininess = clamp(fine / pixel, high=_MOST_LOCAL)
+    local = expected * clamp(graininess, low=1)
+    motion = torch.relu(block / local - _BLOCK) + torch.relu(wide / local - _WIDE)
+    return channel_sum(motion), graininess * (pixel - FLAT)
+
+
+@formula(1, 3)
+def _motion(
+    one: Tensor, expected: Tensor, nearby: Table, noise: Table, greys: Tensor, usual: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each cell's motion, and the terms whose means `_overall` takes."""
+    motion = spread(nearby, greys, 2) + channel_sum(torch.relu(one / expected - _ONE))
+    variance = spread(noise, greys, 2) * usual
+    weight = nearness_to_black(greys, variance)
+    return motion, joined(clamp(motion, high=1), weight * greys, weight * variance)
+
+
+@formula(1, 1)
+def _overall(means: Tensor, patterned: Tensor) -> tuple[Tensor, Tensor]:
+    """The distrust and the fog."""
+    moving, dark, noise = channels(means, 3)
+    distrust = _DISTRUST * torch.square(torch.relu(moving - _MOST_MOVING))
+    distrust = distrust + _PATTERN_DISTRUST * torch.square(torch.relu(patterned - _MOST_MOVING))
+    return distrust, fog_level(dark, noise)

@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lowlight_torch._kernels import kernel
 from lowlight_torch.ops.filters import box_filter
 from lowlight_torch.ops.homography import identity, pixel_axes, project
 from lowlight_torch.ops.statistics import block_means
@@ -33,6 +34,19 @@ def motion_basis(like: Tensor) -> Tensor:
     """What each of a motion's numbers adds to the identity matrix, as `(8, 3, 3)`."""
     xx, xy, x, yx, yy, y, px, py, _ = identity(like, 9).unflatten(-1, (3, 3))
     return torch.stack([x, y, xx + yy, yx - xy, xx - yy, xy + yx, px, py])
+
+
+def _product(first: Tensor, second: Tensor) -> Tensor:
+    return first * second
+
+
+@kernel("motion.try_shifts", extra=(1, _product))
+def _shift_scores(parts: Tensor, bordered: Tensor, reach: int) -> Tensor:
+    """How well `(P, M, h, w)` parts match under each shift, as `(P, M, downs, acrosses)`."""
+    windows = bordered.unfold(2, parts.shape[-2], 1).unfold(3, parts.shape[-1], 1)
+    # A row of shifts at a time: all at once would take 700 times the level's memory.
+    rows = [_product(parts.unsqueeze(2), row).mean((-2, -1)) for row in windows.unbind(2)]
+    return torch.stack(rows, -2)
 
 
 class TextureMatch:
@@ -64,11 +78,8 @@ class TextureMatch:
 
     def best_shifts(self, regions: Tensor, max_shift: int) -> Tensor:
         """For each of `(M, h, w)` regions, the best shift by up to `max_shift` whole pixels."""
-        height, width = self.reference.shape[-2:]
-        shifted = F.pad(self.exposure, (max_shift,) * 4).unfold(2, height, 1).unfold(3, width, 1)
-        parts = (self.reference * regions).unsqueeze(2)
-        # A row of shifts at a time: all at once would take 700 times the level's memory.
-        scores = torch.cat([(row * parts).sum((-2, -1)) for row in shifted.unbind(2)], -1)
+        bordered = F.pad(self.exposure, (max_shift,) * 4)
+        scores = _shift_scores(self.reference * regions, bordered, max_shift).flatten(-2)
         best, side = scores.argmax(-1), 2 * max_shift + 1
         shifts = torch.stack([best % side, best // side], -1) - max_shift
         return F.pad(shifts.to(scores.dtype) * self.pitch, (0, 6))

@@ -5,33 +5,28 @@ disagreement with the new frame, and that frame by its noise, which is the unit.
 followed gets the plain mean of its frames, and any other the new frame alone.
 """
 
-from collections import namedtuple
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from lowlight_torch.ops.cells import CELL, FLAT, grey, spread
-from lowlight_torch.ops.color import LUMA
+from lowlight_torch._kernels import SAME, Table, Window, formula
+from lowlight_torch._runtime import Setting, stage
+from lowlight_torch.ops.cells import CELL, at_pixels, grey, spread
+from lowlight_torch.ops.color import channels
 from lowlight_torch.ops.curves import gate
-from lowlight_torch.ops.flow import TILE, Shift, find_flow, overhang
+from lowlight_torch.ops.flow import TILE, find_flow, overhang, pyramid_of
 from lowlight_torch.ops.motion import Frame, compare
 from lowlight_torch.ops.statistics import image_mean
+from lowlight_torch.ops.tile_shift import moved_onto
 
 _FRAMES = 15  # that the mean reaches back at the default setting
 # Motion counts for more than noise, which a spatial denoiser can still remove.
 _MOTION_WEIGHT = 2
 # Moving the mean blurs it, which counts as this much noise, or half as much at this many pixels.
 _BLUR, _SLOW = 0.03, 0.5
-# A method takes one level of noise for a whole frame, and too little shows more than too much. So
-# cells that have just moved count this many times more, up to this share of one frame's variance.
-_MOVING_BOOST, _MOST_NOISE = 18, 0.45
-_MOST_LEFT = 0.3  # of one frame's variance; what a settled mean shows beyond that is texture
-_LUMA_SHARE = sum(x**2 for x in LUMA)  # of the variance of independent noise in the channels
 _DARK = 4 / 255  # A cell at this level has half the say in a change of light.
 _NOISE_RATE, _FOG_RATE = 0.4, 0.2  # the fog lifts slowly, so that the level takes no step
-
-Average = namedtuple("Average", "pixels cells variance watch")  # as pickles of 0.2.0 hold it
 
 
 class RunningMean(NamedTuple):
@@ -46,63 +41,64 @@ class RunningMean(NamedTuple):
         return RunningMean(frame.pixels, torch.ones_like(frame.usual), zero, zero)
 
 
-class NoiseRange(NamedTuple):
-    """Bounds on the standard deviation that a method reads from a mean.
-
-    It reads the quietest parts, so it misses the noise of cells that could not be averaged. And it
-    takes fine texture for noise, although the noise that changes in time has been averaged away.
-    """
-
-    least: Tensor
-    most: Tensor
+def flow_between(earlier: Tensor, greys: Tensor) -> Tensor:
+    """What brings a mean from one frame to the next, given the grey cells of both."""
+    levels = [x.unbind() for x in pyramid_of(torch.stack([greys, earlier]))]
+    return find_flow([x[0] for x in levels], [x[1] for x in levels], CELL, is_quick=True)
 
 
-class Movement(NamedTuple):
-    """How to bring a mean from one frame to the next."""
-
-    shift: Shift
-    doubt: Tensor  # the error that this adds to each cell, as a share of one frame's noise
-
-    @staticmethod
-    def between(earlier: Tensor, frame: Frame) -> "Movement":
-        """`earlier` are the grey cells of the frame before."""
-        flow, tile = find_flow(grey(frame.cells), earlier, CELL, is_quick=True), TILE * CELL
-        blur = spread(_BLUR * gate(flow, _SLOW).sum(-3, keepdim=True), earlier, TILE)
-        outside = overhang(flow, tile, earlier)
-        return Movement(Shift.by(flow, tile, frame.pixels), blur + outside.square())
-
-
-def averaged(
-    frame: Frame, movement: Movement | None, amount: Tensor, past: RunningMean
-) -> RunningMean:
+def averaged(frame: Frame, flow: Tensor | None, amount: Tensor, past: RunningMean) -> RunningMean:
     """The mean after one more frame. With an `amount` of zero it is that frame."""
-    mean = past.pixels if movement is None else movement.shift.of(past.pixels)
-    variance = past.variance  # Moving this too would gain a tenth of a decibel.
-    found = compare(frame, mean, variance)
-    doubt = variance + _MOTION_WEIGHT * found.motion + (0 if movement is None else movement.doubt)
-    gain = (doubt / (doubt + 1)).maximum(1 / (1 + _FRAMES * amount))
-    mean, cells = mean.lerp(frame.pixels, spread(gain, mean)), found.cells.lerp(frame.cells, gain)
-    # A change of light too faint to be motion would trail, and then catch up in jumps. Dark
-    # cells count for more, since the method will brighten them most.
-    weight = _DARK / (grey(cells).relu() + _DARK)
-    relight = (image_mean(weight * frame.cells) + 3e-4) / (image_mean(weight * cells).relu() + 3e-4)
-    return RunningMean(
-        mean * relight,
-        gain.square() + (1 - gain).square() * variance,
-        past.noise.lerp(found.noise, _NOISE_RATE) * amount.sign(),  # One frame shows none in time.
-        past.fog.lerp(found.fog, _FOG_RATE),
-    )
+    mean = past.pixels
+    cost: Setting = 0.0
+    if flow is not None:
+        mean, flow = moved_onto(frame.pixels, mean, flow, TILE * CELL)
+        down, across = channels(flow, 2)
+        cost = _cost_of_moving(down, across, frame.greys, frame.greys)
+    # Moving the variance too would gain a tenth of a decibel.
+    found = compare(frame, mean, past.variance)
+    gain, variance = _gain(past.variance, found.motion, found.distrust, cost, amount)
+    wanted, level = map(image_mean, _levels(frame.cells, found.cells, gain))
+    pixels = _updated(mean, frame.pixels, at_pixels(gain, mean), wanted=wanted, level=level)
+    return RunningMean(pixels, variance, *_smoothed(*past[2:], found.noise, found.fog, amount))
 
 
-def noise_range(frame: Frame, noise: Tensor, variance: Tensor) -> NoiseRange:
-    """For a `RunningMean` that has this `noise` and `variance`."""
-    usual = image_mean(frame.usual)
-    moving = _MOVING_BOOST * image_mean(frame.usual * variance.square().square().square())
-    # Motion and codecs add changes in time that are not grain, and that smoothing cannot remove.
-    grain = _LUMA_SHARE * frame.grain
-    changing = noise.minimum(grain)
-    least = (changing * moving.minimum(_MOST_NOISE * usual) + FLAT).sqrt() - FLAT**0.5
-    # The ceiling rises out of the way where the grain is frozen, or has not been averaged yet.
-    removed = changing / (grain + FLAT) * (1 - image_mean(variance)).relu()
-    most = (_MOST_LEFT * usual * noise + FLAT).sqrt() / (removed + FLAT**0.5)
-    return NoiseRange(least, most)
+@formula(1)
+def _cost_of_moving(downs: Table, acrosses: Table, cells: Tensor, grid: Window) -> Tensor:
+    """The error that a flow adds to each cell, as a share of one frame's noise."""
+    down, across = spread(downs, cells, TILE), spread(acrosses, cells, TILE)
+    blur = _BLUR * (gate(down, _SLOW) + gate(across, _SLOW))
+    return blur + torch.square(overhang(down, across, grid))
+
+
+@formula(1, 1)
+def _gain(
+    variance: Tensor, motion: Tensor, distrust: Tensor, cost: Setting, amount: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The new frame's share, and the variance that results."""
+    doubt = variance + _MOTION_WEIGHT * (motion + distrust) + cost
+    gain = torch.maximum(doubt / (doubt + 1), 1 / (1 + _FRAMES * amount))
+    return gain, torch.square(gain) + torch.square(1 - gain) * variance
+
+
+@formula(SAME, SAME)
+def _levels(cells: Tensor, means: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
+    """The frame's and the new mean's. Dark cells count for more, as they are brightened most."""
+    means = torch.lerp(means, cells, gain)
+    weight = _DARK / (torch.relu(grey(means)) + _DARK)
+    return weight * cells, weight * means
+
+
+@stage()
+@formula()
+def _updated(mean: Tensor, frame: Tensor, gain: Tensor, wanted: Tensor, level: Tensor) -> Tensor:
+    """A change of light too faint to be motion would trail, and then catch up in jumps."""
+    return torch.lerp(mean, frame, gain) * ((wanted + 3e-4) / (torch.relu(level) + 3e-4))
+
+
+@formula(1, 1)
+def _smoothed(
+    noise: Tensor, fog: Tensor, new_noise: Tensor, new_fog: Tensor, amount: Tensor
+) -> tuple[Tensor, Tensor]:
+    noise = torch.maximum(torch.lerp(noise, new_noise, _NOISE_RATE), new_noise) * torch.sign(amount)
+    return noise, torch.lerp(fog, new_fog, _FOG_RATE)

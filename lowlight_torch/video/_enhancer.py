@@ -1,8 +1,8 @@
-"""The modules: their contract with the caller, and the order of their steps."""
+"""The modules, and their contract with the caller."""
 
-from collections import namedtuple
+import math
 from collections.abc import Sequence
-from operator import itemgetter
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,14 +15,12 @@ from lowlight_torch._contract.module import Method
 from lowlight_torch._runtime.modes import full_precision, is_exporting
 from lowlight_torch._runtime.tracing import fx_tracer
 from lowlight_torch.methods.auto_enhance import AutoEnhance
-from lowlight_torch.ops.cells import grey
-from lowlight_torch.ops.motion import Frame
-from lowlight_torch.video._averaging import RunningMean
 from lowlight_torch.video._call import SETTINGS, Call, Shapes, by_name
-from lowlight_torch.video._steadying import Steady, Thumbnail
-from lowlight_torch.video._step import Observed, State, average, mapped, steady
-
-_State = namedtuple("_State", "shape device estimated steady average")  # in pickles of 0.2.0
+from lowlight_torch.video._migration import upgraded
+from lowlight_torch.video._replay import Outcome, Replayer, Run
+from lowlight_torch.video._state import Streams, StreamState, mapped, places_of
+from lowlight_torch.video._steadying import Smoothed
+from lowlight_torch.video._step import advanced
 
 
 class VideoEnhancer(Layer):
@@ -42,6 +40,8 @@ class VideoEnhancer(Layer):
             its own) to 1000.
         follow_camera: Whether to move the average with the picture. A fixed camera can do
             without, which saves time.
+        cuda_graph: Whether to replay calls as a CUDA graph, which spares the host their launches.
+            Calls that need a gradient, or are on another kind of device, run as usual.
 
     >>> enhancer, clip = ll.video.VideoEnhancer(), torch.rand(6, 3, 32, 32) / 8
     >>> whole = enhancer(clip)
@@ -58,23 +58,60 @@ class VideoEnhancer(Layer):
         temporal_denoise: float | Tensor = 1.0,
         inertia: float | Tensor = 8.0,
         follow_camera: bool = True,
+        cuda_graph: bool = False,
     ) -> None:
         super().__init__(locals())
         self.method = AutoEnhance() if method is None else _checked(method)
-        self._state: State | None = None
+        self._state: StreamState | None = None
         self._estimated: Shapes = {}  # what the state's estimates are
+        self._replayer = Replayer()
 
     _kinds, _defaults = SETTINGS, keywords(__init__)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A graph cannot be copied, and its next replay would overwrite a state that was shared."""
+        state = self._state and [x.clone() for x in self._state.tensors()]
+        return super().__getstate__() | {"_state": state, "_replayer": None}
+
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         super().__setstate__(attributes)
-        if isinstance(released := attributes["_state"], _State):
-            self._state = _upgraded(released)
-            self._estimated = dict.fromkeys(released.estimated, ())
+        state, self._estimated = attributes["_state"], attributes.get("_estimated", {})
+        self._replayer = Replayer()
+        if isinstance(state, list):
+            self._state = StreamState.of(state)
+        elif state is not None:
+            self._state, self._estimated = upgraded(state, self._estimated)
 
-    def reset(self) -> None:
-        """Forget all frames so far. The next call may bring any size, batch and device."""
-        self._state = None
+    def reset(self, streams: Streams | None = None) -> None:
+        """Forget all frames so far. The next call may then bring any size, batch and device.
+
+        Args:
+            streams: Forget only those of these streams, and let the others go on. They are indices
+                into the first dimension of the frames, or a boolean for each stream.
+        """
+        if streams is None:
+            self._state = None
+            return
+        count = None if self._state is None else self._state.stream_count()
+        forgotten = places_of(streams, count, may_add=False)
+        self.select([-1 if n in forgotten else n for n in range(count or 0)])
+
+    def select(self, streams: Streams) -> None:
+        """Keep, drop, reorder or add streams. The next call's batch is the one described here.
+
+        Args:
+            streams: For each stream of the new batch, its index in the first dimension of the old
+                one, or -1 for a new stream. Or a boolean for each old stream, true to keep it.
+
+        >>> enhancer = ll.video.VideoEnhancer()
+        >>> _ = enhancer(torch.rand(3, 1, 3, 32, 32) / 8)
+        >>> enhancer.select([2, 0, -1, -1])  # the second camera has gone, and two have come
+        >>> enhancer(torch.rand(4, 1, 3, 32, 32) / 8).shape
+        torch.Size([4, 1, 3, 32, 32])
+        """
+        count = None if self._state is None else self._state.stream_count()
+        places = places_of(streams, count, may_add=True)
+        self._state = self._state and self._state.picked(places)
 
     def stateless(self) -> "VideoStep":
         """The same work for one frame at a time, as a module that is handed its state.
@@ -87,38 +124,26 @@ class VideoEnhancer(Layer):
 
     def forward(self, frames: Tensor, **overrides: Any) -> Tensor:
         self._check(frames)
-        call = Call(self, frames, overrides)
         if frames.numel() == 0:
+            Call(self, frames, overrides)  # for its checks
             return frames.clone()
-        with full_precision(frames.device):
-            observed = mapped(_time_first, call.observe())
-            state = self._resumed(mapped(itemgetter(0), observed))
-            means, noise, state = average(observed, state, call.own["follow_camera"])
-            picture = call.picture(_time_last(means))
-            found = _time_first(call.estimate(picture))
-            past = self._rearranged(state.steady, found[0], call.estimated)
-            estimates, past = steady(observed, found, call.haste(), past)
-        result = call.result(picture, _time_last(estimates), mapped(_time_last, noise))
-        # Only now, so that a call that fails can be made again.
-        self._state = State.of([x.detach() for x in state._replace(steady=past).tensors()])
-        self._estimated = call.estimated
+        run: Run = self._run
+        if overrides.get("cuda_graph", self.cuda_graph) is True:
+            run = partial(self._replayer.run, self, self._run, self._estimated)
+        elif not self.cuda_graph:
+            self._replayer = Replayer()  # which frees any graph's memory
+        # Only once it has succeeded, so that a call that fails can be made again.
+        result, self._state, self._estimated = run(frames, self._state, overrides)
         return result
 
-    def _resumed(self, first: Observed) -> State:
-        if self._state is None:
-            return State.before(first, estimates=first.inertia)
+    def _run(self, frames: Tensor, state: StreamState | None, overrides: dict[str, Any]) -> Outcome:
+        call, known = Call(self, frames, overrides), {} if state is None else self._estimated
+        if state is None:
+            state = StreamState.before((*frames.shape[:-4], *frames.shape[-3:]), 1, call.frames)
         # Autograd takes only copies of tensors that were made in inference mode.
-        dtype, is_recorded = first.inertia.dtype, torch.is_grad_enabled()
-        return State.of([x.to(dtype, copy=is_recorded) for x in self._state.tensors()])
-
-    def _rearranged(self, past: Steady, first: Tensor, shapes: Shapes) -> Steady:
-        """With this call's estimates. One that the last call lacked starts from the `first`."""
-        known = {} if self._state is None else self._estimated
-        if list(shapes.items()) == list(known.items()):
-            return past
-        held, found = by_name(past.estimates, known), by_name(first.nan_to_num(), shapes)
-        estimates = [held.get(name, x) for name, x in found.items()] or [first]
-        return past._replace(estimates=torch.cat(estimates, -3))
+        state = mapped(lambda x: x.to(call.frames.dtype, copy=torch.is_grad_enabled()), state)
+        result, state, shapes = advanced(call, state, frames.shape[-4], partial(_rearranged, known))
+        return result, mapped(Tensor.detach, state), shapes
 
     def _check(self, frames: Tensor) -> None:
         if fx_tracer([frames]) or (isinstance(frames, Tensor) and is_exporting(frames)):
@@ -139,7 +164,8 @@ class VideoEnhancer(Layer):
             expected = ", ".join(map(str, (*last.shape[:-3], "T", *last.shape[-3:])))
             raise ValueError(
                 f"expected frames shaped ({expected}) on {last.device}, like the earlier ones, "
-                f"got {tuple(frames.shape)} on {frames.device}; call reset() to start another video"
+                f"got {tuple(frames.shape)} on {frames.device}; call reset() to start another "
+                "video, or select() to change the streams"
             )
 
     def extra_repr(self) -> str:
@@ -169,12 +195,13 @@ class VideoStep(nn.Module):
 
         Args:
             frame: `(..., C, H, W)`, with the shape, type and device of the frames to come.
-            overrides: Those that the calls will have.
+            overrides: Settings of the enhancer or of its method. Later calls may have others.
         """
         check_image(frame)
         with torch.no_grad(), full_precision(frame.device):
             call = Call(self.enhancer, torch.zeros_like(frame), overrides)
-            return State.before(call.observe(), call.estimate(call.frames)).tensors()
+            count = call.estimate(call.picture(call.frames)).values.shape[-3]
+            return StreamState.before(frame.shape, count, call.frames).tensors()
 
     def forward(
         self, frame: Tensor, state: Sequence[Tensor], **overrides: Any
@@ -187,46 +214,56 @@ class VideoStep(nn.Module):
             overrides: Settings of the enhancer or of its method, for this call.
         """
         check_image(frame)
-        call = Call(self.enhancer, frame, overrides)
-        with full_precision(frame.device):
-            observed = call.observe()
-            before, observed = _unpacked(state, observed), mapped(itemgetter(None), observed)
-            means, noise, after = average(observed, before, call.own["follow_camera"])
-            picture = call.picture(means[0])
-            found = call.estimate(picture)
-            if _layout([found]) != _layout([before.steady.estimates]):
+        call, before = Call(self.enhancer, frame, overrides), _unpacked(state, frame)
+
+        def fitted(past: Smoothed, shapes: Shapes) -> Smoothed:
+            if past.estimates.shape[-3] != max(sum(math.prod(x) for x in shapes.values()), 1):
                 raise _wrong_state(frame)
-            estimates, past = steady(observed, found[None], call.haste(), before.steady)
-        result = call.result(picture, estimates[0], mapped(itemgetter(0), noise))
-        return result, after._replace(steady=past).tensors()
+            return past
+
+        before = mapped(lambda x: x.to(call.frames.dtype), before)
+        result, after, _ = advanced(call, before, 1, fitted)
+        return result, after.tensors()
 
 
-def _time_first(x: Tensor) -> Tensor:
-    return x.movedim(-4, 0)
+def _rearranged(known: Shapes, past: Smoothed, shapes: Shapes) -> Smoothed:
+    """With the estimates that have these `shapes`. One that was not `known` starts afresh."""
+    if list(shapes.items()) == list(known.items()):
+        return past
+
+    def rearranged(x: Tensor) -> Tensor:
+        held = {
+            name: part
+            for name, part in by_name(x, known).items()
+            if known[name] == shapes.get(name)
+        }
+        zeros = {
+            name: x.new_zeros(len(x), math.prod(shape), 1, 1) for name, shape in shapes.items()
+        }
+        return torch.cat(list((zeros | held).values()) or [x[:, :1]], -3)
+
+    return past._replace(estimates=rearranged(past.estimates), known=rearranged(past.known))
 
 
-def _time_last(x: Tensor) -> Tensor:
-    return x.movedim(0, -4)
-
-
-def _unpacked(state: Sequence[Tensor], now: Observed) -> State:
-    """The shape of its estimates is not known yet, and is checked later."""
-    frame, shaped = now.frame.pixels, State.like(now, now.inertia).tensors()
-    given = _layout(state) if isinstance(state, (tuple, list)) else [None]
-    if None in given or given[:2] + given[3:] != _layout(shaped[:2] + shaped[3:]):
+def _unpacked(state: Sequence[Tensor], frame: Tensor) -> StreamState:
+    """The number of its estimates is not known yet, and is checked later."""
+    given = list(state) if isinstance(state, (tuple, list)) else []
+    if len(given) != len(StreamState.shapes(frame.shape, 1)) or not all(
+        isinstance(x, Tensor) and x.ndim == frame.ndim and x.device == frame.device for x in given
+    ):
         raise _wrong_state(frame)
-    return State.of([x.to(frame.dtype) for x in state])
+    unpacked = StreamState.of(given)
+    count = unpacked.smoothed.estimates.shape[-3]
+    if [tuple(x.shape) for x in given] != StreamState.shapes(frame.shape, count):
+        raise _wrong_state(frame)
+    return unpacked
 
 
 def _wrong_state(frame: Tensor) -> ValueError:
     return ValueError(
-        f"expected the state of frames shaped {tuple(frame.shape)} on {frame.device}, under "
-        "the same settings; start from step.initial_state(frame), and pass on each new state"
+        f"expected the state of frames shaped {tuple(frame.shape)} on {frame.device}, and of "
+        "the same method; start from step.initial_state(frame), and pass on each new state"
     )
-
-
-def _layout(tensors: Sequence[Any]) -> list[Any]:
-    return [(tuple(x.shape), x.device) if isinstance(x, Tensor) else None for x in tensors]
 
 
 def _checked(method: object) -> nn.Module:
@@ -241,16 +278,3 @@ def _checked(method: object) -> nn.Module:
             "exposures; fuse first, and pass the frames that result"
         )
     return method
-
-
-def _upgraded(old: _State) -> State:
-    """The state of an enhancer that 0.2.0 pickled while it ran. It kept its streams in a row."""
-    frame = Frame.of(torch.zeros(old.shape, device=old.device))
-    zero, thumbnail = torch.zeros_like(frame.grain), Thumbnail.of(frame.cells)
-    steady = old.steady or (zero, thumbnail.light, *thumbnail)
-    mean, last = RunningMean.of(frame), grey(frame.cells)
-    if old.average:
-        pixels, _, variance, watch = old.average
-        mean, last = RunningMean(pixels, variance, watch.levels[:, :1], zero), grey(watch.cells)
-    tensors = (zero + 1, last, *steady, *mean)
-    return State.of([x.reshape(*old.shape[:-3], *x.shape[-3:]) for x in tensors])

@@ -1,130 +1,137 @@
-"""From one state to the next, in two passes: one averages, and one steadies the estimates.
+"""From one state to the next: the frames are averaged, the estimates steadied, and the method run.
 
-Time is the first dimension of the frames, and of what is made of them. What does not depend on the
-past is done for all frames at once. Each pass leaves out a frame that is not finite.
+Here the frames are one batch, in which each stream's `length` frames follow one another. What does
+not depend on the past is done for all of them at once. A frame that is not finite is left out of
+the state.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable
 from functools import partial
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from lowlight_torch._contract.images import selected
-from lowlight_torch.ops.cells import grey
+from lowlight_torch._runtime.modes import full_precision
 from lowlight_torch.ops.clipping import without_fog
 from lowlight_torch.ops.motion import Frame
-from lowlight_torch.video._averaging import Movement, NoiseRange, RunningMean, averaged, noise_range
-from lowlight_torch.video._steadying import Pace, Smoothed, Steady, Thumbnail, steadied
+from lowlight_torch.video._averaging import RunningMean, averaged, flow_between
+from lowlight_torch.video._call import Call, Estimates, Shapes
+from lowlight_torch.video._noise import noise_map
+from lowlight_torch.video._state import StreamState, mapped
+from lowlight_torch.video._steadying import Pace, Smoothed, Thumbnail, steadied
 
 
-class Observed(NamedTuple):
-    """What is known of each frame by itself."""
+class Means(NamedTuple):
+    """A running mean at each frame."""
 
-    frame: Frame
-    thumbnail: Thumbnail
-    inertia: Tensor
-    amount: Tensor | None  # of averaging
-    is_sound: Tensor | None  # whether all of these are finite; None if that is certain
+    picture: Tensor  # without its fog
+    noise: Tensor
+    variance: Tensor
 
 
-class State(NamedTuple):
-    """All that is remembered. Each tensor has the streams' dimensions and three more."""
+def advanced(
+    call: Call, state: StreamState, length: int, fitted: Callable[[Smoothed, Shapes], Smoothed]
+) -> tuple[Tensor, StreamState, Shapes]:
+    """The call's result, the next state, and what its estimates are.
 
-    seen: Tensor  # 0 before the first frame, and then 1
-    last: Tensor  # the last frame's grey cells
-    steady: Steady
-    mean: RunningMean
-
-    @staticmethod
-    def like(first: Observed, estimates: Tensor) -> "State":
-        """Tensors of the right shapes."""
-        steady = Steady(estimates, first.thumbnail.light, *first.thumbnail)
-        return State(first.inertia, first.frame.usual, steady, RunningMean.of(first.frame))
-
-    @staticmethod
-    def before(first: Observed, estimates: Tensor) -> "State":
-        return mapped(lambda x: x.new_zeros(x.shape), State.like(first, estimates))
-
-    @staticmethod
-    def of(tensors: Sequence[Tensor]) -> "State":
-        return State(tensors[0], tensors[1], Steady(*tensors[2:6]), RunningMean(*tensors[6:]))
-
-    def tensors(self) -> tuple[Tensor, ...]:
-        return (self.seen, self.last, *self.steady, *self.mean)
+    `fitted` gives the state's smoothed estimates the shapes of those that the method has made.
+    """
+    streams = state.seen.shape[:-3]
+    with full_precision(call.frames.device):
+        state = mapped(lambda x: x.reshape(math.prod(streams), *x.shape[-3:]), state)
+        frames, amounts, inertia = Frame.of(call.frames), call.amounts(), call.inertia()
+        are_finite = None if call.is_finite else _are_finite(frames.greys, inertia, amounts)
+        follows = call.own["follow_camera"]
+        means, state = _average(frames, amounts, follows, are_finite, state, length)
+        picture = call.picture(means.picture)
+        found = call.estimate(picture)
+        state = state._replace(smoothed=fitted(state.smoothed, found.shapes))
+        values, state = _steady(frames, found, inertia, are_finite, state, length)
+        as_map = partial(noise_map, frame=frames, noise=means.noise, variance=means.variance)
+        settings = call.settings(found, values, None if amounts is None else as_map)
+    state = mapped(lambda x: x.reshape(*streams, *x.shape[-3:]), state)
+    return call.result(picture, settings), state, found.shapes
 
 
-def average(
-    frames: Observed, state: State, follow_camera: bool
-) -> tuple[Tensor, NoiseRange, State]:
-    """The running mean at each frame, its `noise_range`, and the state but for `steady`."""
-    earlier, last = _earlier(grey(frames.frame.cells), state.last, frames.is_sound)
-    seen, has_seen = _earlier(torch.ones_like(frames.inertia), state.seen, frames.is_sound)
-    amounts = None if frames.amount is None else frames.amount * seen
-    is_followed = follow_camera and amounts is not None
-    movements = Movement.between(earlier, frames.frame) if is_followed else None
+def _average(
+    frames: Frame,
+    amounts: Tensor | None,
+    follow_camera: bool,
+    are_finite: Tensor | None,
+    state: StreamState,
+    length: int,
+) -> tuple[Means, StreamState]:
+    earlier, greys = _earlier(frames.greys, state.greys, are_finite, length)
+    seen, has_seen = _earlier(torch.ones_like(frames.grain), state.seen, are_finite, length)
+    amounts = None if amounts is None else amounts * seen
+    flows = flow_between(earlier, frames.greys) if follow_camera and amounts is not None else None
 
     steps, past = [], state.mean
-    for time in range(len(seen)):
-        given = (frames.frame, movements, amounts, frames.is_sound)
-        frame, movement, amount, is_sound = (mapped(itemgetter(time), x) for x in given)
+    for frame, flow, amount, is_finite in _in_turn(length, frames, flows, amounts, are_finite):
         if amount is None:
             mean, picture = RunningMean.of(frame), frame.pixels
         else:
-            mean = averaged(frame, movement, amount, past)
+            mean = averaged(frame, flow, amount, past)
             picture = without_fog(mean.pixels, mean.fog, mean.variance)
-        steps.append((picture, mean.noise, mean.variance))
-        past = _if_sound(is_sound, mean, past)
+        steps.append(Means(picture, mean.noise, mean.variance))
+        past = _if_finite(is_finite, mean, past)
     if amounts is None:  # The mean is then the caller's own frame.
         past = mapped(torch.clone, past)
-    pictures, noise, variance = (_stacked(*x) for x in zip(*steps, strict=True))
-    bounds = noise_range(frames.frame, noise, variance)
-    return pictures, bounds, State(has_seen, last, state.steady, past)
+    return mapped(_joined, *steps), state._replace(seen=has_seen, greys=greys, mean=past)
 
 
-def steady(frames: Observed, found: Tensor, haste: Tensor, state: Steady) -> tuple[Tensor, Steady]:
-    """Smooth the `(T, ..., K, 1, 1)` estimates that were found, which are given as `to_log`."""
-    are_sound, thumbnails = are_finite(found), frames.thumbnail
-    are_sound = are_sound if frames.is_sound is None else are_sound & frames.is_sound
-    earlier, last = _earlier(thumbnails, Thumbnail(state.light, state.votes), are_sound)
-    paces = Pace.between(earlier, thumbnails, frames.inertia)
+def _steady(
+    frames: Frame,
+    found: Estimates,
+    inertia: Tensor,
+    are_finite: Tensor | None,
+    state: StreamState,
+    length: int,
+) -> tuple[Tensor, StreamState]:
+    thumbnails, are_usable = Thumbnail.of(frames.greys), _are_finite(found.values)
+    are_usable = are_usable if are_finite is None else are_usable & are_finite
+    earlier, last = _earlier(thumbnails, state.thumbnail, are_usable, length)
+    paces = Pace.between(earlier, thumbnails, inertia)
 
-    steps, past = [], Smoothed(state.estimates, state.adapted)
-    for time, is_sound in enumerate(are_sound):
-        thumbnail, pace = (mapped(itemgetter(time), x) for x in (thumbnails, paces))
-        now = steadied(thumbnail, found[time], pace, haste, past)
-        steps.append(now.estimates)
-        past = _if_sound(is_sound, now, past)
-    return _stacked(*steps), Steady(*past, *last)
+    steps, past = [], state.smoothed
+    for thumbnail, own, pace, is_usable in _in_turn(
+        length, thumbnails, found.values, paces, are_usable
+    ):
+        values, adapted = steadied(thumbnail, own, pace, found.speeds, past)
+        steps.append(values)
+        past = _if_finite(is_usable, Smoothed(values, found.are_made, adapted), past)
+    return _joined(*steps), state._replace(thumbnail=last, smoothed=past)
 
 
-def _earlier(values: Any, last: Any, are_sound: Tensor | None) -> tuple[Any, Any]:
-    """For each frame, the values of the last sound one before it; and those for the next call."""
+def _earlier(values: Any, last: Any, are_finite: Tensor | None, length: int) -> tuple[Any, Any]:
+    """For each frame, the values of the last finite one before it; and those for the next call."""
     lasts = [last]
-    for time in range(len(values if isinstance(values, Tensor) else values[0])):
-        is_sound, now = (mapped(itemgetter(time), x) for x in (are_sound, values))
-        lasts.append(_if_sound(is_sound, now, lasts[-1]))
-    return mapped(_stacked, *lasts[:-1]), mapped(torch.clone, lasts[-1])
+    for now, is_finite in _in_turn(length, values, are_finite):
+        lasts.append(_if_finite(is_finite, now, lasts[-1]))
+    # A view would keep all the frames' values alive.
+    return mapped(_joined, *lasts[:-1]), mapped(torch.clone, lasts[-1]) if length > 1 else lasts[-1]
 
 
-def _if_sound(is_sound: Tensor | None, now: Any, past: Any) -> Any:
-    return now if is_sound is None else mapped(partial(selected, is_sound), now, past)
+def _if_finite(is_finite: Tensor | None, now: Any, past: Any) -> Any:
+    return now if is_finite is None else mapped(partial(selected, is_finite), now, past)
 
 
-def are_finite(*given: Tensor) -> Tensor:
-    """Whether all of a frame's values are, as `(..., 1, 1, 1)`."""
-    sums = [x.sum((-3, -2, -1), keepdim=True) for x in given]
-    return sum(sums[1:], sums[0]).isfinite()
+def _are_finite(values: Tensor, *settings: Tensor | None) -> Tensor:
+    """Whether all of a frame's values and settings are, as `(B, 1, 1, 1)`."""
+    total = values.detach().sum((-3, -2, -1), keepdim=True)
+    return sum([x for x in settings if x is not None], total).abs() < math.inf
 
 
-def _stacked(*frames: Tensor) -> Tensor:
-    return frames[0][None] if len(frames) == 1 else torch.stack(frames)
+def _in_turn(length: int, *values: Any) -> list[Any]:
+    """For each time, the streams' part of each of the values."""
+    if length == 1:
+        return [values]
+    return [[mapped(lambda x, t=t: x[t::length], x) for x in values] for t in range(length)]
 
 
-def mapped(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:
-    """Apply a function to the tensors at each place of nested named tuples."""
-    if isinstance(first, tuple):
-        return type(first)(*[mapped(function, *x) for x in zip(first, *others, strict=True)])
-    return None if first is None else function(first, *others)
+def _joined(*times: Tensor) -> Tensor:
+    """The inverse of `_in_turn`."""
+    return times[0] if len(times) == 1 else torch.stack(times, 1).flatten(0, 1)

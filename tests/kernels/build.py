@@ -21,6 +21,7 @@ from triton.backends.compiler import GPUTarget
 
 from lowlight_torch._kernels import tiles
 from tests.kernels.cases import CASES, calls
+from tests.kernels.frame_cases import FRAME_CASES, frame_calls
 
 
 class Cards:
@@ -60,11 +61,11 @@ def usage(built):
 
 def call_everything(count, size):
     x = torch.rand(2, *size)
-    for case in CASES.values():
+    for case in (CASES | FRAME_CASES).values():
         case.call(x)
         if case.gradient:
             case.call(x.clone().requires_grad_()).sum().backward()
-    for call in calls().values():
+    for call in (calls() | frame_calls()).values():
         call(torch.rand(count, 3, *size))
 
 

@@ -11,11 +11,14 @@ import torch.nn.functional as F
 import lowlight_torch as ll
 from lowlight_torch import ops
 from tests.contract.subject import gradient
-from tests.kernels.cases import CASES, solved
+from tests.kernels import cases
+from tests.kernels.cases import solved
+from tests.kernels.frame_cases import FRAME_CASES
 from tests.scenes import scene
 
 pytestmark = pytest.mark.usefixtures("_poisoned_memory")
 
+CASES = cases.CASES | FRAME_CASES
 SIZES = [(1, 1), (1, 6), (5, 1), (2, 3), (3, 4), (7, 10)]
 
 
@@ -58,17 +61,20 @@ def test_odd_tiny_and_thin_planes(name, device, used):
 @pytest.mark.parametrize("name", CASES)
 def test_planes_that_take_many_programs(name, device, used):
     is_search = name in ("ratio", "gamma")
-    check(CASES[name], (18, 13) if device == "cpu" or is_search else (203, 417), device, used)
+    size = (18, 13) if device == "cpu" or is_search else (203, 417)
+    check(CASES[name], [max(side, CASES[name].least) for side in size], device, used)
 
 
-@pytest.mark.parametrize("name", ["clahe", "counts", "gamma", "matrix", "shares", "statistics"])
+@pytest.mark.parametrize(
+    "name", ["clahe", "counts", "gamma", "matrix", "shares", "statistics", *FRAME_CASES]
+)
 def test_planes_of_more_than_one_block(name, device, used):
     check(CASES[name], (67, 131), device, used)
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_strides_change_nothing(name, device):
-    x = planes((7, 8)).to(device, torch.float32)
+    x = planes([max(side, CASES[name].least) for side in (7, 8)]).to(device, torch.float32)
     strided = F.pad(x, (1, 2, 0, 1)).mT.contiguous().mT[..., :-1, 1:-2]
     torch.testing.assert_close(CASES[name].call(strided), CASES[name].call(x))
 

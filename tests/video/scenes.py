@@ -1,5 +1,7 @@
 """Clips as tensors: a camera that looks at a photo in the dark."""
 
+import math
+
 import cv2
 import numpy as np
 import torch
@@ -38,3 +40,19 @@ def noiseless(clip, stops=6.0):
 def levels(clip):
     """The mean of each frame, in levels of 255."""
     return clip.mean((-3, -2, -1)) * 255
+
+
+def mesh(period, angle, moves, *, is_crossed=False):
+    """Frames of a fine regular pattern, each moved so far down and across; and noisy ones."""
+    y, x = torch.arange(72.0)[:, None] + moves[:, :1, None], torch.arange(96.0) + moves[:, 1:, None]
+    cos, sin, step = math.cos(angle), math.sin(angle), 2 * math.pi / period
+    wave, other = ((cos * x + sin * y) * step).sin(), ((cos * y - sin * x) * step).sin()
+    scene = (0.07 + 0.05 * (wave * other if is_crossed else wave))[:, None].expand(-1, 3, -1, -1)
+    noise = torch.randn(scene.shape, generator=torch.Generator().manual_seed(0))
+    return scene, (scene + noise / 100).clamp(0, 1)
+
+
+def grain(image):
+    """The deviation of the finest detail in the grey, in levels of 255."""
+    grey = image.mean(-3, keepdim=True)
+    return 255 * (grey - ll.ops.box_filter(grey, 1)).std((-3, -2, -1))

@@ -10,7 +10,7 @@ import lowlight_torch as ll
 from lowlight_torch.video import VideoEnhancer
 from tests.scenes import decibels
 from tests.video.clips import shown
-from tests.video.scenes import at_night, filmed, levels, noiseless
+from tests.video.scenes import at_night, filmed, levels, mesh, noiseless
 
 
 def advantage(scene, is_soft=False, region=(...,), denoised=False, **settings):
@@ -185,6 +185,17 @@ def test_noise_that_neighbours_share_is_not_taken_for_motion():
 def test_a_pan_over_fine_texture_is_not_taken_for_noise():
     gravel = torch.tensor(skimage.data.gravel()).expand(3, -1, -1) / 255
     assert advantage(torch.stack([gravel[:, :96, x : x + 128] for x in range(0, 120, 4)])) > -0.3
+
+
+@pytest.mark.parametrize(("speed", "least"), [(0, 7), (0.1, -0.3), (0.4, -0.3), (2, -0.3)])
+@pytest.mark.parametrize(
+    ("period", "angle", "is_crossed"), [(2.3, 0.1, False), (4, 0.3, False), (3.3, 0.9, True)]
+)
+def test_a_fine_mesh_is_not_smeared(period, angle, is_crossed, speed, least):
+    moves = torch.arange(16.0)[:, None] * torch.tensor([0.3, 1.0]) * speed
+    scene, clip = mesh(period, angle, moves, is_crossed=is_crossed)
+    result = VideoEnhancer(torch.nn.Identity())(clip)
+    assert decibels(result[10:], scene[10:]) > decibels(clip[10:], scene[10:]) + least
 
 
 def test_the_setting_says_how_much():

@@ -68,7 +68,10 @@ def test_the_step_shares_the_settings_and_takes_one_for_each_stream():
 def test_the_wrong_state_is_explained():
     step, frame = VideoEnhancer().stateless(), eventful()[0]
     state = step.initial_state(frame)
-    others = step.initial_state(frame[:, 1:]), step.initial_state(frame, gain=2)
+    others = (
+        step.initial_state(frame[:, 1:]),
+        VideoEnhancer(ll.OAGC()).stateless().initial_state(frame),
+    )
     for wrong in (None, state[1:], *others):
         with pytest.raises(ValueError, match="initial_state"):
             step(frame, wrong)

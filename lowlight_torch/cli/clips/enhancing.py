@@ -39,7 +39,8 @@ def enhance_clips(
         method = copy.deepcopy(method)
         method.compile()
     for job in jobs:
-        enhancer = VideoEnhancer(method, temporal_denoise=arguments.temporal_denoise)
+        amount = arguments.temporal_denoise
+        enhancer = VideoEnhancer(method, temporal_denoise=amount, cuda_graph=True)
         with report.guarding(job.source):
             try:
                 claim = Claim(job, recipe, arguments)
