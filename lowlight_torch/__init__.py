@@ -6,8 +6,11 @@ from typing import TYPE_CHECKING
 from lowlight_torch._catalog import BRACKET_LAYERS as _BRACKET_LAYERS
 from lowlight_torch._catalog import BURST_MERGE as _BURST_MERGE
 from lowlight_torch._catalog import METHODS as _METHODS
+from lowlight_torch._migrations import restore_deleted_modules as _restore_deleted_modules
 
 __version__ = "0.4.0"
+
+_restore_deleted_modules()
 
 _SUBMODULES = (
     "albumentations",

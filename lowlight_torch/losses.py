@@ -16,8 +16,8 @@ from torch import Tensor
 from lowlight_torch._contract.images import check_alike, check_image, to_floats
 from lowlight_torch._contract.settings import Real
 from lowlight_torch._runtime import Setting, on_planes
-from lowlight_torch.ops import similarity
-from lowlight_torch.ops.differences import difference
+from lowlight_torch.ops import _similarity
+from lowlight_torch.ops._differences import difference
 
 __all__ = ["colour_constancy", "exposure", "smoothness", "spatial_consistency", "ssim"]
 
@@ -111,7 +111,7 @@ def ssim(image: Tensor, reference: Tensor) -> Tensor:
     >>> bool(ll.losses.ssim(image, image) < 1e-5)
     True
     """
-    return 1 - similarity.ssim(*_unclamped(image, reference))
+    return 1 - _similarity.ssim(*_unclamped(image, reference))
 
 
 def _unclamped(*images: Tensor) -> list[Tensor]:

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from lowlight_torch._contract.images import check_alike, check_image, to_floats
 from lowlight_torch._contract.values import can_read, deferred_check, with_nan
-from lowlight_torch.ops import luma, similarity
-from lowlight_torch.ops.color_difference import ciede2000
+from lowlight_torch.ops import _similarity, luma
+from lowlight_torch.ops._color_difference import ciede2000
 
 __all__ = ["delta_e", "entropy", "lightness_order_error", "mef_ssim", "psnr", "ssim"]
 
@@ -52,7 +52,7 @@ def ssim(image: Tensor, reference: Tensor) -> Tensor:
     1.0
     """
     images, nans = _as_floats(image, reference)
-    return with_nan(similarity.ssim(*images), nans)
+    return with_nan(_similarity.ssim(*images), nans)
 
 
 def delta_e(image: Tensor, reference: Tensor) -> Tensor:
@@ -97,7 +97,7 @@ def mef_ssim(image: Tensor, bracket: Tensor | Sequence[Tensor]) -> Tensor:
         raise ValueError("expected a bracket with at least one exposure, got none")
     images, nans = _as_floats(image, *bracket)
     fused, *exposures = (255 * luma(x).squeeze(-3) for x in images)
-    return with_nan(similarity.mef_ssim(fused, exposures), nans)
+    return with_nan(_similarity.mef_ssim(fused, exposures), nans)
 
 
 def lightness_order_error(image: Tensor, original: Tensor) -> Tensor:

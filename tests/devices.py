@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from lowlight_torch._kernels import choice
-from lowlight_torch._runtime import bands
+from lowlight_torch._runtime import strips
 
 # Convolutions may run in TF32. The others raise in deterministic mode.
 CUDA_TRAPS = ("convolution", "reflection_pad2d_backward", "_upsample_bicubic2d_aa_backward")
@@ -104,7 +104,7 @@ def tensors_kept_by(work):
     return [list(x.shape) for x in alive() if x.untyped_storage().data_ptr() not in known]
 
 
-def use_narrow_bands(monkeypatch):
+def use_narrow_strips(monkeypatch):
     """So that small images are cut too, and a CPU takes a batch one image at a time."""
-    monkeypatch.setattr(bands, "CPU_BAND_PIXELS", 1)
-    monkeypatch.setattr(bands, "LEAST_HALOS", 4)
+    monkeypatch.setattr(strips, "CPU_BAND_PIXELS", 1)
+    monkeypatch.setattr(strips, "LEAST_HALOS", 4)

@@ -12,13 +12,14 @@ import lowlight_torch as ll
 ROOT = Path(ll.__file__).parent
 # A part may import from itself and from the rows before it.
 LAYERS = [
-    {"_runtime"},
+    {"_migrations", "_runtime"},
     {"_kernels"},
     {"_contract", "ops"},
+    {"_registration"},
     {"methods"},
     {"_catalog"},
     {"_augment", "io", "losses", "metrics", "video"},
-    {"albumentations", "augmentation", "functional", "transforms", "_darken", "_random"},
+    {"albumentations", "augmentation", "functional", "transforms"},
     {"cli"},
     {"__main__"},
 ]
@@ -58,7 +59,7 @@ def test_no_modules_import_each_other_in_a_circle():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(FILES)
 
 
-@pytest.mark.parametrize("folder", ["ops", "methods"])
+@pytest.mark.parametrize("folder", ["ops", "_registration", "methods"])
 def test_the_maths_never_asks_how_it_runs(folder):
     questions = (
         r"is_compiling|is_exporting|is_tracing|requires_grad|is_cuda|is_cpu|_(runtime|kernels)\.\w"

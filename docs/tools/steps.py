@@ -13,9 +13,9 @@ from lowlight_torch.methods import (
     two_exposure_fusion,
 )
 from lowlight_torch.methods._exposure import CELLS
+from lowlight_torch.ops._statistics import Grid
 from lowlight_torch.ops.color import mix_channels
 from lowlight_torch.ops.quality import WEIGHT_FLOOR
-from lowlight_torch.ops.statistics import Grid
 
 Panels = list[tuple[str, Tensor]]
 

@@ -5,6 +5,7 @@ from typing import Any
 from torch import nn
 
 from lowlight_torch._augment.arguments import checked_probability
+from lowlight_torch._migrations import upgrade_transform
 
 
 class SettingsAsAttributes(nn.Module):
@@ -13,10 +14,13 @@ class SettingsAsAttributes(nn.Module):
     def __setattr__(self, name: str, value: Any) -> None:
         if self._is_samplers(name):
             self._sampler.set(name, value)
-            vars(self).pop(name, None)  # An earlier release may have pickled it here.
         else:
             value = checked_probability(value) if name == "p" else value
             super().__setattr__(name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        upgrade_transform(self)
 
     def __getattr__(self, name: str) -> Any:
         if self._is_samplers(name):

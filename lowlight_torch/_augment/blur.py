@@ -9,7 +9,7 @@ from torch import Tensor
 from lowlight_torch._kernels import formula, kernel
 from lowlight_torch._runtime import clamp_keeping_gradient
 from lowlight_torch._runtime.modes import is_accelerator, is_traced, needs_gradient
-from lowlight_torch.ops.borders import mirrored
+from lowlight_torch.ops._borders import mirrored
 
 _TRUNCATION = 2.5  # the kernel's radius, in standard deviations
 

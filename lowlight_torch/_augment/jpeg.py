@@ -10,13 +10,13 @@ from torch import Tensor
 
 from lowlight_torch import ops
 from lowlight_torch._augment.camera import straight_through
-from lowlight_torch._kernels import formula, kernel
+from lowlight_torch._kernels import formula
 from lowlight_torch._runtime import exact_product
 from lowlight_torch._runtime.modes import needs_gradient
 from lowlight_torch._runtime.stencils.convolution import constant
-from lowlight_torch.ops.borders import mirror_index
+from lowlight_torch.ops._borders import mirror_index
+from lowlight_torch.ops._statistics import block_means
 from lowlight_torch.ops.color import mix_channels
-from lowlight_torch.ops.statistics import block_means
 
 _BLOCK = 8
 # ITU-T T.81, annex K.
@@ -37,6 +37,7 @@ _COLOUR_STEPS = (
     (47, 66, 99, 99, 99, 99, 99, 99),
     *[(99,) * _BLOCK] * 4,
 )
+TABLES = _LUMA_STEPS + _COLOUR_STEPS
 _TO_COLOUR = ((-0.168736, -0.331264, 0.5), (0.5, -0.418688, -0.081312))
 _FROM_COLOUR = ((0.0, 1.402), (-0.344136, -0.714136), (1.772, 0.0))
 
@@ -65,7 +66,7 @@ def compressed(image: Tensor, quality: Tensor) -> Tensor:
 def _quantizer_steps(quality: Tensor) -> Tensor:
     """libjpeg's tables for luma and colour, `(B, 2, 8, 8)`, from qualities of 1 to 100."""
     quality = quality.float()  # A tie rounds the same way for every type of image.
-    tables = constant(_LUMA_STEPS + _COLOUR_STEPS, quality).view(2, _BLOCK, _BLOCK)
+    tables = constant(TABLES, quality).view(2, _BLOCK, _BLOCK)
     steps = _whole_steps(tables, quality.detach())
     if needs_gradient(quality):
         percent = torch.where(quality < 50, 5000 / quality, 200 - 2 * quality)
@@ -80,17 +81,6 @@ def _whole_steps(tables: Tensor, quality: Tensor) -> Tensor:
     return torch.floor((tables * percent + 50.01) / 100)
 
 
-def quality_for(steps: Tensor) -> Tensor:
-    """A quality that gives each pair of tables, `(B, 2, 8, 8)`."""
-    steps, tables = steps.flatten(1), constant(_LUMA_STEPS + _COLOUR_STEPS, steps).flatten()
-    least = ((steps - 0.5) / tables).where(steps > 1, 0).amax(1)
-    most = ((steps + 0.5) / tables).where(steps < 255, 50).amin(1)
-    percent = 50 * (least + most)
-    # Over 100, the percentage is whole. A tie goes down, since `most` is just out of reach.
-    return torch.where(percent > 100, 5000 / (percent - 0.51).ceil(), 100 - percent / 2)
-
-
-@kernel("camera.rounding_errors")
 def _rounding_errors(planes: Tensor, steps: Tensor) -> Tensor:
     """What rounding each block's cosine transform adds to the planes.
 

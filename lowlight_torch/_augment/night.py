@@ -12,16 +12,16 @@ from lowlight_torch._augment import camera, jpeg
 from lowlight_torch._augment.arguments import checked_number
 from lowlight_torch._augment.blur import blurred, gaussian_taps
 from lowlight_torch._augment.camera import LOG_2
+from lowlight_torch._augment.camera_curve import tabulated, toned
 from lowlight_torch._augment.randomness import uniform
-from lowlight_torch._augment.tone import tabulated, toned
 from lowlight_torch._contract.boundary import Contract, per_image
 from lowlight_torch._contract.settings import Real
 from lowlight_torch._kernels import formula
 from lowlight_torch._runtime import Setting, clamp_keeping_gradient, exp, stage
 from lowlight_torch._runtime.modes import has_values, is_accelerator
 from lowlight_torch._runtime.stencils.convolution import constant
+from lowlight_torch.ops._switches import ramp
 from lowlight_torch.ops.color import linear_to_srgb
-from lowlight_torch.ops.curves import ramp
 
 _BLUR = Real(0, 8)
 CONTRACT = Contract(

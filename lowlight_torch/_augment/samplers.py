@@ -25,6 +25,7 @@ from lowlight_torch._augment.clips import SKIPPED, by_group, draws_for, enhance_
 from lowlight_torch._augment.randomness import log_uniform, on_device, uniform, uniform_rows
 from lowlight_torch._augment.settings import Enhancement, LowLight, Night
 from lowlight_torch._contract.settings import STRENGTH, Real, working_type
+from lowlight_torch._migrations import upgrade_sampler, upgraded_night
 
 Draws = dict[str, Tensor]
 Ends = tuple[float, float]
@@ -52,6 +53,10 @@ class Sampler(nn.Module):
         super().__init__()
         for name in self.checks:
             self.set(name, getattr(settings, name))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        upgrade_sampler(self)
 
     def set(self, name: str, value: Any) -> None:
         setattr(self, name, self.checks[name](name, value))
@@ -137,10 +142,6 @@ class NightSampler(Sampler):
     quality: Ends | None
     validate_args: bool
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state |= state.pop("ranges", {})  # Up to release 0.3.2, these were pickled in a dict.
-        super().__setstate__(state)
-
     def draw(self, count: int, generator: Generator | None = None) -> Draws:
         ranges = {name: getattr(self, name) for name in (*_NIGHT_RANGES, "warmth")}
         ranges |= dict.fromkeys(("red_cast", "blue_cast"), (-self.cast, self.cast))
@@ -165,8 +166,7 @@ class NightSampler(Sampler):
         generator: Generator | None = None,
         sample_noise: Callable[[Tensor], Tensor] | None = None,
     ) -> Tensor:
-        if "steps" in draws:  # Release 0.2.0 recorded JPEG's tables in kornia's parameters.
-            draws = draws | {"quality": jpeg.quality_for(draws["steps"])}
+        draws = upgraded_night(draws, jpeg.TABLES)
 
         def photograph_group(_: int, group: Tensor, rows: Tensor) -> Tensor:
             return night.drawn_night(
@@ -193,8 +193,8 @@ class EnhanceSampler(Sampler):
     }
     methods: nn.ModuleList
     strength: Ends
-    validate_args = True  # Pickles of earlier releases lack these two.
-    _named: Sequence[nn.Module] = ()
+    validate_args: bool
+    _named: Sequence[nn.Module] = ()  # the methods that were given by name
 
     def set(self, name: str, value: Any) -> None:
         value = self.checks[name](name, value)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from lowlight_torch._contract.settings import Kind, Real
+from lowlight_torch._migrations import upgrade_layer
 from lowlight_torch._runtime.modes import has_values, is_exporting
 
 
@@ -26,7 +27,7 @@ class Layer(nn.Module):
         """`arguments` are the `locals()` of the subclass's `__init__`."""
         super().__init__()
         self._hold({name: arguments[name] for name in self._defaults})
-        self._starts = _as_numbers(self._held())
+        self._note_starts()
 
     def __setattr__(self, name: str, value: Any) -> None:
         # A parameter is PyTorch's business. So is one that FSDP or `parametrize` has taken out, to
@@ -38,13 +39,11 @@ class Layer(nn.Module):
             super().__setattr__(name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Fill in what a module pickled by an earlier release lacks."""
         super().__setstate__(state)
-        for name, default in self._defaults.items():
-            if not hasattr(self, name):
-                setattr(self, name, default)
-        if "_starts" not in state:
-            self._starts = _as_numbers(self._held())
+        upgrade_layer(self)
+
+    def _note_starts(self) -> None:
+        self._starts = _as_numbers(self._held())
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:

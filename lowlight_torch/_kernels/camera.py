@@ -9,8 +9,8 @@ from torch import Tensor
 from triton.language import constexpr
 
 from lowlight_torch._kernels import pixels
+from lowlight_torch._kernels.channel_blocks import spread
 from lowlight_torch._kernels.formula import SAME, Form
-from lowlight_torch._kernels.lanes import spread
 from lowlight_torch._kernels.tiles import Block, View, entry, far_mirror, launch
 
 _BLOCKS = 8  # of 8x8 pixels, for one program

@@ -1,9 +1,9 @@
-"""The words of `ops/cells.py`, for formulas on grids of cells."""
+"""The words of `ops/_cells.py`, for formulas on grids of cells."""
 
 import triton
 import triton.language as tl
 
-from lowlight_torch._kernels import lanes, words
+from lowlight_torch._kernels import channel_blocks, words
 from lowlight_torch._kernels.tiles import Block, Blocks, View
 
 
@@ -20,8 +20,8 @@ def mean_square(x: Block) -> Block:
 @triton.jit
 def spread(cells: View, like: Block, side: Block) -> Block:
     source, _, w, y, x = cells
-    step = lanes.plane(tl.zeros(like.shape, tl.float32) + side).to(tl.int32)
-    return lanes.spread(tl.load(source + (y // step * w + x // step)))
+    step = channel_blocks.plane(tl.zeros(like.shape, tl.float32) + side).to(tl.int32)
+    return channel_blocks.spread(tl.load(source + (y // step * w + x // step)))
 
 
 @triton.jit
@@ -37,13 +37,17 @@ def beside(view: View) -> Blocks:
         tl.load(here + tl.where(y < h - 1, w, 0)),
         tl.load(here + tl.where(x < w - 1, 1, 0)),
     )
-    return lanes.spread(tl.load(here)), lanes.spread(below), lanes.spread(right)
+    return (
+        channel_blocks.spread(tl.load(here)),
+        channel_blocks.spread(below),
+        channel_blocks.spread(right),
+    )
 
 
 @triton.jit
 def margins(view: View) -> Blocks:
     _, h, w, y, x = view
-    above, left = lanes.spread(y.to(tl.float32)), lanes.spread(x.to(tl.float32))
+    above, left = channel_blocks.spread(y.to(tl.float32)), channel_blocks.spread(x.to(tl.float32))
     return above, (h - 1) - above, left, (w - 1) - left
 
 

@@ -7,7 +7,7 @@ import triton.language as tl
 from torch import Tensor
 from triton.language import constexpr
 
-from lowlight_torch._kernels.lanes import dot
+from lowlight_torch._kernels.channel_blocks import dot
 from lowlight_torch._kernels.tiles import BLOCK, Block, entry, launch, pixels_of
 
 Matrix = tuple[tuple[float, ...], ...]

@@ -16,8 +16,8 @@ from lowlight_torch._runtime.modes import (
     FUSING,
     Switch,
     has_tangent,
+    is_fake_tensor,
     is_fusing,
-    is_stand_in,
     kernel_mode,
     needs_gradient,
 )
@@ -62,7 +62,7 @@ def fits_a_plane(x: Tensor, height: int, width: int) -> bool:
 def _has_plain_memory(x: Tensor) -> bool:
     """Whether code that PyTorch cannot see may read `x`, and nothing be lost."""
     try:
-        return not is_stand_in(x) and not has_tangent(x) and bool(x.data_ptr())
+        return not is_fake_tensor(x) and not has_tangent(x) and bool(x.data_ptr())
     except RuntimeError:  # The gradients of `is_grads_batched` have no memory of their own.
         return False
 

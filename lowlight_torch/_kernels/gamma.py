@@ -10,7 +10,7 @@ import triton.language as tl
 from torch import Tensor
 from triton.language import constexpr
 
-from lowlight_torch._kernels.lanes import lanes, plane
+from lowlight_torch._kernels.channel_blocks import lanes, plane
 from lowlight_torch._kernels.tiles import IS_INTERPRETED, Block, Blocks, entry, launch, mirror
 from lowlight_torch._kernels.twins import twin_of
 
@@ -46,12 +46,12 @@ def _mean(lattice: Blocks, u: Block, fidelity: Block, TERM: constexpr, OPTIONS: 
             logs = tl.log(tl.maximum(points[k], OPTIONS[1]))
             value = tl.exp(logs * (gamma - 1)) * points[k]
             corrected, rates = corrected + (value,), rates + (value * logs,)
-        around = corrected[1] + corrected[2] + corrected[3] + corrected[4] - 4 * corrected[0]
+        laplacian = corrected[1] + corrected[2] + corrected[3] + corrected[4] - 4 * corrected[0]
         if IS_SLOPE:
-            around_rate = rates[1] + rates[2] + rates[3] + rates[4] - 4 * rates[0]
-            term = TERM(points[0], corrected[0], around, rates[0], around_rate, around, fidelity)
+            its_rate = rates[1] + rates[2] + rates[3] + rates[4] - 4 * rates[0]
+            term = TERM(points[0], corrected[0], laplacian, rates[0], its_rate, laplacian, fidelity)
         else:
-            term = TERM(points[0], corrected[0], around, fidelity)
+            term = TERM(points[0], corrected[0], laplacian, fidelity)
         total += tl.where(n < count, plane(term), 0.0)
     return tl.sum(total) / count * (gamma if IS_SLOPE else 1.0)
 

@@ -1,4 +1,4 @@
-"""The solver's preconditioner, for one team of programs. `ops/multigrid.py` explains the maths.
+"""The solver's preconditioner, for one group of programs. `ops/_multigrid.py` explains the maths.
 
 A grid is six planes with a value for each pixel, and then six with one for each cell of 2x2 pixels.
 The next coarser grid lies behind it. A plane is its pointer, its height and its width. Past the
@@ -9,7 +9,7 @@ import triton
 import triton.language as tl
 from triton.language import constexpr
 
-from lowlight_torch._kernels.team import meet
+from lowlight_torch._kernels.grid_sync import meet
 from lowlight_torch._kernels.tiles import Block, Blocks
 
 # R is the residual, and Z what the preconditioner makes of it.
@@ -50,7 +50,7 @@ def put(plane: Blocks, y: Block, x: Block, value: Block) -> None:
 
 
 @triton.jit
-def around(plane: Blocks, y: Block, x: Block) -> Blocks:
+def neighbours(plane: Blocks, y: Block, x: Block) -> Blocks:
     """Up, left, right and down."""
     return at(plane, y - 1, x), at(plane, y, x - 1), at(plane, y, x + 1), at(plane, y + 1, x)
 
@@ -69,7 +69,11 @@ def _cells(G: Blocks, first: Block, BLOCK: constexpr) -> Blocks:
 @triton.jit
 def _handed(G: Blocks, PLANE: constexpr, y: Block, x: Block, OUTSIDE: constexpr = 0.0) -> Block:
     """A corner's or a centre's value, with what its four sides hand to it."""
-    link, over, side = links(G, y, x), around(G[OVER_SIDE_PIVOT], y, x), around(G[PLANE], y, x)
+    link, over, side = (
+        links(G, y, x),
+        neighbours(G[OVER_SIDE_PIVOT], y, x),
+        neighbours(G[PLANE], y, x),
+    )
     total = link[0] * (over[0] * side[0]) + link[1] * (over[1] * side[1])
     total += link[2] * (over[2] * side[2]) + link[3] * (over[3] * side[3])
     return at(G[PLANE], y, x, OUTSIDE) + total
@@ -121,9 +125,9 @@ def _through_centre(G: Blocks, i: Block, j: Block) -> Blocks:
 
 
 @triton.jit
-def build(work: Blocks, halvings: Block, is_brief: Block, team: Blocks, BLOCK: constexpr) -> Block:
+def build(work: Blocks, halvings: Block, is_brief: Block, group: Blocks, BLOCK: constexpr) -> Block:
     """Every grid, from the finest one's links and masses. It gives the count of arrivals."""
-    counter, met = team
+    counter, met = group
     first, stride = tl.program_id(0) * BLOCK, tl.num_programs(0) * BLOCK
     for level in range(halvings):
         G, coarser = grid_at(*work, level), grid_at(*work, level + 1)
@@ -172,9 +176,9 @@ def _solved_centre(G: Blocks, corners: Blocks, i: Block, j: Block) -> Block:
 
 
 @triton.jit
-def precondition(work: Blocks, halvings: Block, team: Blocks, BLOCK: constexpr) -> Blocks:
+def precondition(work: Blocks, halvings: Block, group: Blocks, BLOCK: constexpr) -> Blocks:
     """The finest Z from its R. It gives this program's part of their dot product, and the count."""
-    counter, met = team
+    counter, met = group
     first, stride = tl.program_id(0) * BLOCK, tl.num_programs(0) * BLOCK
     for level in range(halvings):
         G, coarser = grid_at(*work, level), grid_at(*work, level + 1)

@@ -12,8 +12,8 @@ import triton.language as tl
 from torch import Tensor
 from triton.language import constexpr
 
+from lowlight_torch._kernels.channel_blocks import lanes, planes, spread
 from lowlight_torch._kernels.formula import SAME, Form
-from lowlight_torch._kernels.lanes import lanes, planes, spread
 from lowlight_torch._kernels.tiles import (
     BLOCK,
     IS_INTERPRETED,

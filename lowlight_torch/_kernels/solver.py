@@ -1,4 +1,4 @@
-"""The whole illumination solve in one launch: `ops/conjugate_gradients.py`, and its set-up."""
+"""The whole illumination solve in one launch: `ops/_conjugate_gradients.py`, and its set-up."""
 
 import math
 from typing import Any
@@ -9,10 +9,10 @@ from torch import Tensor
 from triton.language import constexpr
 
 from lowlight_torch._kernels import multigrid
-from lowlight_torch._kernels.multigrid import BELOW, MASS, RIGHT, TINY, R, Z, around, at, links
-from lowlight_torch._kernels.team import MOST_MEMBERS, meet, team_sum
+from lowlight_torch._kernels.grid_sync import MOST_MEMBERS, meet, team_sum
+from lowlight_torch._kernels.multigrid import BELOW, MASS, RIGHT, TINY, R, Z, at, links, neighbours
 from lowlight_torch._kernels.tiles import Block, entry, launch
-from lowlight_torch._runtime.modes import is_stand_in
+from lowlight_torch._runtime.modes import is_fake_tensor
 
 CELLS = 512  # that a program takes at once, one for each thread
 
@@ -24,16 +24,16 @@ def _solve(
     halvings: Block, is_brief: Block, usual: Block, iterations: Block,
     early_share: Block, late_share: Block, most_rho: Block, BLOCK: constexpr,
 ) -> None:  # fmt: skip
-    """Each team has its own `room` in the memory, and takes one plane after another.
+    """Each group has its own `room` in the memory, and takes one plane after another.
 
     A plane is done when rho has fallen to a share of the first, the later one after `usual` steps.
     """
-    team, area, is_shared = tl.program_id(1), H * W, tl.num_programs(0) > 1
-    P, sums, counter = memory + team * room, sums + team * 2 * MOST_MEMBERS, counters + team * 32
+    group, area, is_shared = tl.program_id(1), H * W, tl.num_programs(0) > 1
+    P, sums, counter = memory + group * room, sums + group * 2 * MOST_MEMBERS, counters + group * 32
     AP, work = P + area, (P + area + area, H, W)
     G, met = multigrid.grid_at(*work, 0), 0
     first, stride = tl.program_id(0) * 4 * BLOCK, tl.num_programs(0) * 4 * BLOCK
-    for index in range(team, planes, tl.num_programs(1)):
+    for index in range(group, planes, tl.num_programs(1)):
         plane = index + tl.zeros((), tl.int64)
         X, scale = result + plane * area, tl.maximum(tl.load(scales + plane), TINY)
         for start in range(first, area, stride):
@@ -66,7 +66,7 @@ def _solve(
                 for start in range(first, area, stride):
                     n = start + tl.arange(0, 4 * BLOCK)
                     y, x = n // W, n % W
-                    p, near, link = at((P, H, W), y, x), around((P, H, W), y, x), links(G, y, x)
+                    p, near, link = at((P, H, W), y, x), neighbours((P, H, W), y, x), links(G, y, x)
                     Ap = link[0] * (p - near[0]) + link[1] * (p - near[1])
                     Ap = p + (Ap + link[2] * (p - near[2]) + link[3] * (p - near[3]))
                     tl.store(AP + n, Ap, n < area)
@@ -88,7 +88,7 @@ def solve(b: Tensor, horizontal: Tensor, vertical: Tensor, *numbers: Any) -> Ten
         (most, max(reduction, rounding) ** -2, reduction**-2) if reduction else (usual, 0.0, 0.0)
     )
     result, (H, W), planes = b.new_empty(b.shape), b.shape[-2:], math.prod(b.shape[:-2])
-    if is_stand_in(b):
+    if is_fake_tensor(b):
         return result
     processors = _processors(b.device)
     members = max(min(processors // planes, MOST_MEMBERS.value, H * W // (4 * CELLS)), 1)

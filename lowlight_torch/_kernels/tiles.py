@@ -16,7 +16,7 @@ from torch import Tensor
 from triton.language import constexpr
 
 from lowlight_torch._kernels.choice import CannotLaunchError
-from lowlight_torch._runtime.modes import is_stand_in
+from lowlight_torch._runtime.modes import is_fake_tensor
 
 Block: TypeAlias = tl.tensor  # a number, a pointer, or a block of either
 Blocks: TypeAlias = tl.tuple
@@ -39,7 +39,7 @@ def entry(function: Callable[..., None]) -> Any:
 
 def launch(kernel: Any, grid: Any, result: Tensor, *arguments: Any, **named: Any) -> None:
     """Start `kernel(result, ...)` on the current stream of the result's device."""
-    if is_stand_in(result):
+    if is_fake_tensor(result):
         return
     try:
         if IS_INTERPRETED:

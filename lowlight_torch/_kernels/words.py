@@ -8,8 +8,8 @@ import triton.language as tl
 from triton.language import constexpr
 
 from lowlight_torch._kernels import windows
+from lowlight_torch._kernels.channel_blocks import dot, lanes, plane, planes, spread
 from lowlight_torch._kernels.histograms import split_level
-from lowlight_torch._kernels.lanes import dot, lanes, plane, planes, spread
 from lowlight_torch._kernels.tiles import Block, Blocks, View
 
 _KEEP_NAN = constexpr(tl.PropagateNan.ALL)

@@ -11,7 +11,6 @@ from lowlight_torch._runtime.autograd import (
     save_tensors,
     with_gradient_rule,
 )
-from lowlight_torch._runtime.bands import bands_for, stage
 from lowlight_torch._runtime.modes import (
     at_least,
     at_most,
@@ -32,4 +31,5 @@ from lowlight_torch._runtime.stencils import separable, stencil
 from lowlight_torch._runtime.stencils.convolution import constant, convolve, convolve_transposed
 from lowlight_torch._runtime.stencils.planes import on_planes, padded
 from lowlight_torch._runtime.stencils.taps import exact_product, interpolate
+from lowlight_torch._runtime.strips import stage, strips_for
 from lowlight_torch._runtime.tracing import op

@@ -50,7 +50,7 @@ def is_accelerator(x: Tensor) -> bool:
     return not x.is_cpu or kernel_mode() == "interpret"
 
 
-def is_stand_in(x: Tensor) -> bool:
+def is_fake_tensor(x: Tensor) -> bool:
     """Whether `x` is a tracer's, with a shape and no values."""
     kind = type(debug_unwrap(x))
     return kind is not Tensor and kind.__torch_dispatch__ is not Tensor.__torch_dispatch__
@@ -63,18 +63,18 @@ def is_exporting(x: Tensor) -> bool:
 
         return dynamo.is_exporting()
     # Before torch 2.16 the flag is up in all threads while any one exports.
-    is_export = torch.compiler.is_exporting() and is_stand_in(x) and not FUSING.is_on
+    is_export = torch.compiler.is_exporting() and is_fake_tensor(x) and not FUSING.is_on
     return is_export or torch.jit.is_tracing()
 
 
 def is_fusing(x: Tensor) -> bool:
     """Whether the compiler is tracing work on `x` that it is to fuse."""
-    return not is_dynamo_compiling() and FUSING.is_on and is_stand_in(x)
+    return not is_dynamo_compiling() and FUSING.is_on and is_fake_tensor(x)
 
 
 def is_traced(x: Tensor) -> bool:
     """Whether any tracer is at work on `x`."""
-    return is_dynamo_compiling() or torch.jit.is_tracing() or is_stand_in(x)
+    return is_dynamo_compiling() or torch.jit.is_tracing() or is_fake_tensor(x)
 
 
 def needs_gradient(*values: object) -> bool:

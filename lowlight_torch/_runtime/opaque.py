@@ -15,8 +15,8 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from lowlight_torch._runtime.bands import by_parts
 from lowlight_torch._runtime.modes import FUSING, OPAQUE, is_accelerator, is_exporting, is_symbolic
+from lowlight_torch._runtime.strips import by_parts
 from lowlight_torch._runtime.torch_internals import under_func_transform
 
 Function = Callable[..., Tensor]

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._runtime import Setting, clamp, stage
+from lowlight_torch.ops._statistics import every_nth_row, image_mean, row_means, weighted_strips
+from lowlight_torch.ops._switches import gate, ramp
 from lowlight_torch.ops.color import joined
-from lowlight_torch.ops.curves import gate, ramp
 from lowlight_torch.ops.filters import box_filter
-from lowlight_torch.ops.statistics import every_nth_row, image_mean, row_means, weighted_strips
 
 CELLS = 32  # along each side
 _LEVEL = 1 / 255

@@ -18,9 +18,10 @@ from lowlight_torch._contract.boundary import per_image
 from lowlight_torch._contract.settings import Real
 from lowlight_torch._kernels import kernel
 from lowlight_torch._runtime import Setting, at_least, at_most, clamp, exp, for_gradient, stage
-from lowlight_torch.ops.borders import mirror_index
+from lowlight_torch.ops._borders import mirror_index
+from lowlight_torch.ops._statistics import image_mean
+from lowlight_torch.ops._switches import gaussian
 from lowlight_torch.ops.color import channel_sum, channels, luma_of_rgb
-from lowlight_torch.ops.curves import gaussian
 from lowlight_torch.ops.quality import (
     NEGLIGIBLE,
     SIGMA,
@@ -29,7 +30,6 @@ from lowlight_torch.ops.quality import (
     saturation_of,
 )
 from lowlight_torch.ops.search import secant_step
-from lowlight_torch.ops.statistics import image_mean
 from lowlight_torch.ops.tone import TOE, toed_power
 
 Gamma = Annotated[Setting | None, Real(0.05, 10, optional=True, usual=1, local=True)]

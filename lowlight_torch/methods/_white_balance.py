@@ -5,9 +5,9 @@ from torch import Tensor
 
 from lowlight_torch._runtime import Setting, add_eps, clamp, clamp_keeping_gradient, stage
 from lowlight_torch.methods._exposure import colour_cells
+from lowlight_torch.ops._statistics import image_mean
 from lowlight_torch.ops.color import luma
 from lowlight_torch.ops.filters import box_filter
-from lowlight_torch.ops.statistics import image_mean
 
 _CELLS = 64  # along each side
 # An edge counts little more for being stronger than this.

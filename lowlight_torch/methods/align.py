@@ -1,7 +1,7 @@
 """Registering a hand-held bracket to one of its exposures.
 
-Each exposure is moved by one homography, found by `ops/registration.py`. The margin that it then
-leaves bare is filled from the reference, brought to its tones.
+Each exposure is moved by one homography, found by `_registration/alignment.py`. The margin that
+it then leaves bare is filled from the reference, brought to its tones.
 """
 
 from typing import Any
@@ -12,12 +12,12 @@ from torch import Tensor
 from lowlight_torch._contract.boundary import Bracket
 from lowlight_torch._contract.brackets import bracket_layer
 from lowlight_torch._contract.module import Method
+from lowlight_torch._registration.alignment import for_registering, register
+from lowlight_torch._registration.exposure_matching import sampled, sampling_step, tone_curves
+from lowlight_torch._registration.homography import Warp, compose, identity, invert
+from lowlight_torch._registration.reference import Roles
 from lowlight_torch._runtime import stage
-from lowlight_torch.methods._reference import Roles
 from lowlight_torch.ops.histogram import look_up
-from lowlight_torch.ops.homography import Warp, compose, identity, invert
-from lowlight_torch.ops.registration import for_registering, register
-from lowlight_torch.ops.tone_curves import sampled, sampling_step, tone_curves
 
 # Exposures from a tripod lie up to this many pixels apart.
 TRIPOD_PLAY = 0.75

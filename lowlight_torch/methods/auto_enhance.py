@@ -25,11 +25,11 @@ from lowlight_torch.methods._exposure import (
     survey,
 )
 from lowlight_torch.methods._white_balance import light_colour, white_balanced
+from lowlight_torch.ops._products import less_product, plus_product
+from lowlight_torch.ops._statistics import Grid, every_nth_row
+from lowlight_torch.ops._switches import ramp
 from lowlight_torch.ops.color import joined
-from lowlight_torch.ops.curves import ramp
 from lowlight_torch.ops.noise import estimate_blocking, evident_noise
-from lowlight_torch.ops.products import less_product, plus_product
-from lowlight_torch.ops.statistics import Grid, every_nth_row
 
 # The contrast raises noise too, so more is smoothed than was measured. Plain blocks add to it.
 _NOISE_MARGIN, _BLOCK_NOISE = 1.2, 0.8 / 255

@@ -19,7 +19,7 @@ from lowlight_torch._contract.results import finishing
 from lowlight_torch._contract.settings import Count, Real, Strength
 from lowlight_torch._kernels import formula, kernel
 from lowlight_torch._runtime import Setting, clamp, positive_power, stage
-from lowlight_torch.ops.products import plus_product
+from lowlight_torch.ops._products import plus_product
 from lowlight_torch.ops.tone import CAMERA_A, CAMERA_B, camera_curve, toed_power
 
 _HIGHEST_RATIO = 7.0

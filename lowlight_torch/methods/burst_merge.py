@@ -14,8 +14,12 @@ from lowlight_torch._contract.boundary import Bracket
 from lowlight_torch._contract.brackets import burst_layer
 from lowlight_torch._contract.module import Method
 from lowlight_torch._kernels import SAME, Table, Window, formula
-from lowlight_torch.methods._reference import Roles, sharpest_that_agrees
-from lowlight_torch.ops.cells import (
+from lowlight_torch._registration.clipping import without_fog
+from lowlight_torch._registration.flow import TILE, find_flow, overhang, pyramid_of
+from lowlight_torch._registration.motion import Frame, compare, least_variance
+from lowlight_torch._registration.reference import Roles, sharpest_that_agrees
+from lowlight_torch._registration.tile_shift import moved_onto
+from lowlight_torch.ops._cells import (
     CELL,
     FLAT,
     at_pixels,
@@ -24,12 +28,8 @@ from lowlight_torch.ops.cells import (
     mean_square,
     spread,
 )
-from lowlight_torch.ops.clipping import without_fog
+from lowlight_torch.ops._statistics import image_mean
 from lowlight_torch.ops.color import channels, joined
-from lowlight_torch.ops.flow import TILE, find_flow, overhang, pyramid_of
-from lowlight_torch.ops.motion import Frame, compare, least_variance
-from lowlight_torch.ops.statistics import image_mean
-from lowlight_torch.ops.tile_shift import moved_onto
 
 # The flow is found at half size, or smaller if that would have more pixels than this.
 _FINEST_PIXELS = 1_000_000

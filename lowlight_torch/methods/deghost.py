@@ -1,7 +1,7 @@
 """Removing what moved between the exposures of a registered bracket.
 
-Where `ops/ghosts.py` finds that an exposure disagrees with the reference, the reference stands in
-for it, brought to its tones.
+Where `_registration/ghosts.py` finds that an exposure disagrees with the reference, the
+reference stands in for it, brought to its tones.
 """
 
 from typing import Any
@@ -12,9 +12,9 @@ from lowlight_torch import ops
 from lowlight_torch._contract.boundary import Bracket
 from lowlight_torch._contract.brackets import bracket_layer
 from lowlight_torch._contract.module import Method
+from lowlight_torch._registration.ghosts import find_ghosts, for_comparing
+from lowlight_torch._registration.reference import Roles
 from lowlight_torch._runtime import stage
-from lowlight_torch.methods._reference import Roles
-from lowlight_torch.ops.ghosts import find_ghosts, for_comparing
 from lowlight_torch.ops.histogram import look_up
 
 # The reference's levels at which a curve's gain tells how much noise it will bring up.

@@ -17,11 +17,11 @@ from lowlight_torch._contract.settings import Exponent, Highlights, Levels
 from lowlight_torch._kernels import formula
 from lowlight_torch._runtime import Setting, clamp, for_gradient, stage
 from lowlight_torch.methods.mertens_fusion import quality_weights
+from lowlight_torch.ops._highlights import keep_highlights
+from lowlight_torch.ops._statistics import image_mean
 from lowlight_torch.ops.color import channels, joined, luma_of_rgb
 from lowlight_torch.ops.fusion import blend_by_levels, later_shares
-from lowlight_torch.ops.highlights import keep_highlights
 from lowlight_torch.ops.pyramid import count_levels
-from lowlight_torch.ops.statistics import image_mean
 
 
 def fuse_along_edges(

@@ -19,11 +19,11 @@ from lowlight_torch._contract.results import finishing
 from lowlight_torch._contract.settings import Hook, Levels, Real, Strength
 from lowlight_torch._kernels import formula
 from lowlight_torch._runtime import Setting, clamp, opaque, stage
+from lowlight_torch.ops._statistics import image_mean
+from lowlight_torch.ops._switches import gaussian
 from lowlight_torch.ops.color import joined
-from lowlight_torch.ops.curves import gaussian
 from lowlight_torch.ops.equalization import equalize
 from lowlight_torch.ops.fusion import blend_pyramids, later_shares
-from lowlight_torch.ops.statistics import image_mean
 
 Denoiser = Callable[[Tensor], Tensor]
 

@@ -15,11 +15,11 @@ from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Highlights, Levels, Real
 from lowlight_torch._kernels import formula
 from lowlight_torch._runtime import Setting, clamp, stage
+from lowlight_torch.ops._highlights import keep_highlights
+from lowlight_torch.ops._statistics import image_mean
+from lowlight_torch.ops._switches import gaussian
 from lowlight_torch.ops.color import channels, joined, mix_channels, red_and_blue
-from lowlight_torch.ops.curves import gaussian
 from lowlight_torch.ops.fusion import as_they_are, blend_pyramids, later_shares, mixture
-from lowlight_torch.ops.highlights import keep_highlights
-from lowlight_torch.ops.statistics import image_mean
 
 Sigma = Annotated[Setting, Real(0.1, 10)]
 

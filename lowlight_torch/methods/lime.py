@@ -23,10 +23,10 @@ from lowlight_torch._runtime import (
     require_fixed_size,
     stage,
 )
-from lowlight_torch.ops.borders import mirrored
-from lowlight_torch.ops.differences import difference
+from lowlight_torch.ops._borders import mirrored
+from lowlight_torch.ops._differences import difference
+from lowlight_torch.ops._windows import gaussian_taps, window_means
 from lowlight_torch.ops.illumination import Default, default_for, solve
-from lowlight_torch.ops.windows import gaussian_taps, window_means
 
 _EPSILON = 1e-3
 _RADIUS = 6

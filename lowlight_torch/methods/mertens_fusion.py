@@ -14,8 +14,8 @@ from lowlight_torch._contract.function import method
 from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Exponent, Highlights, Levels
 from lowlight_torch._runtime import Setting
+from lowlight_torch.ops._highlights import keep_highlights
 from lowlight_torch.ops.fusion import blend_pyramids, later_shares, product_of_powers
-from lowlight_torch.ops.highlights import keep_highlights
 from lowlight_torch.ops.quality import mertens_measures
 
 

@@ -17,9 +17,9 @@ from lowlight_torch._kernels import Table, formula
 from lowlight_torch._runtime import Setting, clamp, stage
 from lowlight_torch.methods._gamma import Fidelity, Gamma, optimal_gamma, with_corrected
 from lowlight_torch.methods.edge_aware_fusion import fuse_along_edges
-from lowlight_torch.ops.curves import smoothstep
+from lowlight_torch.ops._statistics import image_mean
+from lowlight_torch.ops._switches import smoothstep
 from lowlight_torch.ops.histogram import cumulative_counts, matching_table, through_table
-from lowlight_torch.ops.statistics import image_mean
 from lowlight_torch.ops.tone import TOE
 
 # Two departures from the paper, for where one exposure is black and the other white. Without them

@@ -17,12 +17,12 @@ from lowlight_torch._contract.module import Method
 from lowlight_torch._contract.settings import Count, Exponent, Levels, Real, Strength, is_map
 from lowlight_torch._kernels import Window, formula
 from lowlight_torch._runtime import Setting, at_most, clamp, stage
+from lowlight_torch.ops._products import plus_product
+from lowlight_torch.ops._statistics import image_mean
 from lowlight_torch.ops.color import channels, cielab_roots_of_rgb, joined, luma_of_rgb
 from lowlight_torch.ops.fusion import blend_pyramids, later_shares, product_of_powers
-from lowlight_torch.ops.products import plus_product
 from lowlight_torch.ops.pyramid import up
 from lowlight_torch.ops.quality import WEIGHT_FLOOR, colour_distance, contrast_of, saturation_of
-from lowlight_torch.ops.statistics import image_mean
 
 _LEAST_EXPOSURE, _MOST_EXPOSURE = 6.0, 12.0  # that are searched
 _SAMPLE_SIDE = 64

@@ -11,8 +11,8 @@ from lowlight_torch._runtime import (
     op,
     positive_power,
 )
-from lowlight_torch.ops.products import plus_product
-from lowlight_torch.ops.statistics import image_mean
+from lowlight_torch.ops._products import plus_product
+from lowlight_torch.ops._statistics import image_mean
 
 LUMA = (0.299, 0.587, 0.114)
 _TO_LUMA = (LUMA,)

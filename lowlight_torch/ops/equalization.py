@@ -5,7 +5,7 @@ from torch import Tensor
 
 from lowlight_torch._kernels import kernel
 from lowlight_torch._runtime import Setting, clamp_keeping_gradient, op, stage
-from lowlight_torch.ops.borders import mirror_index
+from lowlight_torch.ops._borders import mirror_index
 from lowlight_torch.ops.histogram import LEVELS, count_shares, split_level
 
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from lowlight_torch._kernels import SAME, Constant, Window, formula, kernel
 from lowlight_torch._runtime import Setting, add_eps, clamp, on_planes, op, stage, stencil
-from lowlight_torch.ops.products import less_product
-from lowlight_torch.ops.statistics import image_mean
+from lowlight_torch.ops._products import less_product
+from lowlight_torch.ops._statistics import image_mean
 
 # Wider windows are quicker taken one axis at a time, which a formula cannot do.
 _WIDEST_IN_A_FORMULA = 5

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._kernels import chained, formula, kernel, serves
-from lowlight_torch._runtime import Setting, bands_for, exp, op, stage, stencil
-from lowlight_torch.ops.borders import refusing_smaller
+from lowlight_torch._runtime import Setting, exp, op, stage, stencil, strips_for
+from lowlight_torch.ops._borders import refusing_smaller
 from lowlight_torch.ops.pyramid import count_levels, down, up
 
 # From planes and settings, the exposures `(..., N, C, H, W)` and their `later_shares`.
@@ -109,7 +109,7 @@ def blend_pyramids(weigh: Weigh, *planes: Tensor, levels: int | None, **settings
     """
     levels = count_levels(planes[0], levels)
     # The kernel needs them whole, which a vast photo cannot afford.
-    if serves(*planes) and not bands_for(planes, _HALO, settings):
+    if serves(*planes) and not strips_for(planes, _HALO, settings):
         return _blend(*weigh(*planes, **settings), levels)
     return _blend_in_stages(weigh, planes, levels, settings)
 

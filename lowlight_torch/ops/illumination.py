@@ -20,12 +20,12 @@ from lowlight_torch._runtime import (
     watching,
     with_gradient_rule,
 )
-from lowlight_torch.ops.borders import extended
-from lowlight_torch.ops.conjugate_gradients import Stop, conjugate_gradients
-from lowlight_torch.ops.differences import difference
-from lowlight_torch.ops.multigrid import (
+from lowlight_torch.ops._borders import extended
+from lowlight_torch.ops._conjugate_gradients import Stop, conjugate_gradients
+from lowlight_torch.ops._differences import difference
+from lowlight_torch.ops._multigrid import (
     AROUND,
-    around,
+    four_links,
     hierarchy,
     linked_sum,
     neighbours,
@@ -203,7 +203,7 @@ def _solution(
     )
     shape, planes = b.shape, (math.prod(b.shape[:-2]), 1, 1, *b.shape[-2:])
     right, down = F.pad(horizontal, (0, 1)), F.pad(vertical, (0, 0, 0, 1))
-    b, links = b.reshape(planes), around(right.reshape(planes), down.reshape(planes))
+    b, links = b.reshape(planes), four_links(right.reshape(planes), down.reshape(planes))
     grids, mass = hierarchy(links, halvings, is_brief=iterations <= _BRIEF)
     nearly_inverse = partial(precondition, grids=grids, coarsest_mass=mass)
     # Scaled to size one, a faint gradient is solved as exactly as a bright image.

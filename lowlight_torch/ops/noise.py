@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._runtime import Setting, add_eps, linear, op, padded, product, stage
-from lowlight_torch.ops.borders import mirrored
+from lowlight_torch.ops._borders import mirrored
+from lowlight_torch.ops._differences import difference
+from lowlight_torch.ops._products import less_product, plus_product
+from lowlight_torch.ops._statistics import block_means, every_nth_row, image_mean
+from lowlight_torch.ops._switches import gate, ramp
 from lowlight_torch.ops.color import LUMA, joined, luma
-from lowlight_torch.ops.curves import gate, ramp
-from lowlight_torch.ops.differences import difference
 from lowlight_torch.ops.filters import box_filter
-from lowlight_torch.ops.products import less_product, plus_product
 from lowlight_torch.ops.pyramid import down, up
-from lowlight_torch.ops.statistics import block_means, every_nth_row, image_mean
 
 _BLOCK = 8
 # Demosaicing and compression make neighbours share their noise, which hides it from the finest

@@ -17,7 +17,7 @@ from lowlight_torch._runtime import (
     separable,
     stage,
 )
-from lowlight_torch.ops.borders import extended, mirror_index, mirrored, sliced
+from lowlight_torch.ops._borders import extended, mirror_index, mirrored, sliced
 
 _TAPS = (1, 4, 6, 4, 1)
 _BLUR = tuple(tuple(a * b / 256 for a in _TAPS) for b in _TAPS)

@@ -5,11 +5,11 @@ from torch import Tensor
 
 from lowlight_torch._kernels import Window, formula, kernel
 from lowlight_torch._runtime import Setting, clamp, convolve, op, stencil
-from lowlight_torch.ops.borders import mirrored
+from lowlight_torch.ops._borders import mirrored
+from lowlight_torch.ops._statistics import image_mean
+from lowlight_torch.ops._switches import gaussian
 from lowlight_torch.ops.color import as_rgb, cielab_roots, luma, mix_channels
-from lowlight_torch.ops.curves import gaussian
 from lowlight_torch.ops.pyramid import binomial_blur
-from lowlight_torch.ops.statistics import image_mean
 
 # Without a floor, grey or flat regions weigh zero in every exposure, and their shares are noise.
 WEIGHT_FLOOR = 1e-3

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._runtime import clamp_keeping_gradient, op
-from lowlight_torch.ops.cells import cell_means
+from lowlight_torch.ops._cells import cell_means
 from lowlight_torch.ops.color import as_rgb, mix_channels
 
 # The shares of red and of blue in the luma.

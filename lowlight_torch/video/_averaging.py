@@ -11,14 +11,15 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._kernels import SAME, Table, Window, formula
+from lowlight_torch._migrations import old_names
+from lowlight_torch._registration.flow import TILE, find_flow, overhang, pyramid_of
+from lowlight_torch._registration.motion import Frame, compare
+from lowlight_torch._registration.tile_shift import moved_onto
 from lowlight_torch._runtime import Setting, stage
-from lowlight_torch.ops.cells import CELL, at_pixels, grey, spread
+from lowlight_torch.ops._cells import CELL, at_pixels, grey, spread
+from lowlight_torch.ops._statistics import image_mean
+from lowlight_torch.ops._switches import gate
 from lowlight_torch.ops.color import channels
-from lowlight_torch.ops.curves import gate
-from lowlight_torch.ops.flow import TILE, find_flow, overhang, pyramid_of
-from lowlight_torch.ops.motion import Frame, compare
-from lowlight_torch.ops.statistics import image_mean
-from lowlight_torch.ops.tile_shift import moved_onto
 
 _FRAMES = 15  # that the mean reaches back at the default setting
 # Motion counts for more than noise, which a spatial denoiser can still remove.
@@ -27,6 +28,8 @@ _MOTION_WEIGHT = 2
 _BLUR, _SLOW = 0.03, 0.5
 _DARK = 4 / 255  # A cell at this level has half the say in a change of light.
 _NOISE_RATE, _FOG_RATE = 0.4, 0.2  # the fog lifts slowly, so that the level takes no step
+
+__getattr__ = old_names(__name__)
 
 
 class RunningMean(NamedTuple):

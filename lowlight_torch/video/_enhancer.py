@@ -12,15 +12,17 @@ from lowlight_torch._catalog import BURST_MERGE, METHODS
 from lowlight_torch._contract.images import check_image
 from lowlight_torch._contract.layer import Layer, keywords
 from lowlight_torch._contract.module import Method
+from lowlight_torch._migrations import old_names, upgraded_enhancer
 from lowlight_torch._runtime.modes import full_precision, is_exporting
 from lowlight_torch._runtime.tracing import fx_tracer
 from lowlight_torch.methods.auto_enhance import AutoEnhance
 from lowlight_torch.video._call import SETTINGS, Call, Shapes, by_name
-from lowlight_torch.video._migration import upgraded
 from lowlight_torch.video._replay import Outcome, Replayer, Run
 from lowlight_torch.video._state import Streams, StreamState, mapped, places_of
 from lowlight_torch.video._steadying import Smoothed
 from lowlight_torch.video._step import advanced
+
+__getattr__ = old_names(__name__)
 
 
 class VideoEnhancer(Layer):
@@ -74,13 +76,9 @@ class VideoEnhancer(Layer):
         return super().__getstate__() | {"_state": state, "_replayer": None}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        super().__setstate__(attributes)
-        state, self._estimated = attributes["_state"], attributes.get("_estimated", {})
-        self._replayer = Replayer()
-        if isinstance(state, list):
-            self._state = StreamState.of(state)
-        elif state is not None:
-            self._state, self._estimated = upgraded(state, self._estimated)
+        attributes = upgraded_enhancer(attributes, StreamState.before)
+        state = attributes["_state"] and StreamState.of(attributes["_state"])
+        super().__setstate__(attributes | {"_state": state, "_replayer": Replayer()})
 
     def reset(self, streams: Streams | None = None) -> None:
         """Forget all frames so far. The next call may then bring any size, batch and device.

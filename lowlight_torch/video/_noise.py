@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._kernels import formula
-from lowlight_torch.ops.cells import FLAT
+from lowlight_torch._registration.motion import Frame, least_variance
+from lowlight_torch.ops._cells import FLAT
+from lowlight_torch.ops._statistics import image_mean
 from lowlight_torch.ops.color import LUMA
-from lowlight_torch.ops.motion import Frame, least_variance
-from lowlight_torch.ops.statistics import image_mean
 
 _MOST_LEFT = 0.3  # of one frame's variance; what a settled mean shows beyond that is texture
 _LUMA_SHARE = sum(x**2 for x in LUMA)  # of the variance of independent noise in the channels

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from lowlight_torch.ops.cells import CELL
+from lowlight_torch.ops._cells import CELL
 from lowlight_torch.video._averaging import RunningMean
 from lowlight_torch.video._steadying import Smoothed, Thumbnail, thumbnail_size
 

@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._kernels import formula
+from lowlight_torch._migrations import old_names
 from lowlight_torch._runtime import clamp
-from lowlight_torch.ops.cells import cell_means
+from lowlight_torch.ops._cells import cell_means
+from lowlight_torch.ops._statistics import image_mean
+from lowlight_torch.ops._switches import smoothstep
 from lowlight_torch.ops.color import channels, joined
-from lowlight_torch.ops.curves import smoothstep
-from lowlight_torch.ops.statistics import image_mean
 
 _CELLS, _SAMPLES = 12, 4  # along the longer side; and along each side of a cell
 # Values are compared by their ratio well above this, and by their difference below it.
@@ -29,6 +30,8 @@ _FADE, _JUMP, _MAYBE_LIGHT, _SURELY_LIGHT = 0.12, 0.4, 0.3, 0.8
 _HURRY = 0.5  # In a fade, the estimates lose this share of their lag in each frame.
 # An estimate further off than this, as a logarithm, is followed no faster.
 _MOST_PULL = 0.18
+
+__getattr__ = old_names(__name__)
 
 
 class Thumbnail(NamedTuple):

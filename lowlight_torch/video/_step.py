@@ -14,14 +14,17 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._contract.images import selected
+from lowlight_torch._migrations import old_names
+from lowlight_torch._registration.clipping import without_fog
+from lowlight_torch._registration.motion import Frame
 from lowlight_torch._runtime.modes import full_precision
-from lowlight_torch.ops.clipping import without_fog
-from lowlight_torch.ops.motion import Frame
 from lowlight_torch.video._averaging import RunningMean, averaged, flow_between
 from lowlight_torch.video._call import Call, Estimates, Shapes
 from lowlight_torch.video._noise import noise_map
 from lowlight_torch.video._state import StreamState, mapped
 from lowlight_torch.video._steadying import Pace, Smoothed, Thumbnail, steadied
+
+__getattr__ = old_names(__name__)
 
 
 class Means(NamedTuple):

@@ -10,7 +10,7 @@ import torch
 
 import lowlight_torch as ll
 from lowlight_torch._augment import jpeg
-from tests.devices import take_the_accelerators_path, use_narrow_bands
+from tests.devices import take_the_accelerators_path, use_narrow_strips
 from tests.scenes import photo
 
 SETTINGS = [{}, {"quality": None}, {"cast": 0.5, "warmth": (0, 1), "blur": (0, 2.2), "quality": 55}]
@@ -30,10 +30,10 @@ def nights(dtype=torch.uint8):
 
 
 @pytest.mark.parametrize("dtype", [torch.uint8, torch.float32], ids=str)
-@pytest.mark.parametrize("way", ["whole", "in bands", "as on an accelerator"])
+@pytest.mark.parametrize("way", ["whole", "in strips", "as on an accelerator"])
 def test_a_seed_gives_the_released_picture(way, dtype, monkeypatch):
-    if way == "in bands":
-        use_narrow_bands(monkeypatch)
+    if way == "in strips":
+        use_narrow_strips(monkeypatch)
     elif way != "whole":
         take_the_accelerators_path(monkeypatch)
     released = ll.io.read_image(Path(__file__).with_name("nights.png"))

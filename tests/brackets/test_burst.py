@@ -8,8 +8,8 @@ from torch.testing import assert_close
 
 import lowlight_torch as ll
 from benchmarks.brackets import shakes, warped
-from lowlight_torch.ops.flow import TILE, find_flow, pyramid_of
-from lowlight_torch.ops.tile_shift import shifted
+from lowlight_torch._registration.flow import TILE, find_flow, pyramid_of
+from lowlight_torch._registration.tile_shift import shifted
 from tests.scenes import decibels, photo
 from tests.video.scenes import at_night, filmed, grain, mesh, noiseless
 

@@ -13,7 +13,7 @@ from benchmarks.brackets import shakes, warped
 from lowlight_torch._catalog import BRACKET_LAYERS, BURST_MERGE
 from tests.brackets.scenes import bracket_of
 from tests.contract.subject import gradient
-from tests.devices import TRANSFERS, Recorder, use_narrow_bands
+from tests.devices import TRANSFERS, Recorder, use_narrow_strips
 from tests.scenes import scene
 from tests.video.scenes import at_night, filmed
 
@@ -150,9 +150,9 @@ def test_the_input_is_never_modified_whatever_its_strides(layer, batch, count):
     assert torch.equal(bracket, batch[:, :count])
 
 
-def test_working_in_bands_changes_nothing(layer, batch, monkeypatch):
+def test_working_in_strips_changes_nothing(layer, batch, monkeypatch):
     expected = layer(batch.double())
-    use_narrow_bands(monkeypatch)
+    use_narrow_strips(monkeypatch)
     assert_close(layer(batch.double()), expected)
 
 

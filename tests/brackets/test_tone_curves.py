@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from lowlight_torch.ops.tone_curves import tone_curves
+from lowlight_torch._registration.exposure_matching import tone_curves
 from tests.brackets.scenes import bracket_of
 
 

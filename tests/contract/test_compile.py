@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import lowlight_torch as ll
 from lowlight_torch._catalog import METHODS
-from lowlight_torch._runtime import bands
+from lowlight_torch._runtime import strips
 from tests.contract.frames import assert_agrees_on_hard_frames
 from tests.contract.subject import Subject, every_method, relative_error
 from tests.scenes import scene
@@ -64,7 +64,7 @@ def test_a_batch_that_is_taken_in_parts_keeps_each_images_settings(method, monke
         return result, torch.autograd.grad(result.sum(), inputs, materialize_grads=True)
 
     whole = result_and_gradients(method.function)
-    monkeypatch.setattr(bands, "CPU_BAND_PIXELS", 12 * 13)
+    monkeypatch.setattr(strips, "CPU_BAND_PIXELS", 12 * 13)
     assert_close(result_and_gradients(method.function), whole)
     assert_close(result_and_gradients(compiled), whole)
 

@@ -7,7 +7,7 @@ from PIL import Image
 from torch.testing import assert_close
 
 from tests.contract.subject import Subject, gradient, relative_error
-from tests.devices import use_narrow_bands
+from tests.devices import use_narrow_strips
 from tests.scenes import scene
 
 
@@ -43,10 +43,10 @@ def test_a_nan_image_spoils_no_other(method):
 
 
 @pytest.mark.parametrize("height", [150, 601])
-def test_working_in_bands_changes_nothing(method, height, monkeypatch):
+def test_working_in_strips_changes_nothing(method, height, monkeypatch):
     image = scene(2, 3, height, 34, dtype=torch.float64)
     expected, expected_gradient = method(image), gradient(method, image)
-    use_narrow_bands(monkeypatch)
+    use_narrow_strips(monkeypatch)
     assert_close(method(image), expected, atol=1e-9, rtol=0)
     assert_close(gradient(method, image), expected_gradient)
 

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 import lowlight_torch as ll
 from lowlight_torch._catalog import METHODS, SINGLE_IMAGE_METHODS
 from tests.contract.subject import Subject
-from tests.devices import use_narrow_bands
+from tests.devices import use_narrow_strips
 from tests.exporting import EXPORTERS
 from tests.scenes import scene
 
@@ -84,11 +84,11 @@ def test_a_maps_gradient_is_that_of_finite_differences(name, key):
 
 
 @every_map
-def test_bands_and_parts_of_a_batch_get_their_own_part_of_a_map(name, key, monkeypatch):
+def test_strips_and_parts_of_a_batch_get_their_own_part_of_a_map(name, key, monkeypatch):
     method, images = Subject(name), scene(2, 3, 140, 20, dtype=torch.float64)
     maps = varying(name, key, 2, 1, 5, 3)
     alone = [method(image, **{key: x}) for image, x in zip(images, maps, strict=True)]
-    use_narrow_bands(monkeypatch)
+    use_narrow_strips(monkeypatch)
     assert_close(method(images, **{key: maps}), torch.stack(alone))
 
 

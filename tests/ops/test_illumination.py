@@ -5,7 +5,7 @@ from torch.autograd import gradcheck, gradgradcheck
 
 import lowlight_torch as ll
 from lowlight_torch import ops
-from lowlight_torch.ops import illumination, multigrid
+from lowlight_torch.ops import _multigrid, illumination
 from tests import reference
 from tests.scenes import photo, scene
 
@@ -39,9 +39,9 @@ def test_the_preconditioner_is_symmetric_and_positive_and_keeps_flat_planes():
     right, down = 10 ** (5 * torch.rand(2, 1, 1, 1, 7, 10, dtype=torch.float64))
     right[..., -1] = down[..., -1, :] = 0
     for halvings in (1, 4):
-        grids, mass = multigrid.hierarchy(multigrid.around(right, down), halvings)
+        grids, mass = _multigrid.hierarchy(_multigrid.four_links(right, down), halvings)
         units = torch.eye(70, dtype=torch.float64).view(70, 1, 1, 7, 10)
-        matrix = multigrid.precondition(units, grids, mass).reshape(70, 70)
+        matrix = _multigrid.precondition(units, grids, mass).reshape(70, 70)
         torch.testing.assert_close(matrix, matrix.T)
         torch.testing.assert_close(matrix.sum(1), torch.ones_like(matrix[0]))
         assert torch.linalg.eigvalsh(matrix).min() > 0

@@ -24,6 +24,7 @@ from pathlib import Path
 import torch
 
 from tests.release import RELEASES, STORED
+from tests.release.layouts import layouts
 
 # This folder's modules import the package, so they are imported once its source has been chosen.
 
@@ -46,14 +47,26 @@ def store_release(version):
         for name, document in documents.items():
             if not (path := STORED / f"{name}.json").exists():
                 write_json(path, document)
-        for name, recipe in modules.RECIPES.items():
-            if not (path := STORED / f"{version}/modules/{name}.pt").exists():
-                path.parent.mkdir(parents=True, exist_ok=True)
-                module = recipe.build()
-                stored = {"module": module, "state_dict": module.state_dict()}
-                if name.endswith("running"):
-                    stored["next"] = modules.next_frame(module)
-                torch.save(stored, path)
+        store_modules(version, modules)
+
+
+def store_modules(version, modules):
+    """Each running enhancer, and each other module that has a layout which is not yet stored."""
+    known = set().union(*map(layouts, STORED.glob("*/modules/*.pt")))
+    # Those with tensors come first, since their checkpoints hold the most.
+    for name in sorted(modules.RECIPES, key=lambda x: ("parameters" not in x, "defaults" in x)):
+        if (path := STORED / f"{version}/modules/{name}.pt").exists():
+            continue
+        path.parent.mkdir(parents=True, exist_ok=True)
+        module = modules.RECIPES[name].build()
+        stored = {"module": module, "state_dict": module.state_dict()}
+        if is_running := name.endswith("running"):
+            stored["next"] = modules.next_frame(module)
+        torch.save(stored, path)
+        if not is_running and layouts(path) <= known:
+            path.unlink()
+        else:
+            known |= layouts(path)
 
 
 def store_corrections(names, reason):

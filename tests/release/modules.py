@@ -126,6 +126,8 @@ def added_in_0_2():
             learned(), temporal_denoise=parameter(0.8), inertia=torch.tensor(3.0)
         ),
         "running": lambda: running(ll.video.VideoEnhancer()),
+        "unaveraged-running": lambda: running(ll.video.VideoEnhancer(temporal_denoise=0)),
+        "given-running": lambda: running(ll.video.VideoEnhancer(ll.BIMEF(ratio=3))),
         "bimef-running": lambda: running(ll.video.VideoEnhancer(ll.BIMEF(), inertia=4)),
     }
     shift = torch.tensor([[1, 0, 0.5], [0, 1, -1.5], [0, 0, 1]])

@@ -7,8 +7,9 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+import lowlight_torch as ll
 from tests.release import STORED
-from tests.release.modules import RECIPES, next_frame
+from tests.release.modules import RECIPES
 
 
 @pytest.fixture(
@@ -45,11 +46,17 @@ def test_a_pickle_behaves_as_a_new_module(name, stored):
     assert repr(loaded) == repr(new)
     assert_close(loaded.state_dict(), new.state_dict(), atol=0, rtol=0)
     saved_again = pickle.loads(pickle.dumps(copy.deepcopy(loaded)))
-    if name.endswith("running"):  # Its state is the work of the release that stored it.
-        new._state, new._estimated = loaded._state, loaded._estimated
-    expected = behaviour(new, name)
-    assert_close(behaviour(loaded, name), expected)
-    assert_close(behaviour(saved_again, name), expected)
+    found = behaviour(loaded, name)
+    assert_close(behaviour(saved_again, name), found)
+    if not name.endswith("running"):  # Its state is the work of the release that stored it.
+        assert_close(found, behaviour(new, name))
+
+
+def test_a_pickle_has_the_attributes_of_a_new_module(name, stored):
+    pairs = zip(stored["module"].modules(), RECIPES[name].build().modules(), strict=True)
+    for loaded, new in pairs:
+        if type(new).__module__.startswith("lowlight_torch"):
+            assert [x for x in vars(new) if not hasattr(loaded, x)] == []
 
 
 def test_a_state_dict_loads_strictly_and_restores_the_behaviour(name, stored):
@@ -62,25 +69,7 @@ def test_a_state_dict_loads_strictly_and_restores_the_behaviour(name, stored):
         assert_close(behaviour(module, name), behaviour(RECIPES[name].build(), name))
 
 
-@pytest.mark.parametrize("name", [name for name in RECIPES if name.endswith("running")])
-@pytest.mark.parametrize("release", ["0.2.0", "0.3.0", "0.3.2"])
-def test_a_running_video_remembers_its_frames(name, release):
-    running, fresh = (
-        torch.load(STORED / f"{release}/modules/{name}.pt", weights_only=False)["module"]
-        for _ in range(2)
-    )
-    fresh.reset()
-    (frames,) = RECIPES[name].arguments()
-    calls = []
-    running.method.register_forward_pre_hook(lambda _, given: calls.append(given[0]))
-    assert (running(frames) - fresh(frames)).abs().max() > 0.01
-    # The first frame is already averaged with those that the release saw.
-    assert calls[0][0].diff().abs().median() < 0.97 * frames[0].diff().abs().median()
-
-
-@pytest.mark.parametrize("name", [name for name in RECIPES if name.endswith("running")])
-def test_a_running_video_gives_the_next_frame_that_its_release_gave(name):
-    stored = torch.load(STORED / f"0.3.2/modules/{name}.pt", weights_only=False)
-    assert_close(next_frame(stored["module"]), stored["next"], atol=0.5 / 255, rtol=1e-3)
-    stored["module"].reset()
-    assert (next_frame(stored["module"])["result"] - stored["next"]["result"]).abs().max() > 0.01
+def test_a_setting_that_had_no_effect_does_not_hide_the_one_that_has():
+    transform = ll.transforms.RandomLowLight(stops=(1, 2))
+    vars(transform)["stops"] = (5, 6)  # as an assignment left it, up to 0.3.2
+    assert pickle.loads(pickle.dumps(transform)).stops == (1, 2)

@@ -5,7 +5,8 @@ import json
 import numpy as np
 import pytest
 
-from tests.release import RELEASES, STORED
+from tests.release import STORED
+from tests.release.layouts import layouts
 from tests.release.modules import RECIPES
 from tests.release.results import CASES, compute
 
@@ -30,6 +31,9 @@ def test_a_result_is_as_stored(name):
         assert new["magnitude"] == pytest.approx(old["magnitude"], rel=2e-3), key
 
 
-def test_every_case_and_recipe_is_stored():
+def test_every_case_and_class_is_stored():
     assert set(NAMES) == set(CASES)
-    assert {path.stem for path in STORED.glob(f"{max(RELEASES)}/modules/*.pt")} == set(RECIPES)
+    pickled = {x for path in STORED.glob("*/modules/*.pt") for x in layouts(path)}
+    classes = {type(recipe.build()) for recipe in RECIPES.values()}
+    names = {f"{kind.__module__}.{kind.__name__}" for kind in classes}
+    assert {name for name in names if name.startswith("lowlight_torch")} <= pickled

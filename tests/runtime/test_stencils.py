@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import lowlight_torch.functional  # noqa: F401  (defines every stencil)
 from lowlight_torch._runtime.stencils import FORMS, cpu, exported
-from lowlight_torch.ops.multigrid import AROUND
+from lowlight_torch.ops._multigrid import AROUND
 
 
 def planes(*shape):

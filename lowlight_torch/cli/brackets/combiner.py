@@ -74,9 +74,9 @@ class Combiner(ABC):
         claim = Claim(job, recipe, self._arguments)
         if outcome := claim.why_done():
             return lambda: outcome
-        return partial(self._combine, claim, load_all(claim, format, self._arguments), format)
+        return partial(self._make_result, claim, load_all(claim, format, self._arguments), format)
 
-    def _combine(self, claim: Claim, photos: Sequence[Picture], format: Format | None) -> str:
+    def _make_result(self, claim: Claim, photos: Sequence[Picture], format: Format | None) -> str:
         paths = claim.job.sources
         sources = turned_alike(paths, photos)
         self._check_alike(paths, sources)

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from lowlight_torch import ops
 from lowlight_torch._contract.images import to_floats
-from lowlight_torch.ops.registration import for_registering, shared_tones
-from lowlight_torch.ops.texture_match import texture
+from lowlight_torch._registration.alignment import for_registering, shared_tones
+from lowlight_torch._registration.texture_match import texture
 
 # A thumbnail's shorter side, the least that shows a scene, and the shifts that are tried.
 _SIDE, _LEAST_SIDE, _REACH = 40, 24, 3

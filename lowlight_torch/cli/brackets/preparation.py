@@ -12,15 +12,15 @@ from torch import Tensor
 
 from lowlight_torch import ops
 from lowlight_torch._contract.images import from_float, to_floats
+from lowlight_torch._registration.exposure_matching import sampled, tone_curves
+from lowlight_torch._registration.ghosts import for_comparing
+from lowlight_torch._registration.homography import Warp
+from lowlight_torch._registration.reference import Roles
 from lowlight_torch.cli.brackets.likeness import is_another_scene, thumbnail
-from lowlight_torch.methods._reference import Roles
 from lowlight_torch.methods.align import TRIPOD_PLAY, find_transforms, move
 from lowlight_torch.methods.deghost import remove_ghosts
-from lowlight_torch.ops.ghosts import for_comparing
+from lowlight_torch.ops._statistics import image_mean
 from lowlight_torch.ops.histogram import look_up
-from lowlight_torch.ops.homography import Warp
-from lowlight_torch.ops.statistics import image_mean
-from lowlight_torch.ops.tone_curves import sampled, tone_curves
 
 _SEAM_RADIUS = 4
 # Less opacity than one 16-bit level is none.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._contract.images import from_float, to_floats
-from lowlight_torch.ops.tone_curves import sampled
+from lowlight_torch._registration.exposure_matching import sampled
 
 _LEVEL = 1 / 255
 # The darkest level that a screen tells from black, and the share of a picture that may lie below.

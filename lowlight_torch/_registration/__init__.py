@@ -1,0 +1,1 @@
+"""Aligning, ghosts and motion, which brackets, bursts and video share."""
