@@ -2,7 +2,7 @@
 
     python -m benchmarks.video [PART ...] [--pictures FOLDER]
 
-The parts are steadiness, light, quality, meshes, bursts, speed and command.
+The parts are steadiness, light, quality, bursts, speed and command.
 `--pictures` also draws, for each real clip, a strip of frames and the mean level over time.
 """
 
@@ -185,6 +185,24 @@ def steadiness() -> None:
     )
 
 
+def light() -> None:
+    """The light changes by some stops over a second, in a still view."""
+    photos, rows = [ll.ops.resize(x, (120, 160)).clamp(0, 1) for x in scenes()[::5]], []
+    for label, first, last in (("into a tunnel", 0, 5), ("out of it", 6, 0)):
+        stops = torch.linspace(first, last, 30)[torch.arange(-10, 50).clamp(0, 29)]
+        clips = (at_night(x.expand(len(stops), -1, -1, -1), stops) for x in photos)
+        lags = torch.stack(
+            [levels(ll.video.VideoEnhancer()(x) - ll.AutoEnhance()(x)).abs() for x in clips]
+        )
+        worst = (lags.amax(1), lags[:, -5:].amax(1))
+        rows.append((label, *(f"{x.mean():.0f} ({x.max():.0f})" for x in worst)))
+    print_table(
+        f"Levels from frame by frame, the mean (and the worst) of {len(photos)} scenes",
+        ("change", "at the most", "half a second later"),
+        rows,
+    )
+
+
 def time_ratio(name: str, height: int, width: int, chunk: int, *, follow: bool) -> float:
     """The least time for a call, over that of the bare method on the same frames."""
     frames = (dark_photo(height, width) + torch.randn(chunk, 3, height, width) / 200).clamp(0, 1)
@@ -254,7 +272,7 @@ def draw(folder: Path) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (steadiness, quality, bursts, speed, command)}
+    parts = {part.__name__: part for part in (steadiness, light, quality, bursts, speed, command)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}")
     parser.add_argument("--pictures", type=Path, metavar="FOLDER")

@@ -16,7 +16,7 @@ from lowlight_torch._registration.alignment import for_registering, register
 from lowlight_torch._registration.exposure_matching import sampled, sampling_step, tone_curves
 from lowlight_torch._registration.homography import Warp, compose, identity, invert
 from lowlight_torch._registration.reference import Roles
-from lowlight_torch._runtime import stage
+from lowlight_torch._runtime import require_fixed_size, stage
 from lowlight_torch.ops.histogram import look_up
 
 # Exposures from a tripod lie up to this many pixels apart.
@@ -98,6 +98,7 @@ def align(
     True
     """
     assert isinstance(bracket, Tensor)
+    require_fixed_size(bracket, "the search and the warp are built for one size")
     roles = Roles(bracket, reference)
     return move(bracket, roles, _transforms(bracket, roles, transforms, tolerance))
 

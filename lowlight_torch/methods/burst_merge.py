@@ -19,6 +19,7 @@ from lowlight_torch._registration.flow import TILE, find_flow, overhang, pyramid
 from lowlight_torch._registration.motion import Frame, compare, least_variance
 from lowlight_torch._registration.reference import Roles, sharpest_that_agrees
 from lowlight_torch._registration.tile_shift import moved_onto
+from lowlight_torch._runtime import require_fixed_size
 from lowlight_torch.ops._cells import (
     CELL,
     FLAT,
@@ -152,6 +153,7 @@ def burst_merge(
     True
     """
     assert isinstance(burst, Tensor)
+    require_fixed_size(burst, "the search for motion is built for one size")
     roles, flows, tile = _flows(burst, reference)
     fixed = Frame.of(roles.reference_of(burst))
     if not flows.shape[1]:

@@ -13,7 +13,7 @@ from lowlight_torch._contract.images import check_image
 from lowlight_torch._contract.layer import Layer, keywords
 from lowlight_torch._contract.module import Method
 from lowlight_torch._migrations import old_names, upgraded_enhancer
-from lowlight_torch._runtime.modes import full_precision, is_exporting
+from lowlight_torch._runtime.modes import full_precision, is_exporting, require_fixed_size
 from lowlight_torch._runtime.tracing import fx_tracer
 from lowlight_torch.methods.auto_enhance import AutoEnhance
 from lowlight_torch.video._call import SETTINGS, Call, Shapes, by_name
@@ -212,6 +212,7 @@ class VideoStep(nn.Module):
             overrides: Settings of the enhancer or of its method, for this call.
         """
         check_image(frame)
+        require_fixed_size(frame, "the state and the search for motion are built for one size")
         call, before = Call(self.enhancer, frame, overrides), _unpacked(state, frame)
 
         def fitted(past: Smoothed, shapes: Shapes) -> Smoothed:

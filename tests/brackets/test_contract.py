@@ -225,6 +225,14 @@ def test_exports_with_a_dynamic_batch(layer, batch):
     assert_close(program.module()(brackets), layer(brackets), atol=0.01, rtol=0)
 
 
+@pytest.mark.usefixtures("quiet_tracers")
+@pytest.mark.parametrize("kind", [ll.Align, ll.BurstMerge])
+def test_an_export_for_any_size_is_refused_with_the_reason(kind):
+    shapes = [{3: torch.export.Dim("height", min=32), 4: torch.export.Dim("width", min=32)}]
+    with pytest.raises(ValueError, match="built for one size"):
+        torch.export.export(kind(), (torch.zeros(2, 2, 3, 48, 64),), dynamic_shapes=shapes)
+
+
 @pytest.mark.parametrize(
     ("bracket", "settings", "error", "message"),
     [
