@@ -106,5 +106,5 @@ def tensors_kept_by(work):
 
 def use_narrow_strips(monkeypatch):
     """So that small images are cut too, and a CPU takes a batch one image at a time."""
-    monkeypatch.setattr(strips, "CPU_BAND_PIXELS", 1)
+    monkeypatch.setattr(strips, "CPU_STRIP_PIXELS", 1)
     monkeypatch.setattr(strips, "LEAST_HALOS", 4)

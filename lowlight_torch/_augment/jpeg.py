@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lowlight_torch import ops
 from lowlight_torch._augment.camera import straight_through
-from lowlight_torch._kernels import formula
+from lowlight_torch._kernels import formula, kernel
 from lowlight_torch._runtime import exact_product
 from lowlight_torch._runtime.modes import needs_gradient
 from lowlight_torch._runtime.stencils.convolution import constant
@@ -81,6 +81,7 @@ def _whole_steps(tables: Tensor, quality: Tensor) -> Tensor:
     return torch.floor((tables * percent + 50.01) / 100)
 
 
+@kernel("camera.rounding_errors")
 def _rounding_errors(planes: Tensor, steps: Tensor) -> Tensor:
     """What rounding each block's cosine transform adds to the planes.
 

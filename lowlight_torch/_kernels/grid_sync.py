@@ -31,7 +31,7 @@ def meet(counter: Block, met: Block, is_shared: Block) -> Block:
 
 
 @triton.jit
-def team_sum(value: Block, sums: Block, counter: Block, met: Block) -> Blocks:
+def group_sum(value: Block, sums: Block, counter: Block, met: Block) -> Blocks:
     """The sum of the members' values. All add in one order, so every run has the same bits."""
     members = tl.num_programs(0)
     if members > 1:

@@ -9,7 +9,7 @@ from torch import Tensor
 from triton.language import constexpr
 
 from lowlight_torch._kernels import multigrid
-from lowlight_torch._kernels.grid_sync import MOST_MEMBERS, meet, team_sum
+from lowlight_torch._kernels.grid_sync import MOST_MEMBERS, group_sum, meet
 from lowlight_torch._kernels.multigrid import BELOW, MASS, RIGHT, TINY, R, Z, at, links, neighbours
 from lowlight_torch._kernels.tiles import Block, entry, launch
 from lowlight_torch._runtime.modes import is_fake_tensor
@@ -50,7 +50,7 @@ def _solve(
         first_rho, last_rho, step = 0.0, 1.0, 0
         while step < iterations:
             rho, met = multigrid.precondition(work, halvings, (counter, met), BLOCK)
-            rho, met = team_sum(rho, sums, counter, met)
+            rho, met = group_sum(rho, sums, counter, met)
             first_rho = tl.where(step == 0, tl.minimum(rho, most_rho), first_rho)
             if rho <= first_rho * tl.where(step < usual, early_share, late_share):
                 step = iterations
@@ -71,7 +71,7 @@ def _solve(
                     Ap = p + (Ap + link[2] * (p - near[2]) + link[3] * (p - near[3]))
                     tl.store(AP + n, Ap, n < area)
                     dot += p * Ap
-                curvature, met = team_sum(tl.sum(dot), sums, counter, met)
+                curvature, met = group_sum(tl.sum(dot), sums, counter, met)
                 alpha = rho / tl.maximum(curvature, TINY, tl.PropagateNan.ALL)
                 for start in range(first, area, stride):
                     n = start + tl.arange(0, 4 * BLOCK)

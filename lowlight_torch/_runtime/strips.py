@@ -17,12 +17,12 @@ from lowlight_torch._runtime.torch_internals import under_func_transform
 
 # The rows from `start` to `stop` are read, and those from `top` to `bottom` are kept. Both ranges
 # begin at even rows, so they have their like on the next pyramid level.
-Band = tuple[int, int, int, int]
+Strip = tuple[int, int, int, int]
 
 # For work on up to this many planes an image. More get smaller strips, down to these rows or halos.
 _PLANES, _LEAST_ROWS, LEAST_HALOS = 6, 32, 16
 # Accelerators recycle memory anyway, and want few launches, so only a vast photo is cut there.
-CPU_BAND_PIXELS, DEVICE_BAND_PIXELS = 240_000, 32_000_000
+CPU_STRIP_PIXELS, DEVICE_STRIP_PIXELS = 240_000, 32_000_000
 
 
 def stage(
@@ -54,7 +54,7 @@ def stage(
     return decorate
 
 
-def strips_for(planes: Sequence[Tensor], halo: int, settings: dict[str, Any]) -> list[Band]:
+def strips_for(planes: Sequence[Tensor], halo: int, settings: dict[str, Any]) -> list[Strip]:
     """The strips of a stage, or none if it is to run whole."""
     first, values = planes[0], settings.values()
     if is_traced(first) or under_func_transform() or len(strips := _cut(planes, halo, values)) < 2:
@@ -69,11 +69,11 @@ def _means(results: Any, dims: int | tuple[int, int]) -> Any:
     return results.mean(dims, True) if is_one else tuple(x.mean(dims, True) for x in results)
 
 
-def _cut(planes: Sequence[Tensor], halo: int, settings: Iterable[Any]) -> list[Band]:
+def _cut(planes: Sequence[Tensor], halo: int, settings: Iterable[Any]) -> list[Strip]:
     (height, width), halo = planes[0].shape[-2:], halo + halo % 2
     # The memory that the allocator keeps follows the image's size, so a small one gets half strips.
-    pixels = CPU_BAND_PIXELS // (2 if height * width < 4 * CPU_BAND_PIXELS else 1)
-    pixels = DEVICE_BAND_PIXELS if is_accelerator(planes[0]) else pixels
+    pixels = CPU_STRIP_PIXELS // (2 if height * width < 4 * CPU_STRIP_PIXELS else 1)
+    pixels = DEVICE_STRIP_PIXELS if is_accelerator(planes[0]) else pixels
     # A setting with a value for each exposure makes that many colour images.
     made = [3 * x.shape[-4] for x in settings if getattr(x, "ndim", 0) > 4]
     pixels = pixels * _PLANES // max(_PLANES, *made, *(math.prod(x.shape[1:-2]) for x in planes))
@@ -88,14 +88,14 @@ def by_parts(function: Callable[..., Tensor], *arguments: Any) -> Tensor:
     images = [x for x in arguments if isinstance(x, Tensor) and x.ndim > 3][-1]
     if is_accelerator(images) or not has_values(images) or under_func_transform():
         return function(*arguments)
-    count = math.ceil(len(images) / max(2 * CPU_BAND_PIXELS // math.prod(images.shape[-2:]), 1))
+    count = math.ceil(len(images) / max(2 * CPU_STRIP_PIXELS // math.prod(images.shape[-2:]), 1))
     if count == 1:
         return function(*arguments)
     parts = [x.tensor_split(count) if getattr(x, "ndim", 0) else [x] * count for x in arguments]
     return torch.cat([function(*part) for part in zip(*parts, strict=True)])
 
 
-def _by_strips(function: Callable[..., Any], planes: Sequence[Tensor], strips: list[Band]) -> Any:
+def _by_strips(function: Callable[..., Any], planes: Sequence[Tensor], strips: list[Strip]) -> Any:
     """`function(*planes)`."""
     height, wholes = planes[0].shape[-2], list[Tensor]()
     for start, stop, top, bottom in strips:

@@ -64,7 +64,7 @@ def test_a_batch_that_is_taken_in_parts_keeps_each_images_settings(method, monke
         return result, torch.autograd.grad(result.sum(), inputs, materialize_grads=True)
 
     whole = result_and_gradients(method.function)
-    monkeypatch.setattr(strips, "CPU_BAND_PIXELS", 12 * 13)
+    monkeypatch.setattr(strips, "CPU_STRIP_PIXELS", 12 * 13)
     assert_close(result_and_gradients(method.function), whole)
     assert_close(result_and_gradients(compiled), whole)
 

@@ -76,14 +76,14 @@ CASES = {
     "shares": Case(
         "blend.share_out", lambda x: ops.normalize_weights(bracket(x)[0] * (x[0] > 0.3))
     ),
-    "small box": linear("_windows.box_mean", lambda x: ops.box_filter(x, 1)),
-    "large box": linear("_windows.box_mean", lambda x: ops.box_filter(x, 4)),
+    "small box": linear("windows.box_mean", lambda x: ops.box_filter(x, 1)),
+    "large box": linear("windows.box_mean", lambda x: ops.box_filter(x, 4)),
     "window": linear(
-        "_windows.window_means", lambda x: _windows.window_means(x, (0.5, 0.3, 0.2)), least=3
+        "windows.window_means", lambda x: _windows.window_means(x, (0.5, 0.3, 0.2)), least=3
     ),
-    "blocks": linear("_windows.block_means", lambda x: _statistics.block_means(x, 3), least=3),
-    "laplacian": linear("_windows.laplacian", quality._laplacian),
-    "closing": Case("_windows.closing", lambda x: ops.closing(x, 3)),
+    "blocks": linear("windows.block_means", lambda x: _statistics.block_means(x, 3), least=3),
+    "laplacian": linear("windows.laplacian", quality._laplacian),
+    "closing": Case("windows.closing", lambda x: ops.closing(x, 3)),
     "matrix": linear("channels.mix", lambda x: color.mix_channels(rgb(x), ((1, 2, 3), (0, -1, 2)))),
     "shrink": linear("resampling.resize", lambda x: ops.resize(x, (3, 2))),
     "enlarge": linear("resampling.resize", lambda x: ops.resize(x, (19, 14))),

@@ -37,8 +37,8 @@ def scores(x):
 
 
 FRAME_CASES = {
-    "cells": Case("_cells.cell_means", lambda x: _cells.cell_means(x, 3)),
-    "quiet level": Case("_cells.quiet_level", lambda x: motion._quiet_level((x - 0.3).relu() ** 4)),
+    "cells": Case("cells.cell_means", lambda x: _cells.cell_means(x, 3)),
+    "quiet level": Case("cells.quiet_level", lambda x: motion._quiet_level((x - 0.3).relu() ** 4)),
     "shifted tiles": Case(
         "warp.by_tiles", lambda x: tile_shift.shifted(rgb(x), flow_over(x, 4), 4), tolerance=1e-5
     ),
