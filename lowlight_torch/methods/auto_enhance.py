@@ -246,7 +246,7 @@ def auto_enhance(
     gain: Annotated[
         Setting | None, Real(1, 256, optional=True, usual=4, local=True, coloured=True)
     ] = None,
-    noise: Annotated[Setting | None, Real(0, 1, optional=True, usual=0.01)] = None,
+    noise: Annotated[Setting | None, Real(0, 1, optional=True, usual=0.01, local=True)] = None,
     black: Annotated[Setting | None, Real(0, 0.5, optional=True, usual=0.01)] = None,
     blocking: Annotated[Setting | None, Real(0, 1, optional=True, usual=0.5)] = None,
     brightness: Annotated[Setting, Real(0.05, 1)] = 0.5,
@@ -270,7 +270,7 @@ def auto_enhance(
         gain: The factor on the darkest tones, 1 (no change) to 256. By default it is estimated,
             as `brightness` and `shadows` direct. It may be a map.
         noise: The standard deviation of the noise in the input's luma, 0 to 1. By default it is
-            estimated.
+            estimated. It may be a map.
         black: The input's black level, 0 to 0.5, such as 16 / 255 for video. By default it is
             estimated.
         blocking: How plainly the blocks of compression show, 0 to 1. By default it is estimated.

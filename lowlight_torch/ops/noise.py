@@ -171,8 +171,9 @@ def denoise(image: Tensor, noise: Setting | None = None) -> Tensor:
 
     Args:
         image: `(..., C, H, W)` floats, C = 3 or 1.
-        noise: The standard deviation in the luma, a float or `(..., 1, 1, 1)`; by default
-            `estimate_noise(image)`. More smooths more, and zero changes nothing.
+        noise: The standard deviation in the luma: a float, `(..., 1, 1, 1)`, or a map shaped
+            `(..., 1, H, W)`. By default it is `estimate_noise(image)`. More smooths more, and zero
+            changes nothing.
 
     >>> noisy = 0.5 + 0.03 * torch.randn(3, 64, 64)
     >>> bool(ll.ops.denoise(noisy).std() < noisy.std() / 2)
@@ -184,8 +185,13 @@ def denoise(image: Tensor, noise: Setting | None = None) -> Tensor:
     if image.shape[-3] == 1:
         return _smoothed_grey(image, variance=variance)
     # Colour has little fine detail, so it is smoothed at half size.
-    half = _smoothed_colour(_half_size_colour(image), variance=variance)
+    half_variance = down(variance) if _is_map(variance) else variance
+    half = _smoothed_colour(_half_size_colour(image), variance=half_variance)
     return _smoothed(image, half, variance=variance)
+
+
+def _is_map(x: Tensor) -> bool:
+    return any(side != 1 for side in x.shape[-2:])
 
 
 @stage(halo=2)
@@ -239,9 +245,18 @@ def _diffused(planes: Tensor, variance: Tensor, rounds: Rounds) -> Tensor:
         for dim in (-2, -1):
             if planes.shape[dim] > gap:
                 step = _difference(planes, dim, gap)
-                flow = step * _likeness(step, variance * edge**2, peak=_RATE)
+                tolerance = _between(variance, dim, gap) * edge**2
+                flow = step * _likeness(step, tolerance, peak=_RATE)
                 planes = planes - _outflow(flow, dim, gap)
     return planes
+
+
+def _between(variance: Tensor, dim: int, gap: int) -> Tensor:
+    """For each pair of pixels, the lesser variance, so that one without noise stays as it is."""
+    if not _is_map(variance):
+        return variance
+    count = variance.shape[dim] - gap
+    return torch.minimum(variance.narrow(dim, 0, count), variance.narrow(dim, gap, count))
 
 
 def _likeness(step: Tensor, tolerance: Tensor, peak: float = 1.0) -> Tensor:

@@ -26,6 +26,7 @@ def test_these_settings_take_maps():
     assert set(MAPS) >= {
         *((name, "strength") for name in SINGLE_IMAGE_METHODS),
         ("auto_enhance", "gain"),
+        ("auto_enhance", "noise"),
         ("bimef", "ratio"),
         ("lime", "gamma"),
         ("virtual_exposure", "exposure"),
