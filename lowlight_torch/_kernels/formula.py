@@ -41,16 +41,22 @@ class Form(NamedTuple):
     kinds: tuple[str, ...]  # for each argument, "window", "table", "constant" or "value"
     channels: tuple[int, ...]
     trim: int
+    is_per_image: bool = False
 
 
 def formula(
-    *channels: int, trim: int = 0, suits: Callable[..., bool] = lambda *_: True
+    *channels: int,
+    trim: int = 0,
+    per_image: bool = False,
+    suits: Callable[..., bool] = lambda *_: True,
 ) -> Callable[[F], F]:
     """Mark a formula. It runs as one kernel where those serve, and no gradient is needed.
 
     Args:
         channels: How many each result has. By default there is one result, with the `SAME`.
         trim: How much smaller each side of the results is than that of the windows.
+        per_image: Whether the results hold one value for each plane. Such a formula may call
+            `image_mean` and `image_max`. One program takes the whole plane, if it has 1024 pixels.
         suits: Says for which arguments the kernel is the quicker way.
     """
 
@@ -58,7 +64,7 @@ def formula(
         parameters = inspect.signature(function).parameters.values()
         defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
         names, kinds = zip(*((p.name, _kind(p.annotation)) for p in parameters), strict=True)
-        form = Form(function, names, kinds, channels or (SAME,), trim)
+        form = Form(function, names, kinds, channels or (SAME,), trim, per_image)
 
         def bound(args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, ...]:
             """All arguments by position, or none if the call is wrong: the function says how."""

@@ -30,6 +30,7 @@ _NUMBER, _VIEW = constexpr(-1), constexpr(0)
 # The pixels of one program, and its warps. Windows need more registers for each pixel.
 _SHAPE = {"BLOCK": BLOCK, "num_warps": 8}
 _WINDOWS_SHAPE = {"BLOCK": BLOCK if IS_INTERPRETED else 256, "num_warps": 4}
+_IMAGE_SHAPE = {"BLOCK": 1024, "num_warps": 16}
 
 
 @triton.jit
@@ -100,6 +101,19 @@ def _each_pixel(
             _write(results[k - 1], layouts[len(KINDS) + k], place, answers[k], RESULT_KINDS[k])
 
 
+@entry
+def _each_image(
+    first: Block, results: Blocks, arguments: Blocks, layouts: Blocks, N: Block, h: Block, w: Block,
+    F: constexpr, THEN: constexpr, COUNT: constexpr, CONSTANT: constexpr,
+    KINDS: constexpr, RESULT_KINDS: constexpr, BLOCK: constexpr,
+) -> None:  # fmt: skip
+    """The block is the whole plane, and all its pixels write the same values to the same places."""
+    _each_pixel(
+        first, results, arguments, layouts, N, h, w, F, THEN, COUNT, CONSTANT, KINDS, RESULT_KINDS,
+        BLOCK,
+    )  # fmt: skip
+
+
 def run(forms: tuple[Form, ...], like: Tensor | None, *values: Any) -> Any:
     """The results, or None if the arguments' shapes need the tensor ops."""
     kinds = (*forms[0].kinds, *(kind for form in forms[1:] for kind in form.kinds[1:]))
@@ -107,19 +121,22 @@ def run(forms: tuple[Form, ...], like: Tensor | None, *values: Any) -> Any:
     given = [(x, kind) for x, kind in zip(values, kinds, strict=True) if kind != "constant"]
     arguments, descriptions = zip(*(_described(*pair) for pair in given), strict=True)
     wanted = like if like is None else (like.shape[-3], like.stride(-3) == 1)
-    if (plan := _plan(descriptions, forms[-1].channels, forms[0].trim, wanted)) is None:
+    is_per_image = forms[0].is_per_image
+    plan = _plan(descriptions, forms[-1].channels, forms[0].trim, wanted, is_per_image)
+    if plan is None:
         return None
     allocations, layouts, (images, N, h, w), *argument_kinds = plan
     first = next(x for x in arguments if isinstance(x, Tensor))
     dtype = torch.float32 if like is None else like.dtype
     results = [first.new_empty_strided(*allocation, dtype=dtype) for allocation in allocations]
     shape = _WINDOWS_SHAPE if "window" in kinds else _SHAPE
+    kernel, shape = (_each_image, _IMAGE_SHAPE) if is_per_image else (_each_pixel, shape)
     then = twin_of(forms[1].function) if len(forms) > 1 else None
     count, constant = len(forms[0].kinds) - len(constants), constants[0] if constants else None
     chain = twin_of(forms[0].function), then, count, constant
     more, grid = tuple(results[1:]) or None, (images * -(-h * w // shape["BLOCK"]),)
     rest = layouts, N, h, w, *chain, *argument_kinds
-    launch(_each_pixel, grid, results[0], more, arguments, *rest, **shape)
+    launch(kernel, grid, results[0], more, arguments, *rest, **shape)
     return results[0] if len(results) == 1 else tuple(results)
 
 
@@ -136,7 +153,9 @@ def _described(x: Any, kind: str) -> tuple[Any, Any]:
 
 
 @lru_cache(maxsize=1024)
-def _plan(descriptions: tuple[Any, ...], channels: tuple[int, ...], trim: int, like: Any) -> Any:
+def _plan(
+    descriptions: tuple[Any, ...], channels: tuple[int, ...], trim: int, like: Any, per_image: bool
+) -> Any:
     """How to see every tensor as `(B, N, C, H, W)`, or None.
 
     Where there are over three channels, or a window has several, each plane is an image of its own.
@@ -171,6 +190,9 @@ def _plan(descriptions: tuple[Any, ...], channels: tuple[int, ...], trim: int, l
         return tuple(2 * n + 3 for n in numbers)  # never 1 or a multiple of 16, likewise
 
     B, N, C, H, W = in_five(shape, 1)
+    if per_image and H * W != _IMAGE_SHAPE["BLOCK"]:
+        return None
+    shape = (*shape[:-2], 1, 1) if per_image else shape
     counts = (like[0],) if like else tuple(count or C for count in channels)
     shapes = [(*shape[:-3], count, *shape[-2:]) if has_channels else shape for count in counts]
     results = [(x, _strides(x, is_channels_last=bool(like and like[1]))) for x in shapes]

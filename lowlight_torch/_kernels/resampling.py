@@ -1,4 +1,4 @@
-"""Antialiased bicubic resizing, along one axis at a time."""
+"""Antialiased bicubic resizing, along one axis at a time, and bilinear enlarging."""
 
 from collections.abc import Sequence
 
@@ -89,3 +89,26 @@ def resize(x: Tensor, height: int, width: int, is_transposed: bool = False) -> T
 
 def resize_transposed(grad: Tensor, size: Sequence[int], *_: int) -> Tensor:
     return resize(grad, size[0], size[1], is_transposed=True)
+
+
+@triton.jit
+def _ends(i: Block, source: Block, target: Block) -> Blocks:
+    """The two pixels that pixel `i` lies between, and the second one's share."""
+    place = tl.maximum((i + 0.5) * (source.to(tl.float32) / target) - 0.5, 0.0)
+    first = tl.minimum(place.to(tl.int32), source - 1)
+    return first, tl.minimum(first + 1, source - 1), place - first
+
+
+@triton.jit
+def _bilinear(view: View, size: Blocks, OPTIONS: constexpr) -> Block:
+    plane, h, w, y, x = view
+    top, bottom, down = _ends(y, h, size[0])
+    left, right, across = _ends(x, w, size[1])
+    above, below = plane + top * w, plane + bottom * w
+    upper = tl.load(above + left) * (1 - across) + tl.load(above + right) * across
+    lower = tl.load(below + left) * (1 - across) + tl.load(below + right) * across
+    return upper * (1 - down) + lower * down
+
+
+def enlarged(x: Tensor, height: int, width: int) -> Tensor:
+    return filtered(x, (height, width), _bilinear, 0)

@@ -10,7 +10,7 @@ from triton.language import constexpr
 from lowlight_torch._kernels import windows
 from lowlight_torch._kernels.histograms import split_level
 from lowlight_torch._kernels.lanes import dot, lanes, plane, planes, spread
-from lowlight_torch._kernels.tiles import Block, Blocks, View
+from lowlight_torch._kernels.tiles import Block, Blocks, View, mirror
 
 _KEEP_NAN = constexpr(tl.PropagateNan.ALL)
 
@@ -67,6 +67,32 @@ def channel_variance(image: Block) -> Block:
 
 
 @triton.jit
+def image_mean(x: Block) -> Block:
+    a, b, c = planes(x)
+    zeros = tl.zeros(a.shape, tl.float32)
+    return lanes(zeros + tl.sum(a), zeros + tl.sum(b), zeros + tl.sum(c)) / a.shape[0]
+
+
+@triton.jit
+def image_max(x: Block) -> Block:
+    a, b, c = planes(x)
+    zeros = tl.zeros(a.shape, tl.float32)
+    return lanes(zeros + tl.max(a), zeros + tl.max(b), zeros + tl.max(c))
+
+
+@triton.jit
+def fourth_difference(view: View, GAP: constexpr) -> Block:
+    source, h, w, y, x = view
+    total = 0.0
+    for i in tl.static_range(-1, 2):
+        line = source + mirror(y + i * GAP, h) * w
+        middle = tl.load(line + x)
+        after, before = tl.load(line + mirror(x + GAP, w)), tl.load(line + mirror(x - GAP, w))
+        total += ((after - middle) - (middle - before)) * (3 * i * i - 2)
+    return spread(total)
+
+
+@triton.jit
 def laplacian(view: View) -> Block:
     return spread(windows.laplacian_at(view, None, (False,)))
 
@@ -74,6 +100,17 @@ def laplacian(view: View) -> Block:
 @triton.jit
 def box_mean(view: View, RADIUS: constexpr) -> Block:
     return mean_and_variance(view, RADIUS)[0]
+
+
+@triton.jit
+def box_filter(view: View, RADIUS: constexpr) -> Block:
+    return box_mean(view, RADIUS)
+
+
+@triton.jit
+def mean_square(view: View, RADIUS: constexpr) -> Block:
+    mean, variance = mean_and_variance(view, RADIUS)
+    return variance + mean * mean
 
 
 @triton.jit

@@ -8,6 +8,10 @@ from torch import Tensor
 from lowlight_torch._runtime import Setting, add_eps, clamp, exp
 
 
+def fourth_power(x: Tensor) -> Tensor:
+    return torch.square(torch.square(x))
+
+
 def gaussian(squared_distance: Tensor, sigma: Setting) -> Tensor:
     """exp(-d^2 / (2 sigma^2)), given d^2."""
     return exp(squared_distance, rate=-1 / (2 * sigma * sigma))

@@ -1,4 +1,4 @@
-"""Antialiased bicubic resizing."""
+"""Antialiased bicubic resizing, and bilinear enlarging of small grids."""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._kernels import fits_a_plane, kernel
-from lowlight_torch._runtime import interpolate, op, separable
+from lowlight_torch._runtime import clamp, interpolate, op, product, separable
 
 
 def keys(distance: Tensor) -> Tensor:
@@ -53,3 +53,29 @@ def resize(image: Tensor, size: Sequence[int]) -> Tensor:
     if height < 1 or width < 1:
         raise ValueError(f"size must be positive, got {tuple(size)}")
     return _resized(image, height, width)
+
+
+def _centres(places: Tensor, source: int, target: int) -> Tensor:
+    return clamp((places + 0.5) * (source / target) - 0.5, 0, source - 1)
+
+
+def _bilinear_taps(
+    places: Tensor, source: int, target: int, dtype: torch.dtype
+) -> tuple[Tensor, Tensor]:
+    centres = _centres(places.to(dtype), source, target)
+    first = centres.floor()
+    read = torch.stack([first, clamp(first + 1, high=source - 1)]).long()
+    return read, torch.stack([1 + first - centres, centres - first])
+
+
+@kernel("resampling.enlarged", suits=fits_a_plane, is_fusible=True)
+@separable(_bilinear_taps)
+def enlarged(grid: Tensor, height: int, width: int) -> Tensor:
+    """Bilinear interpolation. PyTorch's is slow on a CPU, and its gradient varies on CUDA."""
+
+    def weights(source: int, target: int) -> Tensor:
+        old, new = (torch.arange(n, dtype=grid.dtype, device=grid.device) for n in (source, target))
+        return (1 - (_centres(new, source, target) - old[:, None]).abs()).relu()
+
+    rows, columns = weights(grid.shape[-2], height), weights(grid.shape[-1], width)
+    return product(rows.mT, product(grid, columns))

@@ -70,12 +70,11 @@ def test_an_accelerator_shrinks_far_without_the_kernel_that_would_overflow(side,
     assert_close(result, F.interpolate(x, size, mode="bicubic", antialias=True))
 
 
-@pytest.mark.parametrize("nonzero", [None, 12, 1000])
-def test_the_exact_product_is_the_product(nonzero, kernel):
+def test_the_exact_product_is_the_product(kernel):
     left = torch.rand(2, 1, 5, 9, dtype=torch.float64).triu().tril(1)
     left[1, 0, 2] = 0
     right = torch.rand(2, 3, 9, 4, dtype=torch.float64)
-    result = kernel(lambda *factors: exact_product(*factors, nonzero))(left, right)
+    result = kernel(exact_product)(left, right)
     assert_close(result, with_gradients(torch.matmul, left, right))
 
 

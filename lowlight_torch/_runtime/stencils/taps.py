@@ -61,16 +61,15 @@ def interpolate(x: Tensor, size: Sequence[int], taps: Taps) -> Tensor:
     return by_taps(x, size, taps, partial(on_planes, function=resize) if serves else None)
 
 
-def exact_product(left: Tensor, right: Tensor, nonzero: int | None = None) -> Tensor:
+def exact_product(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right` in full precision, even where the caller allows TF32 for matrix products.
 
-    `right` has the result's leading dimensions. A matrix of `left` may be known to have at most
-    so many `nonzero` entries, all positive.
+    `right` has the result's leading dimensions.
     """
-    return product(left, right, partial(_exact_product, nonzero=nonzero))
+    return product(left, right, _exact_product)
 
 
-def _exact_product(left: Tensor, right: Tensor, nonzero: int | None) -> Tensor:
+def _exact_product(left: Tensor, right: Tensor) -> Tensor:
     if modes.is_fusing(right):
         return (left.unsqueeze(-1) * right.unsqueeze(-3)).sum(-2)
     if modes.is_exporting(right) or right.is_mps or right.dtype == torch.float64:
@@ -81,12 +80,7 @@ def _exact_product(left: Tensor, right: Tensor, nonzero: int | None) -> Tensor:
         return (_in_tf32(left - a) @ b).add_(a @ _in_tf32(right - b)).add_(a @ b)
     (rows, height), weights = left.shape[-2:], left.flatten(-2)
     places = torch.arange(rows * height, device=left.device)
-    starts = places[::height]
-    if nonzero is not None and nonzero < len(places):
-        places = weights.topk(nonzero, sorted=False).indices.sort().values
-        starts = torch.searchsorted(places, starts.repeat(*places.shape[:-1], 1))
-        weights = weights.gather(-1, places)
-    bags = _bags(places % height, starts, weights, right.shape[:-1])
+    bags = _bags(places % height, places[::height], weights, right.shape[:-1])
     return _sums(right.contiguous().flatten(0, -2), *bags).view(*right.shape[:-2], rows, -1)
 
 
