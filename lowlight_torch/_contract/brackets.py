@@ -14,7 +14,7 @@ from torch import Tensor
 from lowlight_torch._contract.boundary import FusionContract
 from lowlight_torch._contract.function import under_contract
 from lowlight_torch._contract.images import from_float
-from lowlight_torch._contract.settings import Kind, Real, broadcasts_to
+from lowlight_torch._contract.settings import Kind, Real, broadcasts_to, working_type
 from lowlight_torch._contract.values import with_nan
 from lowlight_torch._runtime import Setting
 
@@ -74,8 +74,7 @@ class Transforms(Kind):
         if value is None:
             return None
         matrices = _one_per_bracket(name, value, image.shape[:-4], (image.shape[-4], 3, 3))
-        dtype = torch.float64 if image.dtype == torch.float64 else torch.float32
-        return matrices.to(image.device, dtype)
+        return matrices.to(image.device, working_type(image))
 
 
 class Threshold(Real):
@@ -109,7 +108,7 @@ class _BurstContract(FusionContract):
 
 
 class _BracketContract(_BurstContract):
-    """Likewise, for a result that is a bracket too."""
+    """The contract of a layer that takes several images of a scene, and gives as many back."""
 
     def like_result(self, given: Tensor) -> Tensor:
         return given
@@ -128,7 +127,7 @@ def bracket_layer(maths: F) -> F:
 
 
 def burst_layer(maths: F) -> F:
-    """Likewise, for maths that gives one image."""
+    """Put the boundary around `maths` that merges several images of a scene into one."""
     return under_contract(maths, _BurstContract(reference=Reference()))
 
 
