@@ -57,7 +57,9 @@ def _round(
             for i in tl.static_range(3):
                 pixel = ()
                 for c in tl.static_range(C):
-                    pixel = pixel + (tl.load(source + start + c * area + (rows[i] * w + columns[j])),)
+                    pixel = pixel + (
+                        tl.load(source + start + c * area + (rows[i] * w + columns[j])),
+                    )
                 tolerance = tl.load(variance + (rows[i] * row_step + columns[j] * column_step))
                 down = down + (pixel + (tolerance * scale,),)
             across = across + (_exchanged(down, rate, LIKENESS, C),)

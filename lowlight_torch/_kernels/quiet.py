@@ -22,7 +22,9 @@ def _walk(
             n = start + tl.arange(0, BLOCK)
             weight = tl.load(weighted + (2 * index + 1) * area + n, n < area, 1.0)
             variance = tl.load(weighted + 2 * index * area + n, n < area, 1.0) / weight
-            weight = tl.where(n < area, weight * tl.where(turn == 0, 1.0, SAY(variance, level)), 0.0)
+            weight = tl.where(
+                n < area, weight * tl.where(turn == 0, 1.0, SAY(variance, level)), 0.0
+            )
             totals += weight * tl.where(turn == 0, tl.log(variance), variance)
             weights += weight
         mean = tl.sum(totals) / tl.sum(weights)

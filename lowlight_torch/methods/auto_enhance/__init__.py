@@ -5,33 +5,42 @@ This project's own method; docs/auto-enhance.md gives the reasons for its steps.
 
 from typing import Annotated, Any
 
-import torch
 from torch import Tensor, nn
 
 from lowlight_torch._contract.boundary import per_image
 from lowlight_torch._contract.function import method
-from lowlight_torch._contract.masks import Mask, bounding_box
+from lowlight_torch._contract.masks import Mask
 from lowlight_torch._contract.module import Method
+from lowlight_torch._contract.results import finishing
 from lowlight_torch._contract.settings import Real, Strength
 from lowlight_torch._runtime import Setting
-from lowlight_torch.methods.auto_enhance import cells as C, exposure as X, relighting as R, constants as K
-from lowlight_torch.ops._denoising import denoised
-from lowlight_torch.ops._quiet_blocks import quiet_noise
-from lowlight_torch.ops.curves import ramp
+from lowlight_torch.methods.auto_enhance.estimates import cast, estimated, with_black_bars
+from lowlight_torch.methods.auto_enhance.relighting import relit, surroundings
+from lowlight_torch.methods.auto_enhance.smoothing import smoothed
+from lowlight_torch.methods.auto_enhance.white_balance import white_balanced
 
-def _noise(image, black, blocking):
-    noise, evenness = quiet_noise(image, black)
-    return noise * (1 + 2 * ramp(evenness / (1 + 2 * blocking), K.EVEN_START, K.EVEN_FULL)) / 3
 
-def smoothed(image, noise, blocking, gain, denoise):
-    fine = (K.NOISE_MARGIN * noise + K.BLOCK_NOISE * blocking) * denoise * (1 - 1 / gain)
-    coarse = (K.NOISE_MARGIN * noise + K.BLOTCHES * blocking) * denoise * (1 - 1 / gain)
-    return denoised(image, fine**2, coarse**2)
+def _estimate(
+    image: Tensor,
+    *,
+    gain: Setting | None,
+    noise: Setting | None,
+    black: Setting | None,
+    blocking: Setting | None,
+    brightness: Setting,
+    shadows: Setting,
+    max_gain: Setting,
+    floor: Setting | None,
+    cast_red: Setting | None,
+    cast_blue: Setting | None,
+    mask: Tensor | None,
+) -> dict[str, Tensor]:
+    barred = with_black_bars(image, mask)
+    found = estimated(barred, gain, noise, black, blocking, floor, brightness, shadows, max_gain)
+    red, blue = cast(barred, cast_red, cast_blue)
+    names = "gain", "noise", "black", "blocking", "floor", "cast_red", "cast_blue"
+    return dict(zip(names, (*found, red, blue), strict=True))
 
-def _estimate(image, *, gain, black, floor, blocking, brightness, shadows, max_gain):
-    found = X.exposure(*C.measured(image), *quiet_noise(image, 0.0), 0 if black is None else black, black is None, brightness, shadows, per_image(max_gain, image))
-    e = {k: f if g is None else per_image(g, image) for k, f, g in zip(("gain","black","floor","blocking","noise"), found, (gain, black, floor, blocking, None))}
-    return e
 
 @method
 def auto_enhance(
@@ -91,11 +100,18 @@ def auto_enhance(
     >>> bool(result[0].mean() > 0.3), torch.allclose(result[1], day, atol=1e-3)
     (True, True)
     """
-    e = _estimate(image, gain=gain, black=black, floor=floor, blocking=blocking, brightness=brightness, shadows=shadows, max_gain=max_gain)
-    gain, highlights = e["gain"], per_image(highlights, image)
-    clean = smoothed(image, e["noise"], e["blocking"], gain, denoise)
-    maps = torch.nn.functional.interpolate(R.regions(R.thumbnail(image), gain, e["black"], highlights), image.shape[-2:], mode="bilinear")
-    return R.relit(clean, image, maps, gain, gain, e["black"], e["floor"], highlights, saturation)
+    barred, is_smoothed = with_black_bars(image, mask), isinstance(denoise, Tensor) or denoise > 0
+    noise, blocking = (noise, blocking) if is_smoothed else (0.0, 0.0)
+    gain, noise, black, blocking, floor = estimated(
+        barred, gain, noise, black, blocking, floor, brightness, shadows, max_gain
+    )
+    if isinstance(white_balance, Tensor) or white_balance > 0:
+        red, blue = cast(barred, cast_red, cast_blue)
+        image = white_balanced(image, red=red, blue=blue, black=black, amount=white_balance)
+    clean = smoothed(image, noise, blocking, gain, denoise) if is_smoothed else image
+    light = {"gain": gain, "black": black, "highlights": per_image(highlights, image)}
+    around = surroundings(image, **light)
+    return finishing(relit, clean, image, around, floor=floor, saturation=saturation, **light)
 
 
 class AutoEnhance(Method, function=auto_enhance):

@@ -9,45 +9,54 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._kernels import formula
-from lowlight_torch._runtime import at_least, clamp, product
+from lowlight_torch._runtime import at_least, clamp, exact_product
 from lowlight_torch.methods.auto_enhance.constants import (
-    BLOCKS_PLAIN,
-    BLOCKS_START,
     CELLS,
     CHANCE_LINES,
     FLAT,
     KNEE,
     LEVEL,
+    PLAIN_BLOCKS,
+    SAMPLES,
     TRACE,
 )
 from lowlight_torch.ops.borders import sliced
-from lowlight_torch.ops.color import channel_sum, channels, joined
-from lowlight_torch.ops.curves import ramp
+from lowlight_torch.ops.color import channel_sum, channels, joined, lightest
+from lowlight_torch.ops.curves import gate, ramp
 from lowlight_torch.ops.statistics import image_mean
 
 _BLOCK = 8  # the side of JPEG's blocks
-_MOST_SAMPLES = 768  # along each side
 
 
 class Cells(NamedTuple):
-    """Each field has one plane of `CELLS` by `CELLS`, or one value, for each channel and image."""
-
-    colour: Tensor  # the channels' means, as `compressed`
-    texture: Tensor  # the means of their squared grey, of the steps, and of the squared steps
-    lines: Tensor  # `FLAT` times the number of the picture's rows, times that of its columns
+    colour: Tensor
+    level: Tensor  # halfway between the mean of the channels and the lightest
+    contrast: Tensor  # the standard deviation within the cell, over its grey plus `KNEE`
+    steps: Tensor  # the mean step between neighbours, from 0 to 1
+    squared_steps: Tensor
+    weight: Tensor  # how far the cell holds a picture, scaled to a mean of 1
+    # The others have one value for each image.
+    coverage: Tensor  # the share of cells that hold a picture
+    pixels: Tensor  # how many of the picture's were read
     blocks: Tensor  # from 0 to 1
 
 
 def measured(image: Tensor) -> Cells:
-    views = (lattice(image, *shift) for shift in ((0, 0), (0, 1), (1, 0)))
-    colour, texture, steps = _sampled(*views)
-    # For each row and each column, the mean step along it and the mean step to the next one.
-    along_rows, to_next_row = steps.mean(-1).unsqueeze(-2).split(1, -3)
-    to_next_column, along_columns = steps.mean(-2, keepdim=True).split(1, -3)
-    middles = torch.arange(CELLS, dtype=image.dtype, device=image.device).unsqueeze(-1)
-    (rows, height), (columns, width) = _strips(along_rows, middles), _strips(along_columns, middles)
-    means = product(product(rows, joined(colour, texture)), columns.mT)
-    return Cells(*means.split(3, -3), height * width, _blocks(to_next_row, to_next_column))
+    colour, texture, steps = _sampled(*_with_neighbours(image))
+    along_rows, to_next_row, to_next_column, along_columns = _line_means(steps)
+    means, pixels = _means(joined(colour, texture), along_rows, along_columns, CELLS)
+    colour, grey_squares, steps, squared_steps = means.split([3, 1, 1, 1], -3)
+    colour, level, contrast, picture = _described(colour, grey_squares, steps)
+    coverage, blocks = image_mean(picture), _blocks(to_next_row, to_next_column)
+    weight = picture / coverage
+    return Cells(colour, level, contrast, steps, squared_steps, weight, coverage, pixels, blocks)
+
+
+def colour_cells(image: Tensor, count: int) -> Tensor:
+    """The channels' plain means in `count` by `count` cells."""
+    views = _with_neighbours(image)
+    along_rows, _, _, along_columns = _line_means(_sampled(*views)[2])
+    return _means(views[0], along_rows, along_columns, count)[0]
 
 
 def lattice(image: Tensor, down: int = 0, across: int = 0) -> Tensor:
@@ -55,43 +64,68 @@ def lattice(image: Tensor, down: int = 0, across: int = 0) -> Tensor:
     for dim, shift, thinning in ((-2, down, 2), (-1, across, 0)):
         size = image.shape[dim] - 1
         if size > 0:
-            step = 1 + at_least(size // _MOST_SAMPLES * 2, thinning)
+            step = 1 + at_least(size // SAMPLES * 2, thinning)
             image = sliced(image.narrow(dim, shift, size), dim, (size + step - 1) // step, step)
     return image
 
 
-def compressed(x: Tensor) -> Tensor:
-    return x / (x + KNEE)
+def onset(x: Tensor, full: float) -> Tensor:
+    return ramp(x, full / 2, full)
 
 
-def expanded(x: Tensor) -> Tensor:
-    return KNEE * x / (1 - x)
+def _with_neighbours(image: Tensor) -> list[Tensor]:
+    return [lattice(image, *shift) for shift in ((0, 0), (0, 1), (1, 0))]
 
 
 @formula(3, 3, 2)
 def _sampled(pixel: Tensor, right: Tensor, below: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """A step of s levels in the grey counts as s / (s + 1)."""
-    total, colour = channel_sum(pixel), compressed(pixel)
+    total, colour = channel_sum(pixel), pixel / (pixel + KNEE)
     steps = torch.abs(joined(channel_sum(right), channel_sum(below)) - total)
     steps = steps / (steps + 3 * LEVEL)
     across, _ = channels(steps, 2)
     return colour, joined(torch.square(channel_sum(colour)), across, torch.square(across)), steps
 
 
-def _strips(activity: Tensor, strips: Tensor) -> tuple[Tensor, Tensor]:
-    """Each line's share in each strip, as if flat lines had no width; and the width of them all."""
-    widths = clamp(activity, TRACE * FLAT, FLAT)
-    ends = widths.cumsum(-1)
-    total = ends[..., -1:]
-    return _shares(ends, widths, total, strips), total
+@formula(3, 1, 1, 1)
+def _described(
+    compressed: Tensor, grey_squares: Tensor, steps: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    grey, colour = channel_sum(compressed), KNEE * compressed / (1 - compressed)
+    contrast = torch.sqrt(torch.relu(grey_squares - torch.square(grey)) + 1e-6) / (3 - grey)
+    level = (channel_sum(colour) / 3 + lightest(colour)) / 2
+    return colour, level, contrast, gate(steps, FLAT) + TRACE
+
+
+def _line_means(steps: Tensor) -> tuple[Tensor, ...]:
+    """Each row's mean step across and down, and each column's likewise."""
+    return *steps.mean(-1).unsqueeze(-2).split(1, -3), *steps.mean(-2, keepdim=True).split(1, -3)
+
+
+def _means(
+    planes: Tensor, along_rows: Tensor, along_columns: Tensor, count: int
+) -> tuple[Tensor, Tensor]:
+    """The cells' means, exact enough to take a variance from, and how many pixels count."""
+    strips, sides = torch.arange(count, dtype=planes.dtype, device=planes.device).unsqueeze(-1), []
+    for activity in (along_rows, along_columns):
+        widths = _widths(activity)  # Flat lines have next to none.
+        ends = widths.cumsum(-1)
+        sides.append(ends[..., -1:])
+        planes = exact_product(_shares(ends, widths, sides[-1], strips, count), planes).mT
+    return planes, sides[0] * sides[1]
 
 
 @formula(1)
-def _shares(ends: Tensor, widths: Tensor, total: Tensor, strips: Tensor) -> Tensor:
+def _widths(activity: Tensor) -> Tensor:
+    return clamp(activity / FLAT, TRACE, 1.0)
+
+
+@formula(1)
+def _shares(ends: Tensor, widths: Tensor, total: Tensor, strips: Tensor, count: float) -> Tensor:
     """A strip is a bell that is three cells wide, and this is its integral over the line."""
-    scale = CELLS / total
+    scale = count / total
     end = ends * scale - strips
-    inside = ramp(CELLS - strips, -1.0, 2.0) - ramp(-strips, -1.0, 2.0)
+    inside = ramp(count - strips, -1.0, 2.0) - ramp(-strips, -1.0, 2.0)
     return (ramp(end, -1.0, 2.0) - ramp(end - widths * scale, -1.0, 2.0)) / inside
 
 
@@ -100,15 +134,17 @@ def _blocks(rows: Tensor, columns: Tensor) -> Tensor:
     by_place, chance = [], 0.0
     for steps in (rows, columns):
         if (count := steps.shape[-1] // _BLOCK) > 0:
-            by_place.append(sliced(steps, -1, count * _BLOCK).unflatten(-1, (count, _BLOCK)).mean(-2))
+            whole = sliced(steps, -1, count * _BLOCK)
+            by_place.append(whole.unflatten(-1, (count, _BLOCK)).mean(-2))
             chance += CHANCE_LINES / steps.shape[-1]
     if not by_place:
         return image_mean(rows) * 0
     means = torch.cat(by_place, -2)
-    return _plainness(means.amax(-1, keepdim=True).sum(-2, keepdim=True), means.sum((-2, -1), keepdim=True), chance)
+    peak = means.amax(-1, keepdim=True).sum(-2, keepdim=True)
+    return _plainness(peak, means.sum((-2, -1), keepdim=True), chance)
 
 
 @formula(1)
 def _plainness(peak: Tensor, total: Tensor, chance: float) -> Tensor:
     usual = total / _BLOCK
-    return ramp((peak - usual) / (usual + chance), BLOCKS_START, BLOCKS_PLAIN)
+    return ramp((peak - usual) / (usual + chance), PLAIN_BLOCKS / 4, PLAIN_BLOCKS)

@@ -1,77 +1,85 @@
-LEVEL = 1 / 255
-CELLS = 32
-KNEE = 48 * LEVEL
-FLAT = 0.004
-TRACE = 1e-4
-BLOCKS_START = 0.1
-BLOCKS_PLAIN = 0.4
-CHANCE_LINES = 15.0
-SPARSE_STEPS = 0.25
-SOFTNESS = 0.2 * LEVEL
-VIDEO_BLACK = 16 * LEVEL
-VIDEO_START = 11 * LEVEL
-MOST_VEIL = 3.0
-DARK_PHOTO = 0.57
-NIGHT_LIGHTS = 0.117
-NIGHT_CONTRAST = 0.191
-NIGHT_FLOOR = 7.21 * LEVEL
-DAY = 0.203
-SKY_FLOOR = 5.9
-SKY_SHARE = 0.566
-BLANK_NOISE = 0.812 * LEVEL
-VEIL_FLOOR = 1.7
-EXPOSURE = 8.8
-CELL_OFFSET = 0.588 * LEVEL
-MEAN_OFFSET = 24.7 * LEVEL
-HALVING_CONTRAST = 0.154
-FOG = 92.4 * LEVEL
-FLAT_SKEW = 0.136
-GRAIN_LIMIT = 0.908
-SHADOW = 0.163
-UNSHADED_START = 0.89
-BACKLIGHT = 7
-NOISE_SHARE = 0.09
-NOISY_SIDE = 10.0
-FAINTEST = 0.35 * LEVEL
-NOISE_MARGIN = 1.3
-BLOCK_NOISE = 0.9 * LEVEL
-BLOTCHES = 2.7 * LEVEL
-EVEN_START = 0.03
-EVEN_FULL = 0.2
-LEAST = 0.1 * LEVEL
-REGIONS = 32
-REGION_RADIUS = 1
-LIT = 0.35
-FALLOFF = 4.47
-LIT_FALLOFF = 3.9
-LIT_FLOOR = 0.795 * LEVEL
-LOCAL_CONTRAST = 7.13
-COLOUR_SHARE = 0.95
-MOST_COLOUR_GAIN = 23.0
-FAINT_COLOUR = 2.88 * LEVEL
-EDGE = 4 * LEVEL
-TOLERANCE = 0.2
-STRONGEST_CAST = 2.5
-POSTER_START = 0.05
-POSTER_FULL = 0.3
-CLIPPED = 2 * LEVEL
-LEAST_RISE = 0.5 * LEVEL
-FADE = 0.545
-UNSHADED_SPAN = 0.14
-EDGE_CONTRAST = 0.31
-TOE = 35.5 * LEVEL
-NIGHT_DETAIL = 0.0739
-NIGHT_CAST = 0.167
-NIGHT_GRAIN = 0.557
-NIGHT_GAIN = 13.9
-DAY_FLOOR = 0.9 * LEVEL
-VEIL_DEPTH = 1.55 * LEVEL
-GLOBAL_CONTRAST = 0.292
-GAIN_LINEAR = 0.162
-LIT_CUBE = 18.4
-NIGHT_SHARP = 8
-FOG_FLOOR = 0.718
-DEEP_B = 0.126
-GRAIN_FOG = 0.0809
-VEIL_KNEE = 1.21 * LEVEL
-NEARBY = 0.0
+"""All of AutoEnhance's constants, each with the formula that it stands in.
+
+`python -m benchmarks.fit_auto_enhance` fits those that it lists, on training photos alone. In the
+formulas, gate(x, t) = x^2 / (x^2 + t^2), and onset(x, t) goes smoothly from 0 at t / 2 to 1 at t.
+"""
+
+LEVEL = 1 / 255  # the unit of most
+
+# Measuring
+CELLS = 32  # The grid has this many along each side.
+SAMPLES = 768  # Of a side of n pixels, every (1 + 2 floor(n / this))th is read.
+KNEE = 48 * LEVEL  # Pixels are averaged as x / (x + this), so lamps count for little.
+FLAT = 0.004  # A cell holds a picture by gate(its mean step, this).
+TRACE = 1e-4  # What is flat keeps this weight, which decides when there is nothing else.
+COVERAGE = 0.4  # evidence = onset(the share of cells with a picture, this)
+SOFTNESS = 0.2 * LEVEL  # A cell is among the darkest by exp(-level / this).
+LEAST_RISE = 0.55 * LEVEL  # Geometric means are those of height + this.
+
+# Flaws
+PLAIN_BLOCKS = 0.4  # blocks = ramp(the excess of steps at every 8th line, this / 4, this)
+CHANCE_LINES = (
+    15.0  # excess = (peak - usual) / (usual + this / lines), as one edge makes a peak too
+)
+SPARSE_STEPS = 0.25  # A cell is posterised where (mean step)^2 < this * mean(step^2).
+POSTERISED = 0.28  # posterisation = ramp(the share of such cells, this / 4, this)
+EVEN_NOISE = 0.18  # Noise counts in full from quiet variance = this * typical variance on.
+FAINTEST = 0.35 * LEVEL  # By chance, cells differ by this * blocking,
+FAINT_SHARE = 0.002  # plus this * lightness,
+NOISE_SHARE = 0.09  # plus this * the variation within them,
+NOISY_SIDE = 10.0  # plus this / sqrt(pixels) * that variation.
+
+# The black level
+VIDEO_BLACK = 16 * LEVEL  # black >= this * onset(darkest^2, this^2)
+DEEPEST = 0.126  # The darkest pixels lie this * rise under the darkest cells.
+MOST_VEIL = 3.0  # veil <= this * the mean height above it, or a dim wall would be all veil
+DARK_PHOTO = 0.62  # A photo should hold black by 1 - onset(lightness, this).
+
+# Night: each sign, alone, makes it half certain at this value.
+NIGHT_LIGHTS = 0.117  # the mean of lightness^2
+NIGHT_DETAIL = 0.0739  # the covariance of the cells' steps with their height
+NIGHT_CONTRAST = 0.191  # the contrast within the cells
+NIGHT_GRAIN = 1.8 * LEVEL  # noise * blocks
+
+# The floor
+NIGHT_FLOOR = 7.21 * LEVEL  # floor = night * (LIT_FLOOR + this / (1 + (lightness / DAY)^4))
+DAY = 0.203  # So a backlit photo by day keeps its shadows above the floor.
+FOG_FLOOR = 0.718  # It grows by night * this * the darkest cells' height,
+SKY_FLOOR = 5.9  # by this * the height of the blank, low cells
+SKY_CONTRAST = 0.0283  # times gate((their share * contrast)^2, this^2),
+BLANK = 0.0169  # where a cell is blank by 1 / (1 + (its contrast / this)^4),
+TINT_FLOOR = 1.7  # and by this * the tint of the darkest cells
+FAINT_TINT = 1.4 * LEVEL  # times gate(tint, this) / (1 + (their darkest channel / this)^2).
+
+# The gain
+EXPOSURE = 8.8  # wanted = this * brightness / (typical height + MEAN_OFFSET)
+MEAN_OFFSET = 24.7 * LEVEL  # So the darker a photo, the darker its result.
+HALVING_CONTRAST = 0.154  # It is divided by 1 + (contrast / this)^2.
+SHADOW = 0.163  # A cell is in shadow by 1 - gate(lightness^2, this^2).
+BACKLIT_SHARE = 0.24  # backlight = BACKLIGHT * shadows * onset(the share in shadow, this)
+BACKLIGHT = 7.0  # The gain is 1 + hypot(wanted, backlight), under two ceilings:
+FOG = 92.4 * LEVEL  # this * brightness / (the darkest cells' height * gate(skew, FLAT_SKEW)),
+FLAT_SKEW = 0.136  # which a flat or hazy scene escapes,
+NIGHT_GAIN = 13.9  # and this * brightness / night.
+
+# Smoothing
+NOISE_MARGIN = 1.3  # Contrast raises noise too, so the denoiser is told this * noise,
+BLOCK_NOISE = 0.9 * LEVEL  # plus this * blocking at full size,
+BLOTCHES = 2.7 * LEVEL  # or plus this * blocking at half size.
+LEAST = 0.1 * LEVEL  # Under this, smoothing and the floor fade linearly, so they can be learned.
+
+# Relighting
+EDGE_CONTRAST = 0.27  # A region holds an edge by 1 - (1 + variance / (this (mean + KNEE))^2)^-4,
+LIT = 0.35  # unless all its cells are lit, each by gate(height^2, this^2).
+LOCAL_CONTRAST = 7.13  # A pixel's extra exposure is multiplied by exp(this * (height - region)),
+GAIN_FALLOFF = 0.162  # and divided by 1 + highlights * (this * (gain - 1) * region
+FALLOFF = 4.47  # + this * region^2
+LIT_FALLOFF = 26.0  # + this * region^3 * gate(floor, LIT_FLOOR)).
+LIT_FLOOR = 0.85 * LEVEL  # A floor tells of night, when what is bright was lit on purpose.
+MOST_COLOUR_GAIN = 22.0  # Where the luma's factor is F, the colour's is this F / (F + this - 1).
+FAINT_COLOUR = 2.88 * LEVEL  # At night, colour c gets 1 - (this / c)^2 of that gain, or none.
+
+# White balance
+EDGE = 4 * LEVEL  # An edge of strength s votes by s^2 / (s^2 + this^2),
+TOLERANCE = 0.2  # times 1 / (1 + (its colour under the light / (this * s))^2).
+STRONGEST_CAST = 2.5  # 1 / this <= cast <= this; beyond, it is the scene's colour.

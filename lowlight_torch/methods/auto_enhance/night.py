@@ -1,0 +1,116 @@
+"""Whether a photo was taken at night, and the floor under which it then holds no picture.
+
+A room that is merely underexposed has picture all the way down. A night photo was exposed for its
+lights, and its depths were given up.
+"""
+
+import torch
+from torch import Tensor
+
+from lowlight_torch._kernels import formula
+from lowlight_torch._runtime import clamp
+from lowlight_torch.methods.auto_enhance.cells import Cells
+from lowlight_torch.methods.auto_enhance.constants import (
+    BLANK,
+    DAY,
+    FAINT_TINT,
+    FOG_FLOOR,
+    LEVEL,
+    LIT_FLOOR,
+    NIGHT_CONTRAST,
+    NIGHT_DETAIL,
+    NIGHT_FLOOR,
+    NIGHT_GRAIN,
+    NIGHT_LIGHTS,
+    SKY_CONTRAST,
+    SKY_FLOOR,
+    TINT_FLOOR,
+    TRACE,
+)
+from lowlight_torch.methods.auto_enhance.depths import (
+    Depths,
+    contrast_above,
+    darkness,
+    height_above,
+)
+from lowlight_torch.ops.color import lightest
+from lowlight_torch.ops.curves import fourth_power, gate
+from lowlight_torch.ops.statistics import image_mean
+
+
+def signs_of_night(cells: Cells, depth: Depths, black: Tensor, noise: Tensor) -> Tensor:
+    planes = cells.colour, cells.level, cells.contrast, cells.steps, cells.weight
+    return _signs(*planes, cells.blocks, depth.deep, depth.rise, black, noise)
+
+
+def certainty(signs: Tensor) -> Tensor:
+    return gate(fourth_power(signs), 1)
+
+
+@formula(1, per_image=True)
+def _signs(
+    colour: Tensor,
+    level: Tensor,
+    contrast: Tensor,
+    steps: Tensor,
+    weight: Tensor,
+    blocks: Tensor,
+    deep: Tensor,
+    rise: Tensor,
+    black: Tensor,
+    noise: Tensor,
+) -> Tensor:
+    lights = image_mean(torch.square(torch.relu(lightest(colour) - black)) * weight)
+    height = torch.relu(level - black)
+    upper = height / (height + rise + torch.relu(deep - black) + LEVEL)
+    # At night the detail is gathered in the upper cells.
+    detail = torch.relu(image_mean((upper - image_mean(upper * weight)) * steps * weight))
+    harsh = image_mean(contrast_above(contrast, level, black) * weight) / NIGHT_CONTRAST
+    # Only a camera that is short of light makes noise that outlives compression.
+    grain = noise * blocks
+    return lights / NIGHT_LIGHTS + detail / NIGHT_DETAIL + harsh * harsh + grain / NIGHT_GRAIN
+
+
+def floor_level(cells: Cells, depth: Depths, black: Tensor, signs: Tensor) -> Tensor:
+    sky = _empty_sky(cells.level, cells.contrast, cells.weight, depth.deep, depth.mean_rise, black)
+    tint = _tint(cells.colour, cells.weight, depth.low, depth.high, black)
+    return _floor(signs, sky, tint, depth.deep, depth.lightness, depth.evidence, black)
+
+
+@formula(1, per_image=True)
+def _empty_sky(
+    level: Tensor, contrast: Tensor, weight: Tensor, deep: Tensor, mean_rise: Tensor, black: Tensor
+) -> Tensor:
+    """The height of the cells that are blank and low, if they are many and the others are busy."""
+    contrast = contrast_above(contrast, level, black)
+    low = 1 / (1 + fourth_power(height_above(level, deep) / mean_rise))
+    empty = weight * low / (1 + fourth_power(contrast / BLANK))
+    share = image_mean(empty)
+    height = image_mean(empty * torch.relu(level - black)) / (share + TRACE)
+    return height * gate(torch.square(share * image_mean(contrast * weight) / SKY_CONTRAST), 1)
+
+
+@formula(1, per_image=True)
+def _tint(colour: Tensor, weight: Tensor, low: Tensor, high: Tensor, black: Tensor) -> Tensor:
+    """Black is grey, so colour in the darkest cells is a veil, as far as the scene lacks it."""
+    scene = torch.relu(image_mean(colour * weight) - black) + LEVEL
+    saturation = 1 + lightest(-scene) / lightest(scene)
+    tint = torch.relu(high - low - saturation * torch.relu(high - black))
+    tint = tint / (1 + torch.square((low - black) / FAINT_TINT))
+    return tint * gate(tint, FAINT_TINT)
+
+
+@formula(1)
+def _floor(
+    signs: Tensor,
+    sky: Tensor,
+    tint: Tensor,
+    deep: Tensor,
+    lightness: Tensor,
+    evidence: Tensor,
+    black: Tensor,
+) -> Tensor:
+    at_night = LIT_FLOOR + NIGHT_FLOOR / (1 + fourth_power(lightness / DAY))
+    at_night = at_night + FOG_FLOOR * torch.relu(deep - black)
+    veils = darkness(lightness) * (SKY_FLOOR * sky + TINT_FLOOR * tint)
+    return clamp((certainty(signs) * at_night + veils) * evidence, high=1.0)
