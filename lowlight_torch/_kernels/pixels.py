@@ -12,8 +12,8 @@ import triton.language as tl
 from torch import Tensor
 from triton.language import constexpr
 
+from lowlight_torch._kernels.channel_blocks import lanes, planes, spread
 from lowlight_torch._kernels.formula import SAME, Form
-from lowlight_torch._kernels.lanes import lanes, planes, spread
 from lowlight_torch._kernels.tiles import (
     BLOCK,
     IS_INTERPRETED,
@@ -190,7 +190,7 @@ def _plan(
         return tuple(2 * n + 3 for n in numbers)  # never 1 or a multiple of 16, which would rebuild
 
     B, N, C, H, W = in_five(shape, 1)
-    if per_image and H * W != _IMAGE_SHAPE["BLOCK"]:
+    if per_image and _IMAGE_SHAPE["BLOCK"] != H * W:
         return None
     shape = (*shape[:-2], 1, 1) if per_image else shape
     counts = (like[0],) if like else tuple(count or C for count in channels)

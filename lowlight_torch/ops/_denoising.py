@@ -6,9 +6,9 @@ from torch import Tensor
 from lowlight_torch._kernels import Constant, Window, formula
 from lowlight_torch._runtime import Setting, add_eps, stage
 from lowlight_torch.ops._diffusion import diffused, is_map, likeness
+from lowlight_torch.ops._products import less_product, plus_product
 from lowlight_torch.ops.color import LUMA, channels, joined, luma, luma_of_rgb
 from lowlight_torch.ops.filters import box_filter
-from lowlight_torch.ops.products import less_product, plus_product
 from lowlight_torch.ops.pyramid import down, up
 
 _FINE_GAPS, _COARSE_GAPS = (1, 2), (2, 4, 8)
@@ -19,7 +19,7 @@ _FINE_EDGE = 18.0
 # vector (weight * Y, R - Y, B - Y). So colour is smoothed more than luma, but not across its edges.
 _COARSE_EDGE, _LUMA_WEIGHT = 5.7, 5.5
 # Colour that is too fine for the half size stays if it is this many standard deviations strong.
-_FINE_COLOUR_EDGE = 34.0
+_FINE_COLOUR_EDGE = 30.0
 # Of the window in which what was removed is compared with the noise.
 _TEXTURE_RADIUS = 3
 _RED_IN_GREEN, _BLUE_IN_GREEN = LUMA[0] / LUMA[1], LUMA[2] / LUMA[1]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lowlight_torch._kernels import kernel
 from lowlight_torch._runtime import add_eps, linear, padded
-from lowlight_torch.ops.differences import difference
+from lowlight_torch.ops._differences import difference
 from lowlight_torch.ops.quality import channel_squares
 
 # The share of a small step that one round moves; above 1/2 it would overshoot.

@@ -5,12 +5,12 @@ from torch import Tensor
 
 from lowlight_torch._kernels import Constant, Window, formula, kernel
 from lowlight_torch._runtime import add_eps
-from lowlight_torch.ops.borders import mirrored
-from lowlight_torch.ops.color import channels, joined, luma
-from lowlight_torch.ops.curves import fourth_power, gate
+from lowlight_torch.ops._borders import mirrored
 from lowlight_torch.ops._diffusion import steps
+from lowlight_torch.ops._statistics import block_means, image_mean
+from lowlight_torch.ops._switches import fourth_power, gate
+from lowlight_torch.ops.color import channels, joined, luma
 from lowlight_torch.ops.filters import box_filter
-from lowlight_torch.ops.statistics import block_means, image_mean
 
 _SIDE = 4  # of a small block, at half size
 # Demosaicing and compression make neighbours share their noise, which hides it from the finest

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from lowlight_torch._contract.boundary import per_image
 from lowlight_torch._contract.function import method
 from lowlight_torch._contract.masks import Mask
-from lowlight_torch._contract.module import Method
+from lowlight_torch._contract.module import InVideo, Method
 from lowlight_torch._contract.results import finishing
 from lowlight_torch._contract.settings import Real, Strength
 from lowlight_torch._runtime import Setting
@@ -150,6 +150,12 @@ class AutoEnhance(Method, function=auto_enhance):
     def estimate(self, image: Tensor, **overrides: Any) -> dict[str, Tensor]:
         """The settings that a call would estimate, by name, with one value for each image."""
         return self._estimate(_estimate, image, **overrides)
+
+    def _in_video(self, settings: dict[str, Any]) -> InVideo:
+        balance = settings["white_balance"]
+        idle = () if isinstance(balance, Tensor) or balance else (("cast_red", 1), ("cast_blue", 1))
+        # The noise and the floor fall as frames are averaged, and do not set the exposure.
+        return InVideo(noise="noise", speeds=(("noise", 3), ("floor", 2)), idle=idle)
 
     def _why_stuck(self, name: str, settings: dict[str, Any]) -> str | None:
         casts, is_off = ("cast_red", "cast_blue"), self._is_at("white_balance", 0, settings)

@@ -20,10 +20,10 @@ from lowlight_torch.methods.auto_enhance.constants import (
     SAMPLES,
     TRACE,
 )
-from lowlight_torch.ops.borders import sliced
+from lowlight_torch.ops._borders import sliced
+from lowlight_torch.ops._statistics import image_mean
+from lowlight_torch.ops._switches import gate, ramp
 from lowlight_torch.ops.color import channel_sum, channels, joined, lightest
-from lowlight_torch.ops.curves import gate, ramp
-from lowlight_torch.ops.statistics import image_mean
 
 _BLOCK = 8  # the side of JPEG's blocks
 
@@ -94,7 +94,7 @@ def _described(
     grey, colour = channel_sum(compressed), KNEE * compressed / (1 - compressed)
     contrast = torch.sqrt(torch.relu(grey_squares - torch.square(grey)) + 1e-6) / (3 - grey)
     level = (channel_sum(colour) / 3 + lightest(colour)) / 2
-    return colour, level, contrast, gate(steps, FLAT) + TRACE
+    return colour, level, contrast, gate(steps + contrast * contrast, FLAT) + TRACE
 
 
 def _line_means(steps: Tensor) -> tuple[Tensor, ...]:

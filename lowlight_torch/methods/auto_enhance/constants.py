@@ -10,7 +10,7 @@ LEVEL = 1 / 255  # the unit of most
 CELLS = 32  # The grid has this many along each side.
 SAMPLES = 768  # Of a side of n pixels, every (1 + 2 floor(n / this))th is read.
 KNEE = 48 * LEVEL  # Pixels are averaged as x / (x + this), so lamps count for little.
-FLAT = 0.004  # A cell holds a picture by gate(its mean step, this).
+FLAT = 0.004  # A cell holds a picture by gate(its mean step + its contrast^2, this).
 TRACE = 1e-4  # What is flat keeps this weight, which decides when there is nothing else.
 COVERAGE = 0.4  # evidence = onset(the share of cells with a picture, this)
 SOFTNESS = 0.2 * LEVEL  # A cell is among the darkest by exp(-level / this).
@@ -27,7 +27,7 @@ EVEN_NOISE = 0.18  # Noise counts in full from quiet variance = this * typical v
 FAINTEST = 0.35 * LEVEL  # By chance, cells differ by this * blocking,
 FAINT_SHARE = 0.002  # plus this * lightness,
 NOISE_SHARE = 0.09  # plus this * the variation within them,
-NOISY_SIDE = 10.0  # plus this / sqrt(pixels) * that variation.
+NOISY_SIDE = 32.0  # plus this / sqrt(pixels) * that variation.
 
 # The black level
 VIDEO_BLACK = 16 * LEVEL  # black >= this * onset(darkest^2, this^2)

@@ -19,9 +19,9 @@ from lowlight_torch.methods.auto_enhance.constants import (
     SOFTNESS,
     VIDEO_BLACK,
 )
+from lowlight_torch.ops._statistics import image_max, image_mean
+from lowlight_torch.ops._switches import gate
 from lowlight_torch.ops.color import channel_sum, lightest
-from lowlight_torch.ops.curves import gate
-from lowlight_torch.ops.statistics import image_max, image_mean
 
 
 class Depths(NamedTuple):

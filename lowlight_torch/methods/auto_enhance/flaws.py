@@ -21,8 +21,8 @@ from lowlight_torch.methods.auto_enhance.constants import (
     TRACE,
 )
 from lowlight_torch.methods.auto_enhance.depths import Depths
-from lowlight_torch.ops.curves import fourth_power, gate, ramp
-from lowlight_torch.ops.statistics import image_mean
+from lowlight_torch.ops._statistics import image_mean
+from lowlight_torch.ops._switches import fourth_power, gate, ramp
 
 
 class Flaws(NamedTuple):

@@ -20,9 +20,9 @@ from lowlight_torch.methods.auto_enhance.constants import (
 )
 from lowlight_torch.methods.auto_enhance.depths import Depths, contrast_above
 from lowlight_torch.methods.auto_enhance.night import certainty
+from lowlight_torch.ops._statistics import image_mean
+from lowlight_torch.ops._switches import fourth_power, gate
 from lowlight_torch.ops.color import lightest
-from lowlight_torch.ops.curves import fourth_power, gate
-from lowlight_torch.ops.statistics import image_mean
 
 _CORNER = 1 / 16  # Within this of zero, curves are bent so that their slopes can be learned from.
 

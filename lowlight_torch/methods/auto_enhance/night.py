@@ -33,9 +33,9 @@ from lowlight_torch.methods.auto_enhance.depths import (
     darkness,
     height_above,
 )
+from lowlight_torch.ops._statistics import image_mean
+from lowlight_torch.ops._switches import fourth_power, gate
 from lowlight_torch.ops.color import lightest
-from lowlight_torch.ops.curves import fourth_power, gate
-from lowlight_torch.ops.statistics import image_mean
 
 
 def signs_of_night(cells: Cells, depth: Depths, black: Tensor, noise: Tensor) -> Tensor:

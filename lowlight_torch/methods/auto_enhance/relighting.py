@@ -25,10 +25,10 @@ from lowlight_torch.methods.auto_enhance.constants import (
     NIGHT_FLOOR,
 )
 from lowlight_torch.ops._diffusion import is_map
+from lowlight_torch.ops._products import less_product, plus_product
+from lowlight_torch.ops._switches import fourth_power, gate, ramp
 from lowlight_torch.ops.color import channels, joined, lightest, luma_of_rgb
-from lowlight_torch.ops.curves import fourth_power, gate, ramp
 from lowlight_torch.ops.filters import box_filter
-from lowlight_torch.ops.products import less_product, plus_product
 from lowlight_torch.ops.quality import channel_squares
 from lowlight_torch.ops.resampling import enlarged, resize
 

@@ -7,11 +7,11 @@ from lowlight_torch._kernels import formula
 from lowlight_torch._runtime import Setting, add_eps, clamp, clamp_keeping_gradient, stage
 from lowlight_torch.methods.auto_enhance.cells import colour_cells
 from lowlight_torch.methods.auto_enhance.constants import CELLS, EDGE, STRONGEST_CAST, TOLERANCE
+from lowlight_torch.ops._statistics import image_mean
+from lowlight_torch.ops._switches import fourth_power
 from lowlight_torch.ops.color import channel_sum, channels, joined, lightest, luma
-from lowlight_torch.ops.curves import fourth_power
 from lowlight_torch.ops.filters import box_filter
 from lowlight_torch.ops.quality import channel_squares
-from lowlight_torch.ops.statistics import image_mean
 
 
 def light_colour(image: Tensor) -> tuple[Tensor, Tensor]:
