@@ -4,7 +4,6 @@ Results are rounded to 8 bits, and none is matched in brightness to its referenc
 """
 
 import argparse
-import io
 import math
 from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise, product
@@ -15,12 +14,11 @@ import cv2
 import numpy as np
 import torch
 import torch.nn.functional as F
-from PIL import Image
 from torch import Tensor
-from torchvision.transforms.functional import pil_to_tensor, to_pil_image
 
 import lowlight_torch as ll
 from benchmarks._common import data_folder, look, photos, print_table
+from benchmarks.hard_scenes import jpeg, wall_and_sky
 from benchmarks.night import exdark
 
 Rows = Iterator[list[str]]
@@ -190,9 +188,7 @@ def casts(data: Path) -> Rows:
 def halos(_: Path) -> Rows:
     """A flat wall beside a flat sky should stay flat."""
     for wall, sky in ((20, 204), (10, 100), (5, 40), (40, 120)):
-        image = torch.full((3, 96, 384), sky / 255)
-        image[..., :192] = wall / 255
-        sides = (255 * enhance(image)[0, 48]).chunk(2)
+        sides = (255 * enhance(wall_and_sky(wall, sky))[0, 48]).chunk(2)
         after = " and ".join(f"{side.median():.0f}" for side in sides)
         yield [f"{wall} and {sky}", after, f"{max(x.max() - x.min() for x in sides):.1f}"]
 
@@ -259,12 +255,6 @@ def padded_ratio(photo: Tensor, result: Tensor, shares: tuple[float, ...], level
 def video_range(photo: Tensor, black: int = 16) -> Tensor:
     """With black at that level, and white at 235."""
     return (black + photo * ((235 - black) / 255)).round().byte()
-
-
-def jpeg(photo: Tensor, quality: int) -> Tensor:
-    file = io.BytesIO()
-    to_pil_image(photo).save(file, "JPEG", quality=quality)
-    return pil_to_tensor(Image.open(file))
 
 
 def block_steps(image: Tensor) -> float:

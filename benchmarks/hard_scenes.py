@@ -13,6 +13,7 @@ from torch import Tensor
 from torchvision.transforms.functional import pil_to_tensor, to_pil_image
 
 import lowlight_torch as ll
+from tests.scenes import photo, underexposed
 
 HEIGHT, WIDTH = 480, 640
 ROW, COLUMN = torch.meshgrid(torch.arange(HEIGHT) + 0.0, torch.arange(WIDTH) + 0.0, indexing="ij")
@@ -120,9 +121,77 @@ def in_one_colour(colour: tuple[float, float, float] = (30, 4, 1)) -> Scene:
     return Scene(_captured(x, 0.7), [Goal("picture", ALL, low=3.5 * _level(x, ALL))])
 
 
-def jpeg(photo: Tensor, quality: int) -> Tensor:
+def lit_street(sky: tuple[int, int, int]) -> Scene:
+    """A noisy, empty sky of that colour over a lit strip of a photo."""
+    x = _colour(*sky)[..., None].repeat(1, 240, 300)
+    x[:, 170:] += 153 * photo("coffee", 2)[:, 60:130] ** 2
+    grain = torch.randn(1, 240, 300, generator=torch.Generator().manual_seed(0))
+    x, row = (x + grain).round().clamp(0, 255), ROW[:240, :300]
+    goals = [
+        Goal("sky", row < 150, high=33 * sum(sky) / 3 / max(sky)),
+        Goal("street", row >= 170, low=1.3 * _level(x, row >= 170)),
+    ]
+    return Scene(x / 255, goals)
+
+
+def short_exposure(stops: float) -> Scene:
+    day = photo("chelsea", 2)
+    level = 255 * day.mean().item()
+    return Scene(underexposed(day, stops), [Goal("picture", day[0] >= 0, level - 22, level + 22)])
+
+
+def among_lamps(stops: float = 6) -> Scene:
+    """The same short exposure, which many lamps make a night."""
+    image = short_exposure(stops).image
+    row, column = (
+        ROW[: image.shape[1], : image.shape[2]],
+        COLUMN[: image.shape[1], : image.shape[2]],
+    )
+    lamps = ((row - 20) % 40 < 8) & ((column - 10) % 30 < 10)
+    level = 255 * _level(image, ~lamps)
+    return Scene(image.masked_fill(lamps, 0.9), [Goal("rest", ~lamps, 1.5 * level, 70)])
+
+
+def as_faint_as_noise() -> Scene:
+    image = _captured(8 * photo("coffee", 2), 1.2)
+    return Scene(image, [Goal("picture", image[0] >= 0, low=15 * 255 * image.mean().item())])
+
+
+def for_fitting() -> list[Scene]:
+    """Each with other arguments than its defaults, which are left for the tests."""
+    skies = ((10, 10, 10), 24), ((14, 14, 14), 28), ((8, 10, 16), 30), ((14, 11, 9), 34)
+    frames = (50, 0), (2, 0, 1.2), (18, 0, 1.2), (60, 1), (25, 0.5), (90, 3), (40, 2, 2)
+    return [
+        *(lit_face(*x) for x in ((14, 200), (22, 180), (17, 180))),
+        *(backlit_person(*x) for x in ((7, 180), (12, 160))),
+        *(street_under_sky(*x) for x in skies),
+        *map(lit_street, ((3, 3, 3), (4, 5, 1), (15, 4, 15), (2, 6, 22), (34, 34, 34))),
+        *(compressed_wall(*x) for x in ((80, 6), (60, 10))),
+        *map(deep_in_16_bits, (7, 9, 11, 13)),
+        *(featureless(*x) for x in frames),
+        *map(in_one_colour, ((26, 6, 1), (2, 5, 24), (20, 12, 1))),
+        *map(short_exposure, (2, 4, 6)),
+        glow(50),
+        among_lamps(5.5),
+        as_faint_as_noise(),
+    ]
+
+
+def wall_and_sky(wall: float, sky: float) -> Tensor:
+    image = torch.full((3, 96, 384), sky / 255)
+    image[..., :192] = wall / 255
+    return image
+
+
+def over_a_floor(day: Tensor, floor: tuple[float, float, float]) -> Tensor:
+    """The photo in grey and 6.5 stops down, from a sensor that adds so many levels to black."""
+    dark = underexposed(ll.ops.luma(day).expand(3, -1, -1), 6.5)
+    return dark + _colour(*floor)[..., None] / 255
+
+
+def jpeg(image: Tensor, quality: int) -> Tensor:
     file = io.BytesIO()
-    to_pil_image(photo).save(file, "JPEG", quality=quality)
+    to_pil_image(image).save(file, "JPEG", quality=quality)
     return pil_to_tensor(Image.open(file))
 
 

@@ -19,7 +19,7 @@ _FINE_EDGE = 18.0
 # vector (weight * Y, R - Y, B - Y). So colour is smoothed more than luma, but not across its edges.
 _COARSE_EDGE, _LUMA_WEIGHT = 5.7, 5.5
 # Colour that is too fine for the half size stays if it is this many standard deviations strong.
-_FINE_COLOUR_EDGE = 30.0
+_FINE_COLOUR_EDGE = 28.0
 # Of the window in which what was removed is compared with the noise.
 _TEXTURE_RADIUS = 3
 _RED_IN_GREEN, _BLUE_IN_GREEN = LUMA[0] / LUMA[1], LUMA[2] / LUMA[1]

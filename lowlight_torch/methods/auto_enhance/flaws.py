@@ -77,7 +77,9 @@ def _presence(
 ) -> Tensor:
     """Noise averages out over a cell, and a picture does not."""
     deviations = torch.sqrt(torch.square(level - image_mean(level * weight)) + 1e-12)
-    share = NOISE_SHARE + NOISY_SIDE * torch.rsqrt(pixels + CELLS * CELLS)
+    share = torch.sqrt(
+        NOISE_SHARE * NOISE_SHARE + NOISY_SIDE * NOISY_SIDE / (pixels + CELLS * CELLS)
+    )
     noise = (share * image_mean(contrast * weight) + TRACE) * (lightness + KNEE)
     chance = FAINTEST * blocking + FAINT_SHARE * lightness + noise
-    return gate(torch.square(image_mean(deviations * weight) / chance), 1)
+    return gate(fourth_power(image_mean(deviations * weight) / chance), 1)
