@@ -14,8 +14,8 @@ ROOT = Path(ll.__file__).parent
 LAYERS = [
     {"_migrations", "_runtime"},
     {"_kernels"},
-    {"_contract", "ops"},
-    {"_registration"},
+    {"ops"},
+    {"_contract", "_registration"},
     {"methods"},
     {"_catalog"},
     {"_augment", "io", "losses", "metrics", "video"},

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from lowlight_torch._runtime.modes import needs_gradient
 from lowlight_torch._runtime.pointwise import Setting, clamp, widened
+from lowlight_torch.ops.resampling import enlarged
 
 
 def broadcasts_to(shape: Sequence[int], target: Sequence[int]) -> bool:
@@ -81,7 +81,7 @@ class Real(Kind):
         value = self._with_image_dims(name, value, image)
         value = _in_range(value.to(image.device, dtype), self.low, self.high)
         value = value.expand(*leading, -1, -1, -1).reshape(math.prod(leading), *value.shape[-3:])
-        return F.interpolate(value, image.shape[-2:], mode="bilinear") if is_map(value) else value
+        return enlarged(value, *image.shape[-2:]) if is_map(value) else value
 
     def _with_image_dims(self, name: str, value: Tensor, image: Tensor) -> Tensor:
         shape, leading = tuple(value.shape), tuple(image.shape[:-3])

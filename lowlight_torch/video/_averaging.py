@@ -103,5 +103,5 @@ def _updated(mean: Tensor, frame: Tensor, gain: Tensor, wanted: Tensor, level: T
 def _smoothed(
     noise: Tensor, fog: Tensor, new_noise: Tensor, new_fog: Tensor, amount: Tensor
 ) -> tuple[Tensor, Tensor]:
-    noise = torch.maximum(torch.lerp(noise, new_noise, _NOISE_RATE), new_noise) * torch.sign(amount)
-    return noise, torch.lerp(fog, new_fog, _FOG_RATE)
+    noise = torch.maximum(torch.lerp(noise, new_noise, _NOISE_RATE), new_noise)
+    return noise * torch.sign(amount), torch.lerp(fog, new_fog, _FOG_RATE) * torch.sign(amount)

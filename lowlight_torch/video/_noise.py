@@ -13,9 +13,11 @@ from lowlight_torch.ops._cells import FLAT
 from lowlight_torch.ops._statistics import image_mean
 from lowlight_torch.ops.color import LUMA
 
-_MOST_LEFT = 0.3  # of one frame's variance; what a settled mean shows beyond that is texture
+_MOST_LEFT = 0.1  # of one frame's variance; what a settled mean shows beyond that is texture
 _LUMA_SHARE = sum(x**2 for x in LUMA)  # of the variance of independent noise in the channels
-_MOST_SHARED = 2
+_MOST_SHARED = 2  # times the grain, which understates noise that neighbouring pixels share
+# Of the variance that a cell has beyond the quiet ones. A method adds a margin of its own.
+_EXTRA_SHARE = 0.5
 _LEAST = FLAT**0.5
 
 
@@ -45,5 +47,6 @@ def _noise(
     removed = changing / (_LUMA_SHARE * grain + FLAT) * torch.relu(1 - mean_variance)
     most = torch.sqrt(_MOST_LEFT * mean_usual * noise + FLAT) / (removed + _LEAST)
     quiet = torch.minimum(torch.maximum(smoothed, found), most)
-    extra = torch.minimum(noise, _MOST_SHARED * grain) * usual * torch.relu(variance - least)
+    beyond = _EXTRA_SHARE * usual * torch.relu(variance - least)
+    extra = torch.minimum(noise, _MOST_SHARED * grain) * beyond
     return quiet + extra / (torch.sqrt(torch.square(quiet) + extra + FLAT) + quiet)

@@ -29,7 +29,7 @@ _CUT_CHANGE, _MAYBE_CUT, _SURELY_CUT = 0.25, 0.33, 0.53
 _FADE, _JUMP, _MAYBE_LIGHT, _SURELY_LIGHT = 0.12, 0.4, 0.3, 0.8
 _HURRY = 0.5  # In a fade, the estimates lose this share of their lag in each frame.
 # An estimate further off than this, as a logarithm, is followed no faster.
-_MOST_PULL = 0.18
+_MOST_PULL = 0.12
 
 __getattr__ = old_names(__name__)
 
@@ -140,7 +140,7 @@ def _adapted(
     for_fade, for_jump, total = channels(votes, 3)
     fading = smoothstep(torch.abs(for_fade) / total, _MAYBE_LIGHT, _SURELY_LIGHT)
     kept = kept * (1 - smoothstep(torch.abs(for_jump) / total, _MAYBE_LIGHT, _SURELY_LIGHT))
-    return kept * (1 - _HURRY * fading), light - kept * _remainder(light - adapted, rate)
+    return kept * (1 - _HURRY * fading * fading), light - kept * _remainder(light - adapted, rate)
 
 
 @formula()

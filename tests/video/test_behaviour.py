@@ -120,32 +120,32 @@ def test_the_estimates_are_those_of_the_averaged_picture():
     method, clip = ll.AutoEnhance(white_balance=1.0), at_night(filmed(count=50, size=(64, 64)))
     picture, given = given_to(method, clip)
     own, alone = method.estimate(picture), method.estimate(clip[-1])
+    given["noise"] = given["noise"].median()
     assert given["noise"] < 0.6 * alone["noise"]
     assert_close(given, own, rtol=0.15, atol=0.2 / 255)
 
 
 def test_texture_is_not_taken_for_noise_once_the_noise_has_been_averaged():
     picture, given = given_to(method := ll.AutoEnhance(), at_night(filmed("chelsea")))
-    assert given["noise"] < 0.9 * method.estimate(picture)["noise"]
+    assert given["noise"].median() < 0.9 * method.estimate(picture)["noise"]
 
 
 @pytest.mark.parametrize("is_soft", [False, True])
 def test_noise_that_is_frozen_in_time_is_still_smoothed(is_soft):
     frame = at_night(filmed(count=1), is_soft=is_soft)[0]
     _, given = given_to(method := ll.AutoEnhance(), frame.expand(20, -1, -1, -1))
-    assert_close(given["noise"], method.estimate(frame)["noise"], rtol=0.05, atol=0)
+    expected = method.estimate(frame)["noise"].expand_as(given["noise"])
+    assert_close(given["noise"], expected, rtol=0.05, atol=0)
 
 
 def test_the_noise_of_a_moving_subject_is_allowed_for():
-    still = torch.full((30, 3, 96, 128), 0.6)
-    crossed = still.clone()
+    crossed = torch.full((30, 3, 96, 128), 0.6)
     for time, frame in enumerate(crossed):
         frame[:, 30:62, 12 * time % 96 :][..., :32] = 0.9
-    quiet, busy = (
-        given_to(ll.AutoEnhance(), at_night(x), follow_camera=False)[1]["noise"]
-        for x in (still, crossed)
-    )
-    assert 1.5 * quiet < busy < ll.AutoEnhance().estimate(at_night(crossed)[-1])["noise"]
+    clip = at_night(crossed)
+    cells = given_to(ll.AutoEnhance(), clip, follow_camera=False)[1]["noise"]
+    quiet, busy = cells[..., 18:, :].mean(), cells[..., 8:15, 21:23].mean()  # its leading edge
+    assert 2 * quiet < busy < ll.AutoEnhance().estimate(clip[-1])["noise"]
 
 
 def test_a_fixed_camera_need_not_be_followed():

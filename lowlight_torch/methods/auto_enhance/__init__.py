@@ -154,8 +154,9 @@ class AutoEnhance(Method, function=auto_enhance):
     def _in_video(self, settings: dict[str, Any]) -> InVideo:
         balance = settings["white_balance"]
         idle = () if isinstance(balance, Tensor) or balance else (("cast_red", 1), ("cast_blue", 1))
-        # The noise and the floor fall as frames are averaged, and do not set the exposure.
-        return InVideo(noise="noise", speeds=(("noise", 3), ("floor", 2)), idle=idle)
+        # These fall as frames are averaged. A black that trailed would darken the shadows.
+        speeds = (("noise", 3), ("black", 2), ("floor", 2))
+        return InVideo(noise="noise", speeds=speeds, idle=idle)
 
     def _why_stuck(self, name: str, settings: dict[str, Any]) -> str | None:
         casts, is_off = ("cast_red", "cast_blue"), self._is_at("white_balance", 0, settings)
