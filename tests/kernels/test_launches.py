@@ -11,6 +11,7 @@ import lowlight_torch as ll
 from tests.contract.subject import Subject
 
 MOST_LAUNCHES = {
+    "auto_enhance": 110,
     "bimef": 40,
     "brightening": 35,
     "edge_aware_fusion": 75,

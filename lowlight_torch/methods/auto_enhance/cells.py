@@ -82,6 +82,7 @@ def _sampled(pixel: Tensor, right: Tensor, below: Tensor) -> tuple[Tensor, Tenso
     """A step of s levels in the grey counts as s / (s + 1)."""
     total, colour = channel_sum(pixel), pixel / (pixel + KNEE)
     steps = torch.abs(joined(channel_sum(right), channel_sum(below)) - total)
+    steps = torch.relu(steps - 1e-6)  # Or rounding would choose the slope between equal greys.
     steps = steps / (steps + 3 * LEVEL)
     across, _ = channels(steps, 2)
     return colour, joined(torch.square(channel_sum(colour)), across, torch.square(across)), steps

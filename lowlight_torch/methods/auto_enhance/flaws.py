@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._kernels import formula
+from lowlight_torch._runtime import add_eps
 from lowlight_torch.methods.auto_enhance.cells import Cells
 from lowlight_torch.methods.auto_enhance.constants import (
     CELLS,
@@ -76,7 +77,7 @@ def _presence(
     blocking: Tensor,
 ) -> Tensor:
     """Noise averages out over a cell, and a picture does not."""
-    deviations = torch.sqrt(torch.square(level - image_mean(level * weight)) + 1e-12)
+    deviations = torch.sqrt(add_eps(torch.square(level - image_mean(level * weight)), 1e-12))
     share = torch.sqrt(
         NOISE_SHARE * NOISE_SHARE + NOISY_SIDE * NOISY_SIDE / (pixels + CELLS * CELLS)
     )

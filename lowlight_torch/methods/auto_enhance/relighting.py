@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._kernels import formula
-from lowlight_torch._runtime import Setting, clamp, exp, stage
+from lowlight_torch._runtime import Setting, add_eps, clamp, exp, stage
 from lowlight_torch.methods.auto_enhance.cells import lattice
 from lowlight_torch.methods.auto_enhance.constants import (
     CELLS,
@@ -103,7 +103,7 @@ def picture_share(height: Tensor, floor: Tensor, extra: Tensor) -> Tensor:
 def _colour_factor(factor: Tensor, chroma: Tensor, night: Tensor, saturation: Setting) -> Tensor:
     """It levels off, since dark sRGB values exaggerate saturation, casts and colour noise."""
     rise = (factor - 1) / (factor + (MOST_COLOUR_GAIN - 1))
-    faint = FAINT_COLOUR * FAINT_COLOUR * night + 1e-10
+    faint = add_eps(FAINT_COLOUR * FAINT_COLOUR * night, 1e-10)
     vivid = 1 - faint / torch.maximum(channel_squares(chroma), faint)
     return 1 + rise * vivid * (saturation * (MOST_COLOUR_GAIN - 1))
 
