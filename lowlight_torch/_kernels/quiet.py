@@ -29,7 +29,7 @@ def _walk(
             weights += weight
         mean = tl.sum(totals) / tl.sum(weights)
         level = tl.where(turn == 0, tl.exp(mean), mean)
-        tl.store(levels + 2 * index + (turn == 0).to(tl.int32), level)
+        tl.store(levels + 2 * index + tl.where(turn == 0, 1, 0), level)
 
 
 def walked_down(weighted: Tensor, rounds: int, say: Any) -> Tensor:

@@ -108,7 +108,7 @@ def box_filter(view: View, RADIUS: constexpr) -> Block:
 
 
 @triton.jit
-def mean_square(view: View, RADIUS: constexpr) -> Block:
+def box_energy(view: View, RADIUS: constexpr) -> Block:
     mean, variance = mean_and_variance(view, RADIUS)
     return variance + mean * mean
 

@@ -75,7 +75,7 @@ def _put_together(
     return restore(image, coarse, removed, removed, variance, share, _TEXTURE_RADIUS)
 
 
-def _mean_square(x: Tensor, radius: int) -> Tensor:
+def _box_energy(x: Tensor, radius: int) -> Tensor:
     return box_filter(torch.square(x), radius)
 
 
@@ -83,7 +83,7 @@ def _luma_change(
     coarse: Tensor, removed: Tensor, around: Window, variance: Tensor, radius: Constant
 ) -> Tensor:
     """Wiener's rule, as Lee (1980) applies it: of what was removed, the noise's share stays out."""
-    found = torch.maximum(_mean_square(around, radius), add_eps(variance, 1e-12))
+    found = torch.maximum(_box_energy(around, radius), add_eps(variance, 1e-12))
     return less_product(coarse, removed, variance / found)
 
 

@@ -11,7 +11,18 @@ from lowlight_torch import ops
 from lowlight_torch._augment import blur, jpeg
 from lowlight_torch._catalog import METHODS
 from lowlight_torch.methods import _gamma, bimef
-from lowlight_torch.ops import _statistics, _windows, color, filters, fusion, histogram, quality
+from lowlight_torch.ops import (
+    _diffusion,
+    _quiet_blocks,
+    _statistics,
+    _windows,
+    color,
+    filters,
+    fusion,
+    histogram,
+    quality,
+    resampling,
+)
 from lowlight_torch.ops._color_difference import ciede2000
 from tests.contract.subject import Subject
 
@@ -87,6 +98,18 @@ CASES = {
     "matrix": linear("channels.mix", lambda x: color.mix_channels(rgb(x), ((1, 2, 3), (0, -1, 2)))),
     "shrink": linear("resampling.resize", lambda x: ops.resize(x, (3, 2))),
     "enlarge": linear("resampling.resize", lambda x: ops.resize(x, (19, 14))),
+    "bilinear": Case("resampling.enlarged", lambda x: resampling.enlarged(x, 19, 14)),
+    "diffusion": Case(
+        "diffusion.diffused", lambda x: _diffusion.diffused(rgb(x), x.new_full((), 0.01), 3.0, 1)
+    ),
+    "diffusion by a map": Case(
+        "diffusion.diffused",
+        lambda x: _diffusion.diffused(x[:, None], (x.flip(0)[:, None] - 0.4).relu() / 9, 2.0, 2),
+    ),
+    "quiet blocks": Case(
+        "quiet.walked_down",
+        lambda x: _quiet_blocks._walked_down(torch.stack([x**4 * x.flip(0), x.flip(0)], -3), 4),
+    ),
     "guided": Case("guided.guided", lambda x: ops.guided_filter(x, x[:1] ** 2, 6, 0.01)),
     "statistics": Case("guided.statistics", lambda x: torch.cat(filters._statistics(x))),
     "gradient guided": Case(
@@ -118,11 +141,19 @@ def calls():
     def levels(x):
         return (x * 255).round().byte().contiguous(memory_format=torch.channels_last)
 
+    def estimates(x):
+        found = ll.AutoEnhance().estimate(x)
+        return torch.stack([found.pop("gain").log(), *found.values()])
+
     return {name: Subject(name) for name in METHODS} | {
         "exponents": lambda x: Subject("mertens_fusion")(x, contrast=0.5, exposedness=2.0),
         "8 bits, at a strength": lambda x: ll.functional.brightening(levels(x), strength=0.7) / 255,
         "grey": lambda x: ll.functional.virtual_exposure(x[:, :1], exposure=3.0, copies=2),
         "highlights": lambda x: Subject("lab_fusion")(x.sqrt(), highlights=1.0),
+        "balanced": lambda x: ll.functional.auto_enhance(x / 4, white_balance=1.0, denoise=0.0),
+        "8 bits at night": lambda x: ll.functional.auto_enhance(levels(x**3), gain=9.0) / 255,
+        "estimates": lambda x: estimates(x**3),
+        "grey noise": lambda x: ops.denoise(x[:, :1], 0.05),
         "delta_e": lambda x: ciede2000(x, x.flip(-3).roll(1, -1)) / 100,
         "night": lambda x: ll.functional.night(x, noise_sample=x - 0.2, warmth=0.3, quality=None),
         "jpeg tables": lambda x: jpeg._quantizer_steps(1 + 99 * x[:, :1, :1, :1]),

@@ -66,7 +66,8 @@ def test_planes_that_take_many_programs(name, device, used):
 
 
 @pytest.mark.parametrize(
-    "name", ["clahe", "counts", "gamma", "matrix", "shares", "statistics", *FRAME_CASES]
+    "name",
+    ["clahe", "counts", "gamma", "matrix", "quiet blocks", "shares", "statistics", *FRAME_CASES],
 )
 def test_planes_of_more_than_one_block(name, device, used):
     check(CASES[name], (67, 131), device, used)

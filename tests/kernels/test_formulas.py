@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 from lowlight_torch._kernels import SAME, chained, formula
 from lowlight_torch._runtime import clamp, exp
+from lowlight_torch.ops._statistics import image_max, image_mean
 from lowlight_torch.ops.color import channels, joined, lightest
 from tests.scenes import scene
 
@@ -62,6 +63,17 @@ def check(function, *arguments, device, used):
 def test_arguments_broadcast(shapes, device, used):
     torch.manual_seed(0)
     check(blended, *map(torch.rand, shapes), device=device, used=used)
+
+
+@formula(1, 3, per_image=True)
+def summed_up(image: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    return image_max(lightest(image) - image_mean(weight)), image_mean(image * weight)
+
+
+def test_a_formula_may_sum_up_each_image_of_1024_pixels(device, used):
+    check(summed_up, scene(2, 3, 32, 32), scene(2, 1, 32, 32, seed=1), device=device, used=used)
+    other = scene(2, 3, 5, 7).to(device), scene(2, 1, 5, 7).to(device)
+    assert_close(summed_up(*other), summed_up.__wrapped__(*other))
 
 
 def test_numbers_channels_and_several_results(device, used):

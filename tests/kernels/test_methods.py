@@ -49,7 +49,7 @@ def test_the_gradient_is_the_definitions(method, device, used):
 
 
 @pytest.mark.parametrize(
-    "name", ["bimef", "brightening", "two_exposure_fusion", "virtual_exposure"]
+    "name", ["auto_enhance", "bimef", "brightening", "two_exposure_fusion", "virtual_exposure"]
 )
 def test_settings_may_be_tensors_and_maps(name, device):
     method, image = Subject(name), scene(2, 3, 6, 7)

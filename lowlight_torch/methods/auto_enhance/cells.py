@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._kernels import formula
-from lowlight_torch._runtime import at_least, clamp, exact_product
+from lowlight_torch._runtime import clamp, exact_product
 from lowlight_torch.methods.auto_enhance.constants import (
     CELLS,
     CHANCE_LINES,
@@ -61,10 +61,11 @@ def colour_cells(image: Tensor, count: int) -> Tensor:
 
 def lattice(image: Tensor, down: int = 0, across: int = 0) -> Tensor:
     """Evenly spaced pixels, or their neighbours. Odd steps reach every place in a block."""
-    for dim, shift, thinning in ((-2, down, 2), (-1, across, 0)):
+    # Rows are thinned sooner, since skipping them saves more time.
+    for dim, shift, lead in ((-2, down, SAMPLES * 2 // 3), (-1, across, 0)):
         size = image.shape[dim] - 1
         if size > 0:
-            step = 1 + at_least(size // SAMPLES * 2, thinning)
+            step = 1 + (size + lead) // SAMPLES * 2
             image = sliced(image.narrow(dim, shift, size), dim, (size + step - 1) // step, step)
     return image
 

@@ -8,7 +8,7 @@ LEVEL = 1 / 255  # the unit of most
 
 # Measuring
 CELLS = 32  # The grid has this many along each side.
-SAMPLES = 768  # Of a side of n pixels, every (1 + 2 floor(n / this))th is read.
+SAMPLES = 768  # Of a row of n pixels, every (1 + 2 floor(n / this))th is read.
 KNEE = 48 * LEVEL  # Pixels are averaged as x / (x + this), so lamps count for little.
 FLAT = 0.004  # A cell holds a picture by gate(its mean step + its contrast^2, this).
 TRACE = 1e-4  # What is flat keeps this weight, which decides when there is nothing else.

@@ -74,7 +74,7 @@ def _signs(
 def floor_level(cells: Cells, depth: Depths, black: Tensor, signs: Tensor) -> Tensor:
     sky = _empty_sky(cells.level, cells.contrast, cells.weight, depth.deep, depth.mean_rise, black)
     tint = _tint(cells.colour, cells.weight, depth.low, depth.high, black)
-    return _floor(signs, sky, tint, depth.deep, depth.lightness, depth.evidence, black)
+    return _combined(signs, sky, tint, depth.deep, depth.lightness, depth.evidence, black)
 
 
 @formula(1, per_image=True)
@@ -101,7 +101,7 @@ def _tint(colour: Tensor, weight: Tensor, low: Tensor, high: Tensor, black: Tens
 
 
 @formula(1)
-def _floor(
+def _combined(
     signs: Tensor,
     sky: Tensor,
     tint: Tensor,
