@@ -21,7 +21,7 @@ Losses = dict[str, Tensor]
 CAMERAS = {
     "lol": (1.0, 18.0, 1.35, 1.0),
     "lsrw": (1.0, 19.5, 1.0, 0.97),
-    "sice": (1.2, 23.0, 1.0, 0.92),
+    "sice": (1.5, 23.0, 1.0, 0.92),
 }
 
 
@@ -48,7 +48,7 @@ def against_references(camera: str, samples: Samples) -> Losses:
     flatter = contrast - _local_contrast(x) / _local_contrast(y)
     return {
         f"{camera} PSNR": 0.7 * over(least - psnr) - 0.45 * weight * psnr,
-        f"{camera} SSIM": -18 * weight * ssim.mean(),
+        f"{camera} SSIM": -22 * weight * ssim.mean(),
         f"{camera} look": 3 * (over(3 * paler) + over(3 * flatter)),
     }
 
@@ -105,7 +105,7 @@ def once_spoiled(samples: Samples) -> Losses:
     faults = (
         over(mottle - 5).sum() + over((_fog(fine.amax(1)) - 38) / 8).sum() + over((sky - 54) / 8)
     )
-    return {"once spoiled": 0.4 * faults}
+    return {"once spoiled": 0.25 * faults}
 
 
 def against_the_light(samples: Samples) -> Losses:
