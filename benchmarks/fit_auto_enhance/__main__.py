@@ -19,12 +19,13 @@ from benchmarks._common import data_folder, print_table
 from benchmarks.fit_auto_enhance import losses, samples
 from benchmarks.fit_auto_enhance.samples import Samples
 from lowlight_torch.methods.auto_enhance import constants, depths, flaws, gain, night, relighting
+from tests.scenes import photo
 
 FITTED = """
 DEEPEST DARK_PHOTO NIGHT_LIGHTS NIGHT_DETAIL NIGHT_CONTRAST NIGHT_GRAIN NIGHT_FLOOR DAY FOG_FLOOR
 SKY_FLOOR SKY_CONTRAST BLANK TINT_FLOOR FAINT_TINT EXPOSURE MEAN_OFFSET HALVING_CONTRAST SHADOW
 BACKLIT_SHARE BACKLIGHT FOG FLAT_SKEW NIGHT_GAIN EDGE_CONTRAST LIT LOCAL_CONTRAST GAIN_FALLOFF
-FALLOFF LIT_FALLOFF LIT_FLOOR MOST_COLOUR_GAIN FAINT_COLOUR
+FALLOFF LIT_FALLOFF LIT_FLOOR MOST_COLOUR_GAIN FAINT_COLOUR NIGHT_VOID VOID_RELIEF
 """.split()  # noqa: SIM905
 NIGHTS_IN_A_STEP, RATE = 160, 0.035
 
@@ -33,7 +34,10 @@ def made_up_sets() -> dict[str, Samples]:
     scenes = (samples.plain(x.image, samples.SCENE_SIDE) for x in SCENES)
     steps = ((20, 204), (10, 100), (5, 40), (40, 120), (18, 150), (30, 200))
     edges = (samples.plain(hard_scenes.wall_and_sky(*x), samples.PAIR_SIDE) for x in steps)
-    return {"scenes": samples.stacked(scenes), "edges": samples.stacked(edges)}
+    fade = (samples.plain(photo("chelsea", 2) * 0.95**step) for step in range(40))
+    return dict(
+        zip(("scenes", "edges", "fade"), map(samples.stacked, (scenes, edges, fade)), strict=True)
+    )
 
 
 def all_losses(sets: dict[str, Samples], nights: int | None = None) -> losses.Losses:
@@ -52,6 +56,7 @@ def all_losses(sets: dict[str, Samples], nights: int | None = None) -> losses.Lo
         losses.over_tinted_floors(sets["tinted"]),
         losses.in_scenes(SCENES, sets["scenes"]),
         losses.beside_edges(sets["edges"]),
+        losses.in_a_fade(sets["fade"]),
         losses.on_ramps(),
     ]
     return {name: loss for part in parts for name, loss in part.items()}

@@ -20,7 +20,7 @@ Losses = dict[str, Tensor]
 # references'. LOL's training references are paler than its photos.
 CAMERAS = {
     "lol": (1.0, 18.0, 1.35, 1.0),
-    "lsrw": (1.0, 19.5, 1.0, 0.97),
+    "lsrw": (1.3, 19.6, 1.0, 0.97),
     "sice": (1.5, 23.0, 1.0, 0.92),
 }
 
@@ -80,7 +80,7 @@ def at_night(samples: Samples) -> Losses:
         "blotches": 1.5 * over(blotches - 2.2).mean(),
         "mottle": 7 * torch.sigmoid(_mottle(samples, grain) - benchmark.MOTTLED).mean(),
         "fog": 14 * over((_fog(after) - 35) / 8).mean(),
-        "washed out": over((mean(luma(fine) - given, lit, 0.005) - 20) / 15).mean(),
+        "washed out": 2 * over((mean(luma(fine) - given, lit, 0.005) - 20) / 15).mean(),
         "sky as by day": 0.2 * ((after - 30 - 1.2 * before).relu() * sky).mean(),
         "tinted depths": over((tint - 14) / 15).mean(),
         "too bright": over((mean(luma(fine)) - 70 - 0.6 * mean(given)) / 15).mean(),
@@ -105,7 +105,7 @@ def once_spoiled(samples: Samples) -> Losses:
     faults = (
         over(mottle - 5).sum() + over((_fog(fine.amax(1)) - 38) / 8).sum() + over((sky - 54) / 8)
     )
-    return {"once spoiled": 0.25 * faults}
+    return {"once spoiled": 0.4 * faults}
 
 
 def against_the_light(samples: Samples) -> Losses:
@@ -113,7 +113,7 @@ def against_the_light(samples: Samples) -> Losses:
     lift = mean(((fine.amax(1, True) + 0.1) / (before + 0.1)).log(), (before >= 4) & (before <= 40))
     rise = mean(fine - 255 * samples["fine"], samples["coarse"].mean(1, True) > 0.55)
     return {
-        "backlit subject": 1.5 * over(2 * (math.log(3.5) - lift)).mean(),
+        "backlit subject": 3 * over(2 * (math.log(3.5) - lift)).mean(),
         "view behind it": over((rise - 18) / 15).mean(),
     }
 
@@ -161,7 +161,7 @@ def in_scenes(scenes: list[Scene], samples: Samples) -> Losses:
                 margin = min(0.08, abs(math.log(goal.high) - before) / 6 + 0.005)
                 steepness = 8 if goal.high < 100 else 25
                 loss = loss + over(steepness * (level - math.log(goal.high) + margin))
-    return {"scenes": 0.5 * loss}
+    return {"scenes": 0.9 * loss}
 
 
 def beside_edges(samples: Samples) -> Losses:
@@ -169,6 +169,12 @@ def beside_edges(samples: Samples) -> Losses:
     (fine,) = enhanced(samples, "fine")
     halves = fine[:, 0, fine.shape[-2] // 2].unflatten(-1, (2, -1))
     return {"halos": 0.3 * over((halves.amax(-1) - halves.amin(-1)).amax(1) - 3.5).sum()}
+
+
+def in_a_fade(samples: Samples) -> Losses:
+    """Each frame is 5% darker than the last, and the results should differ by less."""
+    levels = mean(*enhanced(samples, "fine"))
+    return {"fade": 0.5 * over(100 * levels.diff().abs() / levels.max() - 4).sum()}
 
 
 def on_ramps() -> Losses:

@@ -22,10 +22,12 @@ from lowlight_torch.methods.auto_enhance.constants import (
     NIGHT_FLOOR,
     NIGHT_GRAIN,
     NIGHT_LIGHTS,
+    NIGHT_VOID,
     SKY_CONTRAST,
     SKY_FLOOR,
     TINT_FLOOR,
     TRACE,
+    VOID_RELIEF,
 )
 from lowlight_torch.methods.auto_enhance.depths import (
     Depths,
@@ -36,11 +38,15 @@ from lowlight_torch.methods.auto_enhance.depths import (
 from lowlight_torch.ops._statistics import image_mean
 from lowlight_torch.ops._switches import fourth_power, gate
 from lowlight_torch.ops.color import lightest
+from lowlight_torch.ops.filters import box_filter
 
 
 def signs_of_night(cells: Cells, depth: Depths, black: Tensor, noise: Tensor) -> Tensor:
     planes = cells.colour, cells.level, cells.contrast, cells.steps, cells.weight
-    return _signs(*planes, cells.blocks, depth.deep, depth.rise, black, noise)
+    # Noise averages out over a cell, so what sets it off from its neighbours is picture.
+    relief = box_filter(torch.square(cells.level - box_filter(cells.level, 1)), 1)
+    darkest = depth.deep, depth.rise, depth.mean_rise
+    return _signs(*planes, relief, cells.blocks, *darkest, black, noise)
 
 
 def certainty(signs: Tensor) -> Tensor:
@@ -54,9 +60,11 @@ def _signs(
     contrast: Tensor,
     steps: Tensor,
     weight: Tensor,
+    relief: Tensor,
     blocks: Tensor,
     deep: Tensor,
     rise: Tensor,
+    mean_rise: Tensor,
     black: Tensor,
     noise: Tensor,
 ) -> Tensor:
@@ -68,7 +76,10 @@ def _signs(
     harsh = image_mean(contrast_above(contrast, level, black) * weight) / NIGHT_CONTRAST
     # Only a camera that is short of light makes noise that outlives compression.
     grain = noise * blocks
-    return lights / NIGHT_LIGHTS + detail / NIGHT_DETAIL + harsh * harsh + grain / NIGHT_GRAIN
+    low = 1 - gate(height_above(level, deep), mean_rise)
+    void = image_mean(weight * low / (1 + relief / (VOID_RELIEF * VOID_RELIEF))) / NIGHT_VOID
+    signs = lights / NIGHT_LIGHTS + detail / NIGHT_DETAIL + grain / NIGHT_GRAIN
+    return signs + harsh * harsh + void * void
 
 
 def floor_level(cells: Cells, depth: Depths, black: Tensor, signs: Tensor) -> Tensor:
