@@ -174,3 +174,10 @@ def with_a_bad_helper(x):
 def test_what_triton_cannot_read_gets_a_clear_error(function, message, device):
     with pytest.raises(TypeError, match=message):
         formula()(function)(torch.rand(3, 4, 5, device=device))
+
+
+@pytest.mark.usefixtures("interpreter")
+def test_no_word_has_two_meanings():
+    from lowlight_torch._kernels import cell_words, words
+
+    assert not words.WORDS.keys() & cell_words.WORDS.keys()
