@@ -13,11 +13,11 @@ from lowlight_torch.ops._cells import FLAT
 from lowlight_torch.ops._statistics import image_mean
 from lowlight_torch.ops.color import LUMA
 
-_MOST_LEFT = 0.1  # of one frame's variance; what a settled mean shows beyond that is texture
+_MOST_LEFT = 0.3  # of one frame's variance; what a settled mean shows beyond that is texture
 _LUMA_SHARE = sum(x**2 for x in LUMA)  # of the variance of independent noise in the channels
 _MOST_SHARED = 2  # times the grain, which understates noise that neighbouring pixels share
 # Of the variance that a cell has beyond the quiet ones. A method adds a margin of its own.
-_EXTRA_SHARE = 0.5
+_EXTRA_SHARE = 0.8
 _LEAST = FLAT**0.5
 
 
