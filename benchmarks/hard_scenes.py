@@ -102,9 +102,10 @@ def compressed_wall(quality: int = 75, darkest: float = 7) -> Scene:
 
 
 def deep_in_16_bits(stops: float = 10) -> Scene:
-    light = ll.ops.srgb_to_linear(0.2 + 0.6 * _shapes(3, 12, 16, "bicubic").clamp(0, 1))
+    shapes = _shapes(3, 12, 16, "bicubic")[:, ::2, ::2]
+    light = ll.ops.srgb_to_linear(0.2 + 0.6 * shapes.clamp(0, 1))
     image = (65535 * ll.ops.linear_to_srgb(light / 2**stops)).round() / 65535
-    return Scene(image, [Goal("picture", ALL, low=2550 * image.mean().item())])
+    return Scene(image, [Goal("picture", ALL[::2, ::2], low=2550 * image.mean().item())])
 
 
 def featureless(level: float = 60, span: float = 0, noise: float = 0.7) -> Scene:

@@ -49,7 +49,7 @@ def against_references(camera: str, samples: Samples) -> Losses:
     return {
         f"{camera} PSNR": 0.7 * over(least - psnr) - 0.45 * weight * psnr,
         f"{camera} SSIM": -22 * weight * ssim.mean(),
-        f"{camera} look": 3 * (over(3 * paler) + over(3 * flatter)),
+        f"{camera} look": 1.5 * over(3 * paler) + 3 * over(3 * flatter),
     }
 
 
@@ -186,4 +186,4 @@ def on_ramps() -> Losses:
     around = torch.cat([0 * x[:, :1], 0 * x[:, :1] + 1, x[:, :1]], 1)
     y = relit(x, around, gain, torch.zeros(()), floor)
     slopes = (y.logit(1e-5).diff() / x.logit().diff()).amin((1, 2, 3), keepdim=True)
-    return {"order": 0.5 * over(10 * (least - slopes)).sum()}
+    return {"order": 0.8 * over(10 * (least - slopes)).sum()}

@@ -68,12 +68,12 @@ def from_cells(
     max_gain: Tensor,
 ) -> Estimates:
     depth = depths(cells)
-    noise, blocking, presence = flaws(cells, depth, quiet, evenness)
+    noise, blocking, presence = found = flaws(cells, depth, quiet, evenness)
     black = black_level(cells, depth, presence) if black is None else black
     signs = signs_of_night(cells, depth, black, noise)
     wishes = {"brightness": brightness, "shadows": shadows}
     gain = missing_gain(cells, depth, black, signs, presence, max_gain=max_gain, **wishes)
-    return Estimates(gain, noise, black, blocking, floor_level(cells, depth, black, signs))
+    return Estimates(gain, noise, black, blocking, floor_level(cells, depth, found, black, signs))
 
 
 def cast(image: Tensor, red: Setting | None, blue: Setting | None) -> tuple[Tensor, Tensor]:

@@ -11,7 +11,6 @@ from lowlight_torch.methods.auto_enhance.cells import Cells
 from lowlight_torch.methods.auto_enhance.constants import (
     CELLS,
     EVEN_NOISE,
-    FAINT_SHARE,
     FAINTEST,
     KNEE,
     LEVEL,
@@ -82,5 +81,5 @@ def _presence(
         NOISE_SHARE * NOISE_SHARE + NOISY_SIDE * NOISY_SIDE / (pixels + CELLS * CELLS)
     )
     noise = (share * image_mean(contrast * weight) + TRACE) * (lightness + KNEE)
-    chance = FAINTEST * blocking + FAINT_SHARE * lightness + noise
+    chance = FAINTEST * blocking + noise
     return gate(fourth_power(image_mean(deviations * weight) / chance), 1)

@@ -12,9 +12,11 @@ from lowlight_torch._runtime import clamp
 from lowlight_torch.methods.auto_enhance.cells import Cells
 from lowlight_torch.methods.auto_enhance.constants import (
     BLANK,
+    BLOTCHES,
     DAY,
     FAINT_TINT,
     FOG_FLOOR,
+    LEAST_RISE,
     LEVEL,
     LIT_FLOOR,
     NIGHT_CONTRAST,
@@ -23,6 +25,7 @@ from lowlight_torch.methods.auto_enhance.constants import (
     NIGHT_GRAIN,
     NIGHT_LIGHTS,
     NIGHT_VOID,
+    ROUGH,
     SKY_CONTRAST,
     SKY_FLOOR,
     TINT_FLOOR,
@@ -35,6 +38,7 @@ from lowlight_torch.methods.auto_enhance.depths import (
     darkness,
     height_above,
 )
+from lowlight_torch.methods.auto_enhance.flaws import Flaws
 from lowlight_torch.ops._statistics import image_mean
 from lowlight_torch.ops._switches import fourth_power, gate
 from lowlight_torch.ops.color import lightest
@@ -78,14 +82,16 @@ def _signs(
     grain = noise * blocks
     low = 1 - gate(height_above(level, deep), mean_rise)
     void = image_mean(weight * low / (1 + relief / (VOID_RELIEF * VOID_RELIEF))) / NIGHT_VOID
+    void = void * gate(mean_rise - LEAST_RISE, LEAST_RISE)  # A very faint picture is even all over.
     signs = lights / NIGHT_LIGHTS + detail / NIGHT_DETAIL + grain / NIGHT_GRAIN
     return signs + harsh * harsh + void * void
 
 
-def floor_level(cells: Cells, depth: Depths, black: Tensor, signs: Tensor) -> Tensor:
+def floor_level(cells: Cells, depth: Depths, flaws: Flaws, black: Tensor, signs: Tensor) -> Tensor:
     sky = _empty_sky(cells.level, cells.contrast, cells.weight, depth.deep, depth.mean_rise, black)
     tint = _tint(cells.colour, cells.weight, depth.low, depth.high, black)
-    return _combined(signs, sky, tint, depth.deep, depth.lightness, depth.evidence, black)
+    darkest = depth.deep, depth.lightness, depth.evidence
+    return _combined(signs, sky, tint, flaws.noise, flaws.blocking, *darkest, black)
 
 
 @formula(1, per_image=True)
@@ -116,12 +122,16 @@ def _combined(
     signs: Tensor,
     sky: Tensor,
     tint: Tensor,
+    noise: Tensor,
+    blocking: Tensor,
     deep: Tensor,
     lightness: Tensor,
     evidence: Tensor,
     black: Tensor,
 ) -> Tensor:
-    at_night = LIT_FLOOR + NIGHT_FLOOR / (1 + fourth_power(lightness / DAY))
-    at_night = at_night + FOG_FLOOR * torch.relu(deep - black)
+    # A clean photo has nothing to hide in its depths.
+    roughness = noise + BLOTCHES * blocking
+    height = NIGHT_FLOOR * roughness / (roughness + ROUGH) + FOG_FLOOR * torch.relu(deep - black)
+    at_night = LIT_FLOOR + height / (1 + fourth_power(lightness / DAY))
     veils = darkness(lightness) * (SKY_FLOOR * sky + TINT_FLOOR * tint)
     return clamp((certainty(signs) * at_night + veils) * evidence, high=1.0)
