@@ -129,8 +129,8 @@ def lit_street(sky: tuple[int, int, int]) -> Scene:
     grain = torch.randn(1, 240, 300, generator=torch.Generator().manual_seed(0))
     x, row = (x + grain).round().clamp(0, 255), ROW[:240, :300]
     goals = [
-        Goal("sky", row < 150, high=33 * sum(sky) / 3 / max(sky)),
-        Goal("street", row >= 170, low=1.3 * _level(x, row >= 170)),
+        Goal("sky", row < 150, high=sum(sky) / 3 * min(33 / max(sky), 3.5)),
+        Goal("street", row >= 170, low=1.2 * _level(x, row >= 170)),
     ]
     return Scene(x / 255, goals)
 

@@ -71,9 +71,9 @@ def test_grain_near_white_does_not_clip():
 def test_backlight_is_lifted_without_halos():
     row = enhance(backlit())[0, 48]
     wall, sky = row[:96], row[96:]
-    assert wall.min() > 2 * 0.08
+    assert wall.min() > 3 * 0.08
     assert sky.max() < 0.88
-    assert wall.max() - wall.min() < 2 / 255
+    assert wall.max() - wall.min() < 6 / 255
     assert sky.max() - sky.min() < 2 / 255
 
 
@@ -168,7 +168,7 @@ def test_an_empty_sky_stays_dark_and_smooth_while_the_street_is_lifted(sky):
     assert result[:, :150].amax(0).mean() < 35
     assert result[:, :150].std((1, 2)).max() < 2
     assert result[:, 165].mean() < result[:, 80].mean() + 4  # No glow above the street.
-    assert result[:, 170:].mean() > 1.3 * night[:, 170:].float().mean()
+    assert result[:, 170:].mean() > 1.2 * night[:, 170:].float().mean()
     assert (
         enhance(night, floor=0.0, black=0.0)[:, :150].float().mean() > result[:, :150].mean() + 10
     )

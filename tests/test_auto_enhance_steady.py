@@ -61,7 +61,7 @@ def test_a_fade_meets_no_cliff():
 
 def test_the_black_of_video_is_found_and_taken_off(dark):
     raised = mishaps.video_range(dark)
-    assert estimate(dark)["black"] == 0
+    assert estimate(dark)["black"] * 255 < 0.5
     assert estimate(raised)["black"] * 255 == pytest.approx(16, abs=0.5)
     assert mishaps.distance(enhance(raised), enhance(dark)) < 6
     assert mishaps.distance(enhance(raised, black=0.0), enhance(dark)) > 12

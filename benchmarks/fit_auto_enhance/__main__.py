@@ -19,7 +19,7 @@ from benchmarks._common import data_folder, print_table
 from benchmarks.fit_auto_enhance import losses, samples
 from benchmarks.fit_auto_enhance.samples import Samples
 from lowlight_torch.methods.auto_enhance import constants, depths, flaws, gain, night, relighting
-from tests.scenes import photo
+from tests.scenes import photo, underexposed
 
 FITTED = """
 DEEPEST DARK_PHOTO NIGHT_LIGHTS NIGHT_DETAIL NIGHT_CONTRAST NIGHT_GRAIN NIGHT_FLOOR FOG_FLOOR
@@ -31,13 +31,18 @@ NIGHTS_IN_A_STEP, RATE = 160, 0.035
 
 
 def made_up_sets() -> dict[str, Samples]:
-    scenes = (samples.plain(x.image, samples.SCENE_SIDE) for x in SCENES)
     steps = ((20, 204), (10, 100), (5, 40), (40, 120), (18, 150), (30, 200))
-    edges = (samples.plain(hard_scenes.wall_and_sky(*x), samples.PAIR_SIDE) for x in steps)
-    fade = (samples.plain(photo("chelsea", 2) * 0.95**step) for step in range(40))
-    return dict(
-        zip(("scenes", "edges", "fade"), map(samples.stacked, (scenes, edges, fade)), strict=True)
-    )
+    sets = {
+        "scenes": (samples.plain(x.image, samples.SCENE_SIDE) for x in SCENES),
+        "edges": (samples.plain(hard_scenes.wall_and_sky(*x), samples.PAIR_SIDE) for x in steps),
+        "fade": (samples.plain(photo("chelsea", 2) * 0.95**step) for step in range(40)),
+        "growing lamps": (
+            samples.with_lamp(underexposed(photo(name, 2), stops), 0.02 * 1.15**step)
+            for name, stops in (("coffee", 6.8), ("astronaut", 5.2))
+            for step in range(losses.LAMPS)
+        ),
+    }
+    return {name: samples.stacked(x) for name, x in sets.items()}
 
 
 def all_losses(sets: dict[str, Samples], nights: int | None = None) -> losses.Losses:
@@ -57,6 +62,7 @@ def all_losses(sets: dict[str, Samples], nights: int | None = None) -> losses.Lo
         losses.in_scenes(SCENES, sets["scenes"]),
         losses.beside_edges(sets["edges"]),
         losses.in_a_fade(sets["fade"]),
+        losses.as_lamps_grow(sets["growing lamps"]),
         losses.on_ramps(),
     ]
     return {name: loss for part in parts for name, loss in part.items()}

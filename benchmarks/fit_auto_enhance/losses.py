@@ -15,6 +15,7 @@ from benchmarks.hard_scenes import Scene
 from lowlight_torch.ops import luma
 
 Losses = dict[str, Tensor]
+LAMPS = 16  # sizes, each 15% larger than the last
 
 # For each camera: its weight, the least PSNR, and the chroma and local contrast over the
 # references'. LOL's training references are paler than its photos.
@@ -103,9 +104,9 @@ def once_spoiled(samples: Samples) -> Losses:
     mottle = _mottle(samples, (fine - coarse).square().mean(1, True))
     sky = fine[-1, :, : SIDE // 3].amax(0).median()
     faults = (
-        over(mottle - 5).sum() + over((_fog(fine.amax(1)) - 38) / 8).sum() + over((sky - 54) / 8)
+        over(mottle - 5).sum() + over((_fog(fine.amax(1)) - 39) / 8).sum() + over((sky - 54) / 8)
     )
-    return {"once spoiled": 0.4 * faults}
+    return {"once spoiled": faults}
 
 
 def against_the_light(samples: Samples) -> Losses:
@@ -175,6 +176,11 @@ def in_a_fade(samples: Samples) -> Losses:
     """Each frame is 5% darker than the last, and the results should differ by less."""
     levels = mean(*enhanced(samples, "fine"))
     return {"fade": 0.5 * over(100 * levels.diff().abs() / levels.max() - 4).sum()}
+
+
+def as_lamps_grow(samples: Samples) -> Losses:
+    levels = mean(*enhanced(samples, "fine"), samples["uncovered"]).view(-1, LAMPS)
+    return {"growing lamps": 0.3 * over(100 * levels.log().diff().abs() - 8).sum()}
 
 
 def on_ramps() -> Losses:

@@ -84,6 +84,11 @@ def plain(image: Tensor, side: int = SIDE) -> Samples:
     return read | {"fine": picked(clean, side), "given": picked(image.expand(3, -1, -1), side)}
 
 
+def with_lamp(image: Tensor, share: float) -> Samples:
+    rest = ~picked(benchmark.lamp(image, 0.17))[None]
+    return plain(image.masked_fill(benchmark.lamp(image, share), 1)) | {"uncovered": rest}
+
+
 def enhanced(samples: Samples, *names: str) -> list[Tensor]:
     """What the default settings make of those sampled pixels, in levels."""
     settings = {"black": None, "brightness": 0.5, "shadows": 1.0, "max_gain": 256 * _ONE}

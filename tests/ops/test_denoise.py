@@ -113,11 +113,11 @@ def test_each_image_has_its_own_noise_and_zero_changes_nothing():
 
 @pytest.mark.parametrize("channels", [1, 3])
 def test_a_map_of_the_noise_smooths_each_part_by_its_own(channels):
-    image = with_noise(scene(channels, 20, 121), 0.02)
-    noise = torch.zeros(1, 20, 121).index_fill(-1, torch.arange(60), 0.03)
+    image = with_noise(scene(channels, 20, 141), 0.02)
+    noise = torch.zeros(1, 20, 141).index_fill(-1, torch.arange(80), 0.03)
     result = ll.ops.denoise(image, noise)
     assert_close(result[..., :40], ll.ops.denoise(image, 0.03)[..., :40])
-    assert_close(result[..., 60:], image[..., 60:])
+    assert_close(result[..., 80:], image[..., 80:])
 
 
 def test_grey_equals_the_same_picture_in_rgb():
