@@ -15,6 +15,7 @@ from benchmarks.hard_scenes import Scene
 from lowlight_torch.ops import luma
 
 Losses = dict[str, Tensor]
+LAMPS = 16  # sizes, each 15% larger than the last
 
 # For each camera: its weight, the least PSNR, and the chroma and local contrast over the
 # references'. LOL's training references are paler than its photos.
@@ -49,7 +50,7 @@ def against_references(camera: str, samples: Samples) -> Losses:
     return {
         f"{camera} PSNR": 0.7 * over(least - psnr) - 0.45 * weight * psnr,
         f"{camera} SSIM": -22 * weight * ssim.mean(),
-        f"{camera} look": 3 * (over(3 * paler) + over(3 * flatter)),
+        f"{camera} look": 1.5 * over(3 * paler) + 3 * over(3 * flatter),
     }
 
 
@@ -103,9 +104,9 @@ def once_spoiled(samples: Samples) -> Losses:
     mottle = _mottle(samples, (fine - coarse).square().mean(1, True))
     sky = fine[-1, :, : SIDE // 3].amax(0).median()
     faults = (
-        over(mottle - 5).sum() + over((_fog(fine.amax(1)) - 38) / 8).sum() + over((sky - 54) / 8)
+        over(mottle - 5).sum() + over((_fog(fine.amax(1)) - 39) / 8).sum() + over((sky - 54) / 8)
     )
-    return {"once spoiled": 0.4 * faults}
+    return {"once spoiled": faults}
 
 
 def against_the_light(samples: Samples) -> Losses:
@@ -177,6 +178,11 @@ def in_a_fade(samples: Samples) -> Losses:
     return {"fade": 0.5 * over(100 * levels.diff().abs() / levels.max() - 4).sum()}
 
 
+def as_lamps_grow(samples: Samples) -> Losses:
+    levels = mean(*enhanced(samples, "fine"), samples["uncovered"]).view(-1, LAMPS)
+    return {"growing lamps": 0.3 * over(100 * levels.log().diff().abs() - 8).sum()}
+
+
 def on_ramps() -> Losses:
     """A slow ramp should keep some of its slope, or a smooth sky gets a flat ring."""
     gain, floor, least = torch.tensor(
@@ -186,4 +192,4 @@ def on_ramps() -> Losses:
     around = torch.cat([0 * x[:, :1], 0 * x[:, :1] + 1, x[:, :1]], 1)
     y = relit(x, around, gain, torch.zeros(()), floor)
     slopes = (y.logit(1e-5).diff() / x.logit().diff()).amin((1, 2, 3), keepdim=True)
-    return {"order": 0.5 * over(10 * (least - slopes)).sum()}
+    return {"order": 0.8 * over(10 * (least - slopes)).sum()}
