@@ -85,9 +85,8 @@ class Call:
         return mean
 
     def estimate(self, picture: Tensor) -> Estimates:
-        estimate, idle = getattr(self._method, "estimate", None), self._needs.idle
-        found = {} if estimate is None else estimate(picture, **(self._overrides | dict(idle)))
-        made = [name for name in found if name not in dict(idle) and self._given(name) is None]
+        found, idle = self._estimated(picture), dict(self._needs.idle)
+        made = [name for name in found if name not in idle and self._given(name) is None]
         shapes = {name: tuple(x.shape[picture.ndim - 3 :]) for name, x in found.items()}
         if isinstance(self._method, Method):  # It hands back a map that it was given.
             shapes = {name: shape if name in made else () for name, shape in shapes.items()}
@@ -115,7 +114,9 @@ class Call:
         for name in found.made:
             value, shape = values_by_name[name], found.shapes[name]
             if name == self._needs.noise and noise_map is not None:
-                value = noise_map(value, from_log(by_name(found.values, found.shapes)[name]))
+                own = from_log(by_name(found.values, found.shapes)[name])
+                alone = self._estimated(self.frames.reshape(self._given_frames.shape))[name]
+                value = noise_map(value, own, alone.reshape(own.shape))
                 shape = tuple(value.shape[-3:])
             settings[name] = value.reshape((*leading, *shape))
         return settings
@@ -131,6 +132,10 @@ class Call:
             result = from_float(_in_range(result), like.dtype) if levels is None else levels
         result = result.to(like.dtype)
         return result.movedim(-3, -1).contiguous().movedim(-1, -3) if is_channels_last else result
+
+    def _estimated(self, picture: Tensor) -> dict[str, Tensor]:
+        estimate, settings = getattr(self._method, "estimate", None), dict(self._needs.idle)
+        return {} if estimate is None else estimate(picture, **(self._overrides | settings))
 
     def _given(self, name: str, default: Any = None) -> Any:
         return self._overrides.get(name, getattr(self._method, name, default))

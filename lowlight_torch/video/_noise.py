@@ -15,27 +15,28 @@ from lowlight_torch.ops.color import LUMA
 
 _MOST_LEFT = 0.3  # of one frame's variance; what a settled mean shows beyond that is texture
 _LUMA_SHARE = sum(x**2 for x in LUMA)  # of the variance of independent noise in the channels
-_MOST_SHARED = 2  # times the grain, which understates noise that neighbouring pixels share
-# Of the variance that a cell has beyond the quiet ones. A method adds a margin of its own.
-_EXTRA_SHARE = 0.8
 _LEAST = FLAT**0.5
 
 
 def noise_map(
-    smoothed: Tensor, found: Tensor, frame: Frame, noise: Tensor, variance: Tensor
+    smoothed: Tensor, found: Tensor, alone: Tensor, frame: Frame, noise: Tensor, variance: Tensor
 ) -> Tensor:
-    """From a method's estimates for a `RunningMean` that has this `noise` and `variance`."""
+    """For a `RunningMean` that has this `noise` and `variance`.
+
+    The method `found` one level in the mean, and another in the frame `alone`. A cell that was not
+    averaged gets the second, so it is smoothed just as it would be frame by frame.
+    """
     overall = image_mean(variance), least_variance(variance), frame.mean_usual, frame.grain
-    return _noise(smoothed, found, noise, variance, frame.usual, *overall)
+    return _noise(smoothed, found, alone, noise, variance, *overall)
 
 
 @formula(1)
 def _noise(
     smoothed: Tensor,
     found: Tensor,
+    alone: Tensor,
     noise: Tensor,
     variance: Tensor,
-    usual: Tensor,
     mean_variance: Tensor,
     least: Tensor,
     mean_usual: Tensor,
@@ -47,6 +48,6 @@ def _noise(
     removed = changing / (_LUMA_SHARE * grain + FLAT) * torch.relu(1 - mean_variance)
     most = torch.sqrt(_MOST_LEFT * mean_usual * noise + FLAT) / (removed + _LEAST)
     quiet = torch.minimum(torch.maximum(smoothed, found), most)
-    beyond = _EXTRA_SHARE * usual * torch.relu(variance - least)
-    extra = torch.minimum(noise, _MOST_SHARED * grain) * beyond
+    unaveraged = torch.relu(variance - least) / (1.01 - least)
+    extra = torch.relu(torch.square(alone) - torch.square(quiet)) * unaveraged
     return quiet + extra / (torch.sqrt(torch.square(quiet) + extra + FLAT) + quiet)
