@@ -54,9 +54,9 @@ def optimal_gamma(image: Tensor, fidelity: Setting) -> Tensor:
     return for_gradient(_with_implicit_gradient, u, image, fidelity).exp()
 
 
-def _cost(original: Tensor, J: Tensor, around: Tensor, fidelity: Tensor) -> Tensor:
-    """The objective at each pixel. J is I^gamma, and `around` the Laplacian of its channels."""
-    C, S, E = torch.abs(luma_of_rgb(around)), saturation_of(J), exposedness_of(J)
+def _cost(original: Tensor, J: Tensor, laplacians: Tensor, fidelity: Tensor) -> Tensor:
+    """The objective at each pixel. J is I^gamma, and `laplacians` those of its channels."""
+    C, S, E = torch.abs(luma_of_rgb(laplacians)), saturation_of(J), exposedness_of(J)
     quality = torch.square(4 - C) + torch.square(0.5 - S) + torch.square(1 - E)
     return quality / 3 + fidelity * channel_squares(J - original)
 
@@ -64,9 +64,9 @@ def _cost(original: Tensor, J: Tensor, around: Tensor, fidelity: Tensor) -> Tens
 def _cost_slope(
     original: Tensor,
     J: Tensor,
-    around: Tensor,
+    laplacians: Tensor,
     rate: Tensor,
-    around_rate: Tensor,
+    laplacian_rate: Tensor,
     signed: Tensor,
     fidelity: Tensor,
 ) -> Tensor:
@@ -80,7 +80,7 @@ def _cost_slope(
     """
     signed = luma_of_rgb(torch.detach(signed))
     signs = torch.sign(signed - clamp(signed, -NEGLIGIBLE, NEGLIGIBLE))
-    by_contrast = (luma_of_rgb(around) - 4 * signs) * luma_of_rgb(around_rate)
+    by_contrast = (luma_of_rgb(laplacians) - 4 * signs) * luma_of_rgb(laplacian_rate)
 
     chroma, from_grey = J - channel_sum(J) / 3, J - 0.5
     over_S = torch.rsqrt(clamp(channel_squares(chroma) / 3, low=NEGLIGIBLE * NEGLIGIBLE))
@@ -94,7 +94,7 @@ def _cost_slope(
 
 def _objective(stencils: Tensor, u: Tensor, fidelity: Tensor) -> Tensor:
     J = _corrected(stencils, _logarithms(stencils), u.exp())
-    return image_mean(_cost(stencils.select(-4, 0), *_centre_and_around(J), fidelity))
+    return image_mean(_cost(stencils.select(-4, 0), *_centre_and_laplacian(J), fidelity))
 
 
 def _slope(
@@ -103,9 +103,12 @@ def _slope(
     """The derivative in u, up to a factor, and the Laplacians whose signs it took."""
     gamma = u.exp()
     corrected = _corrected(stencils, logs, gamma)
-    (J, around), rates = _centre_and_around(corrected), _centre_and_around(corrected * logs)
-    signed = around if signed is None else signed
-    slopes = _cost_slope(stencils.select(-4, 0), J, around, *rates, signed, fidelity)
+    (J, laplacians), rates = (
+        _centre_and_laplacian(corrected),
+        _centre_and_laplacian(corrected * logs),
+    )
+    signed = laplacians if signed is None else signed
+    slopes = _cost_slope(stencils.select(-4, 0), J, laplacians, *rates, signed, fidelity)
     return image_mean(slopes) * gamma, signed
 
 
@@ -118,7 +121,7 @@ def _corrected(stencils: Tensor, logs: Tensor, gamma: Tensor) -> Tensor:
     return exp(logs, rate=(gamma - 1).unsqueeze(-4)) * stencils
 
 
-def _centre_and_around(stencils: Tensor) -> tuple[Tensor, Tensor]:
+def _centre_and_laplacian(stencils: Tensor) -> tuple[Tensor, Tensor]:
     centre = stencils.select(-4, 0)
     return centre, stencils.sum(-4) - 5 * centre
 
