@@ -13,6 +13,7 @@ import torch
 from nbclient import NotebookClient
 
 import lowlight_torch as ll
+from lowlight_torch._catalog import SINGLE_IMAGE_METHODS
 from lowlight_torch._contract.docstrings import explanations
 from tests.io.samples import AVIF, has
 
@@ -72,6 +73,15 @@ def test_every_argument_is_explained():
         return [name for name in names if name[0] != "_" and name not in explanations(thing)]
 
     assert [(name, missing) for name, x in public() if (missing := unexplained(x))] == []
+
+
+def test_each_methods_steps_can_still_be_drawn():
+    from docs.tools.steps import STEPS
+
+    dark = torch.rand(3, 48, 64) / 8
+    for name, (draw, _) in STEPS.items():
+        given = dark if name in SINGLE_IMAGE_METHODS else torch.stack([dark, 3 * dark, 8 * dark])
+        assert all(panel.isfinite().all() for _, panel in draw(given)), name
 
 
 def test_the_pictures_are_all_shown_and_stay_small():

@@ -6,14 +6,13 @@ from torch import Tensor
 import lowlight_torch as ll
 from lowlight_torch import ops
 from lowlight_torch.methods import (
-    auto_enhance,
     illumination_fusion,
     lab_fusion,
     lime,
     two_exposure_fusion,
 )
-from lowlight_torch.methods._exposure import CELLS
-from lowlight_torch.ops._statistics import Grid
+from lowlight_torch.methods.auto_enhance.constants import NOISE_MARGIN
+from lowlight_torch.methods.auto_enhance.relighting import picture_share, surroundings
 from lowlight_torch.ops.color import mix_channels
 from lowlight_torch.ops.quality import WEIGHT_FLOOR
 
@@ -23,18 +22,17 @@ Panels = list[tuple[str, Tensor]]
 def steps_of_auto_enhance(dark: Tensor) -> Panels:
     layer = ll.AutoEnhance()
     found, result = layer.estimate(dark), layer(dark)
-    gain, black = found["gain"], found["black"]
-    clean = ops.denoise(dark, auto_enhance._NOISE_MARGIN * found["noise"])
-    preview = auto_enhance._preview(clean[None], extra=gain - 1, black=black, removed=1 - gain**-2)
-    regions = auto_enhance._regions(preview, highlights=torch.ones(()))
-    offset, slope, nearby = torch.matmul(*Grid.over(preview, CELLS).enlarge(regions))[0]
-    tone, height = preview[0]
-    lifted = auto_enhance._picture(torch.minimum(height, nearby), found["floor"], gain - 1)
+    gain, black = (found[name].view(1, 1, 1, 1) for name in ("gain", "black"))
+    clean = ops.denoise(dark, NOISE_MARGIN * found["noise"])
+    planes = surroundings(dark[None], gain=gain, black=black, highlights=torch.ones_like(gain))
+    offset, slope, nearby = planes[0]
+    height = ((ops.luma(clean)[0] + clean.amax(0)) / 2 - found["black"]).relu()
+    lifted = picture_share(torch.minimum(height, nearby), found["floor"], found["gain"] - 1)
     factor = (ops.luma(result) + 1 / 255) / (ops.luma(clean) + 1 / 255)
     return [
         ("input", dark),
         ("denoised, shown times 6", 6 * clean),
-        ("tone of each region", offset + slope * tone),
+        ("tone of each region", offset + slope * height),
         ("what stands above the floor", lifted),
         (f"each pixel's factor, up to {factor.max():.0f}", factor / factor.max()),
         ("result", result),
