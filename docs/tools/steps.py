@@ -54,8 +54,8 @@ def bimef(dark: Tensor) -> Panels:
 def fusion_of_illuminations(dark: Tensor) -> Panels:
     first = illumination_fusion._illumination(dark)
     gain = ll.IlluminationFusion().estimate(dark)["gain"]
-    versions = torch.stack([first, illumination_fusion._brightened(first, gain), ops.clahe(first)])
-    weights = ops.normalize_weights(versions * (-((versions - 0.5) ** 2) / (2 * 0.25**2)).exp())
+    versions, weights = illumination_fusion._versions(first, ops.clahe(first), gain, 0.25)
+    weights = weights / weights.sum(0)
     return [
         ("input", dark),
         ("reflectance", dark / first),
