@@ -158,6 +158,12 @@ def as_faint_as_noise() -> Scene:
     return Scene(image, [Goal("picture", image[0] >= 0, low=15 * 255 * image.mean().item())])
 
 
+def in_haze() -> Scene:
+    """Dim, blue and flat, so it holds nothing black that could turn to fog."""
+    image = (0.7 + 0.3 * photo("chelsea", 2)) * _colour(0.03, 0.05, 0.08)[..., None]
+    return Scene(image, [Goal("picture", image[0] >= 0, low=60)])
+
+
 def for_fitting() -> list[Scene]:
     """Each with other arguments than its defaults, which are left for the tests."""
     skies = ((10, 10, 10), 24), ((14, 14, 14), 28), ((8, 10, 16), 30), ((14, 11, 9), 34)

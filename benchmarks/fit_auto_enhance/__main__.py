@@ -25,7 +25,7 @@ FITTED = """
 DEEPEST DARK_PHOTO NIGHT_LIGHTS NIGHT_DETAIL NIGHT_CONTRAST NIGHT_GRAIN NIGHT_FLOOR FOG_FLOOR
 SKY_FLOOR SKY_CONTRAST BLANK TINT_FLOOR FAINT_TINT EXPOSURE MEAN_OFFSET HALVING_CONTRAST SHADOW
 BACKLIT_SHARE FOG FLAT_SKEW NIGHT_GAIN EDGE_CONTRAST LIT LOCAL_CONTRAST GAIN_FALLOFF
-ROUGH LIT_FALLOFF LIT_FLOOR MOST_COLOUR_GAIN FAINT_COLOUR NIGHT_VOID VOID_RELIEF
+ROUGH FALLOFF LIT_FALLOFF LIT_FLOOR MOST_COLOUR_GAIN FAINT_COLOUR NIGHT_VOID VOID_RELIEF
 """.split()  # noqa: SIM905
 NIGHTS_IN_A_STEP, RATE = 160, 0.035
 
@@ -94,7 +94,7 @@ def fitted(start: dict[str, float], loss: Callable[[], losses.Losses], steps: in
         optimiser.param_groups[0]["lr"] = RATE * min(1, (step + 1) / 5, 2.03 - 2 * step / steps)
         put(values())
         optimiser.zero_grad()
-        (sum(loss().values()) + 0.01 * logs.square().sum()).backward()
+        (sum(loss().values()) + 0.05 * logs.square().sum()).backward()
         torch.nn.utils.clip_grad_norm_([logs], 5)
         optimiser.step()
     return {name: x.item() for name, x in values().items()}

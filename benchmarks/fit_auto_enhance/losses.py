@@ -49,8 +49,8 @@ def against_references(camera: str, samples: Samples) -> Losses:
     flatter = contrast - _local_contrast(x) / _local_contrast(y)
     return {
         f"{camera} PSNR": 0.7 * over(least - psnr) - 0.45 * weight * psnr,
-        f"{camera} SSIM": -22 * weight * ssim.mean(),
-        f"{camera} look": 1.5 * over(3 * paler) + 3 * over(3 * flatter),
+        f"{camera} SSIM": -26 * weight * ssim.mean(),
+        f"{camera} look": 2.5 * over(3 * paler) + 3 * over(3 * flatter),
     }
 
 
@@ -106,7 +106,7 @@ def once_spoiled(samples: Samples) -> Losses:
     faults = (
         over(mottle - 5).sum() + over((_fog(fine.amax(1)) - 39) / 8).sum() + over((sky - 54) / 8)
     )
-    return {"once spoiled": faults}
+    return {"once spoiled": 0.6 * faults}
 
 
 def against_the_light(samples: Samples) -> Losses:
@@ -143,7 +143,7 @@ def over_tinted_floors(samples: Samples) -> Losses:
     (fine,) = enhanced(samples, "fine")
     colours, darker = fine[1:].mean((2, 3)), (0.75 * mean(fine[:1]) / mean(fine[1:])).log()
     faults = over(colours.amax(1) - colours.amin(1) - 5) + over(20 * darker)
-    return {"tinted floors": 0.15 * faults.sum()}
+    return {"tinted floors": 0.25 * faults.sum()}
 
 
 def in_scenes(scenes: list[Scene], samples: Samples) -> Losses:
@@ -169,7 +169,7 @@ def beside_edges(samples: Samples) -> Losses:
     """Each half of the middle row should stay flat."""
     (fine,) = enhanced(samples, "fine")
     halves = fine[:, 0, fine.shape[-2] // 2].unflatten(-1, (2, -1))
-    return {"halos": 0.3 * over((halves.amax(-1) - halves.amin(-1)).amax(1) - 3.5).sum()}
+    return {"halos": 0.3 * over((halves.amax(-1) - halves.amin(-1)).amax(1) - 5).sum()}
 
 
 def in_a_fade(samples: Samples) -> Losses:

@@ -35,7 +35,8 @@ def flaws(cells: Cells, depth: Depths, quiet: Tensor, evenness: Tensor) -> Flaws
     """`quiet` and `evenness` are what `quiet_noise` reads."""
     level, weight, steps = cells.level, cells.weight, (cells.steps, cells.squared_steps)
     blocking = _blocking(level, weight, *steps, cells.blocks, depth.evidence)
-    presence = _presence(level, weight, cells.contrast, cells.pixels, depth.lightness, blocking)
+    planes = level, weight, cells.contrast
+    presence = _presence(*planes, cells.pixels, depth.lightness, quiet, blocking)
     return Flaws(_noise(quiet, evenness, blocking), blocking, presence)
 
 
@@ -73,6 +74,7 @@ def _presence(
     contrast: Tensor,
     pixels: Tensor,
     lightness: Tensor,
+    quiet: Tensor,
     blocking: Tensor,
 ) -> Tensor:
     """Noise averages out over a cell, and a picture does not."""
@@ -80,6 +82,7 @@ def _presence(
     share = torch.sqrt(
         NOISE_SHARE * NOISE_SHARE + NOISY_SIDE * NOISY_SIDE / (pixels + CELLS * CELLS)
     )
-    noise = (share * image_mean(contrast * weight) + TRACE) * (lightness + KNEE)
-    chance = FAINTEST * blocking + noise
+    # Beyond twice the quiet blocks', the variation within the cells is that of edges.
+    variation = torch.minimum(image_mean(contrast * weight) * (lightness + KNEE), 2 * quiet)
+    chance = FAINTEST * blocking + share * variation + TRACE * (lightness + KNEE)
     return gate(fourth_power(image_mean(deviations * weight) / chance), 1)

@@ -90,7 +90,7 @@ def _signs(
 def floor_level(cells: Cells, depth: Depths, flaws: Flaws, black: Tensor, signs: Tensor) -> Tensor:
     sky = _empty_sky(cells.level, cells.contrast, cells.weight, depth.deep, depth.mean_rise, black)
     tint = _tint(cells.colour, cells.weight, depth.low, depth.high, black)
-    darkest = depth.deep, depth.lightness, depth.evidence
+    darkest = depth.high, depth.lightness, depth.evidence
     return _combined(signs, sky, tint, flaws.noise, flaws.blocking, *darkest, black)
 
 
@@ -124,14 +124,16 @@ def _combined(
     tint: Tensor,
     noise: Tensor,
     blocking: Tensor,
-    deep: Tensor,
+    high: Tensor,
     lightness: Tensor,
     evidence: Tensor,
     black: Tensor,
 ) -> Tensor:
     # A clean photo has nothing to hide in its depths.
     roughness = noise + BLOTCHES * blocking
-    height = NIGHT_FLOOR * roughness / (roughness + ROUGH) + FOG_FLOOR * torch.relu(deep - black)
+    height = NIGHT_FLOOR * roughness / (roughness + ROUGH) + FOG_FLOOR * torch.relu(high - black)
     at_night = LIT_FLOOR + height / (1 + fourth_power(lightness / DAY))
-    veils = darkness(lightness) * (SKY_FLOOR * sky + TINT_FLOOR * tint)
-    return clamp((certainty(signs) * at_night + veils) * evidence, high=1.0)
+    dark = darkness(lightness)
+    floor = certainty(signs) * at_night + dark * SKY_FLOOR * sky
+    floor = floor * gate(floor, LIT_FLOOR)  # So low a floor would hide nothing, and add grain.
+    return clamp((floor + dark * TINT_FLOOR * tint) * evidence, high=1.0)
