@@ -150,18 +150,12 @@ def among_lamps(stops: float = 6) -> Scene:
     )
     lamps = ((row - 20) % 40 < 8) & ((column - 10) % 30 < 10)
     level = 255 * _level(image, ~lamps)
-    return Scene(image.masked_fill(lamps, 0.9), [Goal("rest", ~lamps, 1.5 * level, 64)])
+    return Scene(image.masked_fill(lamps, 0.9), [Goal("rest", ~lamps, 1.5 * level, 61)])
 
 
 def as_faint_as_noise() -> Scene:
     image = _captured(8 * photo("coffee", 2), 1.2)
     return Scene(image, [Goal("picture", image[0] >= 0, low=15 * 255 * image.mean().item())])
-
-
-def in_haze() -> Scene:
-    """Dim, blue and flat, so it holds nothing black that could turn to fog."""
-    image = (0.7 + 0.3 * photo("chelsea", 2)) * _colour(0.03, 0.05, 0.08)[..., None]
-    return Scene(image, [Goal("picture", image[0] >= 0, low=60)])
 
 
 def for_fitting() -> list[Scene]:

@@ -1,7 +1,7 @@
 """Fits AutoEnhance's constants: `LOWLIGHT_DATA=photos python -m benchmarks.fit_auto_enhance`.
 
 It starts from their present values and reads no test set. To learn what a term is worth, hold its
-constant where the term vanishes, as in `--hold FOG_FLOOR=0`, and compare the totals.
+constant where the term vanishes, as in `--hold SKY_FLOOR=0`, and compare the totals.
 """
 
 import argparse
@@ -22,10 +22,10 @@ from lowlight_torch.methods.auto_enhance import constants, depths, flaws, gain, 
 from tests.scenes import photo, underexposed
 
 FITTED = """
-DEEPEST DARK_PHOTO NIGHT_LIGHTS NIGHT_DETAIL NIGHT_CONTRAST NIGHT_GRAIN NIGHT_FLOOR FOG_FLOOR
+DEEPEST DARK_PHOTO NIGHT_LIGHTS NIGHT_DETAIL NIGHT_CONTRAST NIGHT_FLOOR
 SKY_FLOOR SKY_CONTRAST BLANK TINT_FLOOR FAINT_TINT EXPOSURE MEAN_OFFSET HALVING_CONTRAST SHADOW
 BACKLIT_SHARE FOG FLAT_SKEW NIGHT_GAIN EDGE_CONTRAST LIT LOCAL_CONTRAST GAIN_FALLOFF
-ROUGH FALLOFF LIT_FALLOFF LIT_FLOOR MOST_COLOUR_GAIN FAINT_COLOUR NIGHT_VOID VOID_RELIEF
+FALLOFF LIT_FALLOFF LIT_FLOOR MOST_COLOUR_GAIN FAINT_COLOUR NIGHT_VOID VOID_RELIEF
 """.split()  # noqa: SIM905
 NIGHTS_IN_A_STEP, RATE = 160, 0.035
 

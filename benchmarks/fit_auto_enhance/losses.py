@@ -22,7 +22,7 @@ LAMPS = 16  # sizes, each 15% larger than the last
 CAMERAS = {
     "lol": (1.0, 18.0, 1.35, 1.0),
     "lsrw": (1.3, 19.6, 1.0, 0.97),
-    "sice": (1.5, 23.0, 1.0, 0.92),
+    "sice": (1.8, 23.0, 1.0, 0.92),
 }
 
 
@@ -75,7 +75,7 @@ def at_night(samples: Samples) -> Losses:
     darkest = (before < before.flatten(1).quantile(0.3, 1).view(-1, 1, 1, 1)) & (busy < 4)
     tint = mean(coarse.amax(1, True) - coarse.amin(1, True), darkest)
     return {
-        "median lift": 2.7 * over(3 * torch.tanh((math.log(3.5) - lift) / 0.3).mean()),
+        "median lift": 2.7 * over(3 * torch.tanh((math.log(3.55) - lift) / 0.3).mean()),
         "too little lift": 1.2 * over(2 * (math.log(2.6) - lift)).mean(),
         "too much lift": 1.5 * over(2 * (lift - math.log(4.5))).mean(),
         "blotches": 1.5 * over(blotches - 2.2).mean(),
@@ -169,7 +169,7 @@ def beside_edges(samples: Samples) -> Losses:
     """Each half of the middle row should stay flat."""
     (fine,) = enhanced(samples, "fine")
     halves = fine[:, 0, fine.shape[-2] // 2].unflatten(-1, (2, -1))
-    return {"halos": 0.3 * over((halves.amax(-1) - halves.amin(-1)).amax(1) - 5).sum()}
+    return {"halos": 0.3 * over((halves.amax(-1) - halves.amin(-1)).amax(1) - 4.8).sum()}
 
 
 def in_a_fade(samples: Samples) -> Losses:

@@ -16,7 +16,7 @@ from benchmarks import auto_enhance as benchmark
 from benchmarks import hard_scenes
 from benchmarks._common import photos
 from benchmarks.night import exdark
-from lowlight_torch.methods.auto_enhance import cells, estimates, relighting, smoothing
+from lowlight_torch.methods.auto_enhance import cells, depths, estimates, relighting, smoothing
 from lowlight_torch.ops._quiet_blocks import quiet_noise
 
 Samples = dict[str, Tensor]  # Each has one row for each photo.
@@ -92,9 +92,10 @@ def with_lamp(image: Tensor, share: float) -> Samples:
 def enhanced(samples: Samples, *names: str) -> list[Tensor]:
     """What the default settings make of those sampled pixels, in levels."""
     settings = {"black": None, "brightness": 0.5, "shadows": 1.0, "max_gain": 256 * _ONE}
-    found = estimates.from_cells(cells_of(samples), samples["quiet"], samples["even"], **settings)
-    grid = relighting.regions(samples["thumbnail"], found.gain, found.black, _ONE)
-    around = F.interpolate(grid, samples["fine"].shape[-2:], mode="bilinear")
+    grid, noise = cells_of(samples), (samples["quiet"], samples["even"])
+    found = estimates.from_cells(grid, depths.depths(grid), *noise, **settings)
+    regions = relighting.regions(samples["thumbnail"], found.gain, found.black, _ONE)
+    around = F.interpolate(regions, samples["fine"].shape[-2:], mode="bilinear")
     return [255 * relit(samples[x], around, found.gain, found.black, found.floor) for x in names]
 
 
@@ -110,8 +111,9 @@ def cells_of(samples: Samples) -> cells.Cells:
 def _read(image: Tensor) -> tuple[Samples, Tensor]:
     """What the estimates read, and the image as it is smoothed at a usual gain."""
     batch = image[None, :3].expand(1, 3, -1, -1)
-    quiet, even = quiet_noise(batch)
-    read = cells.measured(batch)._asdict() | {"quiet": quiet, "even": even}
+    grid = cells.measured(batch)
+    quiet, even = quiet_noise(batch, depths.depths(grid).video)
+    read = grid._asdict() | {"quiet": quiet, "even": even}
     read["thumbnail"] = relighting.thumbnail(batch)
     found = ll.AutoEnhance().estimate(batch, cast_red=1.0, cast_blue=1.0)
     flaws = found["noise"] * _ONE, found["blocking"] * _ONE

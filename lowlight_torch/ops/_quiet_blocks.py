@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._kernels import Constant, Window, formula, kernel
-from lowlight_torch._runtime import add_eps
+from lowlight_torch._runtime import Setting, add_eps
 from lowlight_torch.ops._borders import mirrored
 from lowlight_torch.ops._diffusion import steps
 from lowlight_torch.ops._statistics import block_means, image_mean
@@ -16,7 +16,7 @@ _SIDE = 4  # of a small block, at half size
 # Demosaicing and compression make neighbours share their noise, which hides it from the finest
 # differences. So it is read at half size, from differences that skip a pixel.
 _LAG = 2
-# A block of brightness y counts by y^4 / (y^4 + this^4), since noise is clipped at black.
+# A block that is y above black counts by y^4 / (y^4 + this^4), since noise is clipped at black.
 _CRUSHED = 5 / 255
 # What the quiet blocks of pure Gaussian noise measure, as a share of its standard deviation.
 _QUIET_BIAS = 0.88
@@ -29,14 +29,14 @@ _FEW_BLOCKS = 0.03
 _ROUNDS = 4
 
 
-def quiet_noise(image: Tensor) -> tuple[Tensor, Tensor]:
+def quiet_noise(image: Tensor, black: Setting = 0.0) -> tuple[Tensor, Tensor]:
     """The noise, and the variance of the quiet blocks over that of the typical one."""
     if image.shape[-2] // 2 <= _LAG or image.shape[-1] // 2 <= _LAG:
         return (image_mean(luma(image)) * 0,) * 2
     half = block_means(luma(image), 2)
     variance, brightness = _in_blocks(_residual_energy(half, half, _LAG)).split(1, -3)
     variance, live = _live_blocks(variance)
-    weighted, live = _weighted_blocks(variance, brightness, live, live)
+    weighted, live = _weighted_blocks(variance, brightness, black, live, live)
     # Small blocks find narrow bars, but it takes four of them to measure a variance.
     return _readings(_walked_down(block_means(weighted, 2), _ROUNDS), image_mean(live))
 
@@ -71,12 +71,12 @@ def _live_blocks(energy: Tensor) -> tuple[Tensor, Tensor]:
 
 @formula(2, 1)
 def _weighted_blocks(
-    variance: Tensor, brightness: Tensor, live: Tensor, around: Window
+    variance: Tensor, brightness: Tensor, black: Setting, live: Tensor, around: Window
 ) -> tuple[Tensor, Tensor]:
     """Each block's variance times its weight, with that weight; and how far the block is live."""
     # A block on the rim of a flat region is partly flat itself.
     live = add_eps(live * torch.square(fourth_power(box_filter(around, 1))), 1e-9)
-    lit = fourth_power(brightness / _CRUSHED)
+    lit = fourth_power((brightness - black) / _CRUSHED)
     weight = live * (lit + 1e-3) / (lit + 1)
     return joined(variance * weight, weight), live
 

@@ -34,6 +34,7 @@ class Depths(NamedTuple):
     mean_rise: Tensor  # the arithmetic mean, which is far higher if few cells hold the light
     lightness: Tensor  # the mean of the cells' lightest channel
     evidence: Tensor  # 0 where the photo says nothing about black
+    video: Tensor  # video's level 16, if nothing is darker than that, and otherwise 0
 
 
 def depths(cells: Cells) -> Depths:
@@ -56,10 +57,10 @@ def contrast_above(contrast: Tensor, level: Tensor, black: Tensor) -> Tensor:
     return contrast * (1 + black / (torch.relu(level - black) + KNEE))
 
 
-@formula(1, 1, 1, 1, 1, 1, 1, per_image=True)
+@formula(1, 1, 1, 1, 1, 1, 1, 1, per_image=True)
 def _depths(
     colour: Tensor, level: Tensor, weight: Tensor, coverage: Tensor, pixels: Tensor
-) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
     terms = torch.log(weight) - level / SOFTNESS
     say = exp(terms - torch.detach(image_max(terms)))
     darkest = image_mean(colour * say) / image_mean(say)
@@ -69,29 +70,31 @@ def _depths(
     rise, mean_rise = exp(image_mean(torch.log(height) * weight)), image_mean(height * weight)
     # Flat shapes say nothing about black, and in a thumbnail the darkest cell is a pixel or two.
     evidence = onset(coverage, COVERAGE) * gate(pixels, CELLS * CELLS / 2)
-    return low, deep, high, rise, mean_rise, image_mean(lightest(colour) * weight), evidence
+    # Much of a dark video's frame is flat, so that asks for less coverage.
+    is_video = onset(torch.square(low / VIDEO_BLACK), 1.0) * onset(coverage, COVERAGE / 3)
+    lightness = image_mean(lightest(colour) * weight)
+    video = VIDEO_BLACK * is_video * darkness(lightness)
+    return low, deep, high, rise, mean_rise, lightness, evidence, video
 
 
 def black_level(cells: Cells, depth: Depths, presence: Tensor) -> Tensor:
-    """Just under the darkest cells, and video's level 16 if nothing is darker than that."""
-    darkest = depth.low, depth.deep, depth.rise, depth.lightness, depth.evidence
-    return _black_level(cells.level, cells.weight, cells.coverage, *darkest, presence)
+    """Just under the darkest cells, or video's if that is higher."""
+    darkest = depth.low, depth.deep, depth.rise, depth.lightness, depth.evidence, depth.video
+    return _black_level(cells.level, cells.weight, *darkest, presence)
 
 
 @formula(1, per_image=True)
 def _black_level(
     level: Tensor,
     weight: Tensor,
-    coverage: Tensor,
     low: Tensor,
     deep: Tensor,
     rise: Tensor,
     lightness: Tensor,
     evidence: Tensor,
+    video: Tensor,
     presence: Tensor,
 ) -> Tensor:
-    # Much of a dark video's frame is flat, so that asks for less coverage.
-    is_video = onset(torch.square(low / VIDEO_BLACK), 1.0) * onset(coverage, COVERAGE / 3)
     height = image_mean(torch.relu(level - deep) * weight) + LEAST_RISE
     veil = torch.minimum(low - DEEPEST * rise, MOST_VEIL * height) * evidence
-    return torch.maximum(VIDEO_BLACK * is_video, veil) * darkness(lightness) * presence
+    return torch.maximum(video, veil * darkness(lightness)) * presence

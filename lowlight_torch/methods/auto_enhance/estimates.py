@@ -8,7 +8,7 @@ from lowlight_torch._contract.boundary import per_image
 from lowlight_torch._contract.masks import bounding_box
 from lowlight_torch._runtime import Setting
 from lowlight_torch.methods.auto_enhance.cells import Cells, measured
-from lowlight_torch.methods.auto_enhance.depths import black_level, depths
+from lowlight_torch.methods.auto_enhance.depths import Depths, black_level, depths
 from lowlight_torch.methods.auto_enhance.flaws import flaws
 from lowlight_torch.methods.auto_enhance.gain import missing_gain
 from lowlight_torch.methods.auto_enhance.night import floor_level, signs_of_night
@@ -42,9 +42,12 @@ def estimated(
 ) -> Estimates:
     """They rest on the photo's own flaws, whatever the denoiser is told."""
     if gain is None or noise is None or black is None or blocking is None or floor is None:
+        cells = measured(image)
+        depth = depths(cells)
         own = from_cells(
-            measured(image),
-            *quiet_noise(image),
+            cells,
+            depth,
+            *quiet_noise(image, depth.video),
             black=None if black is None else per_image(black, image),
             brightness=brightness,
             shadows=shadows,
@@ -59,6 +62,7 @@ def estimated(
 
 def from_cells(
     cells: Cells,
+    depth: Depths,
     quiet: Tensor,
     evenness: Tensor,
     *,
@@ -67,7 +71,6 @@ def from_cells(
     shadows: Setting,
     max_gain: Tensor,
 ) -> Estimates:
-    depth = depths(cells)
     noise, blocking, presence = found = flaws(cells, depth, quiet, evenness)
     black = black_level(cells, depth, presence) if black is None else black
     signs = signs_of_night(cells, depth, black, noise)
