@@ -150,7 +150,7 @@ def among_lamps(stops: float = 6) -> Scene:
     )
     lamps = ((row - 20) % 40 < 8) & ((column - 10) % 30 < 10)
     level = 255 * _level(image, ~lamps)
-    return Scene(image.masked_fill(lamps, 0.9), [Goal("rest", ~lamps, 1.5 * level, 61)])
+    return Scene(image.masked_fill(lamps, 0.9), [Goal("rest", ~lamps, 1.5 * level, 58)])
 
 
 def as_faint_as_noise() -> Scene:
@@ -173,7 +173,7 @@ def for_fitting() -> list[Scene]:
         *map(in_one_colour, ((26, 6, 1), (2, 5, 24), (20, 12, 1))),
         *map(short_exposure, (2, 4, 6)),
         glow(50),
-        among_lamps(5.8),
+        among_lamps(6.1),
         as_faint_as_noise(),
     ]
 

@@ -83,8 +83,10 @@ def _luma_change(
     coarse: Tensor, removed: Tensor, around: Window, variance: Tensor, radius: Constant
 ) -> Tensor:
     """Wiener's rule, as Lee (1980) applies it: of what was removed, the noise's share stays out."""
-    found = torch.maximum(_box_energy(around, radius), add_eps(variance, 1e-12))
-    return less_product(coarse, removed, variance / found)
+    least = add_eps(variance, 1e-12)
+    found = torch.maximum(_box_energy(around, radius), least)
+    # The half size blurs a map, but a pixel without noise stays as it is.
+    return less_product(coarse * (variance / least), removed, variance / found)
 
 
 @formula(1)

@@ -90,8 +90,8 @@ def _signs(
 def floor_level(cells: Cells, depth: Depths, flaws: Flaws, black: Tensor, signs: Tensor) -> Tensor:
     sky = _empty_sky(cells.level, cells.contrast, cells.weight, depth.deep, depth.mean_rise, black)
     tint = _tint(cells.colour, cells.weight, depth.low, depth.high, black)
-    darkest = depth.high, depth.lightness, depth.evidence
-    return _combined(signs, sky, tint, flaws.noise, flaws.blocking, *darkest, black)
+    darkest = depth.low, depth.high, depth.lightness, depth.evidence
+    return _combined(signs, sky, tint, flaws.noise, flaws.blocking, *darkest)
 
 
 @formula(1, per_image=True)
@@ -124,16 +124,17 @@ def _combined(
     tint: Tensor,
     noise: Tensor,
     blocking: Tensor,
+    low: Tensor,
     high: Tensor,
     lightness: Tensor,
     evidence: Tensor,
-    black: Tensor,
 ) -> Tensor:
     # A clean photo has nothing to hide in its depths.
     roughness = noise + BLOTCHES * blocking
-    height = NIGHT_FLOOR * roughness / (roughness + ROUGH) + FOG_FLOOR * torch.relu(high - black)
+    height = NIGHT_FLOOR * roughness / (roughness + ROUGH) + FOG_FLOOR * (high - low)
     at_night = LIT_FLOOR + height / (1 + fourth_power(lightness / DAY))
     dark = darkness(lightness)
     floor = certainty(signs) * at_night + dark * SKY_FLOOR * sky
-    floor = floor * gate(floor, LIT_FLOOR)  # So low a floor would hide nothing, and add grain.
+    # A low floor would hide nothing, and its slope would add grain.
+    floor = floor * gate(torch.square(2 * floor / NIGHT_FLOOR), 1)
     return clamp((floor + dark * TINT_FLOOR * tint) * evidence, high=1.0)
