@@ -22,7 +22,7 @@ LAMPS = 16  # sizes, each 15% larger than the last
 CAMERAS = {
     "lol": (1.0, 18.0, 1.35, 1.0),
     "lsrw": (1.3, 19.6, 1.0, 0.97),
-    "sice": (1.5, 23.0, 1.0, 0.92),
+    "sice": (1.8, 23.0, 1.0, 0.92),
 }
 
 
@@ -49,8 +49,8 @@ def against_references(camera: str, samples: Samples) -> Losses:
     flatter = contrast - _local_contrast(x) / _local_contrast(y)
     return {
         f"{camera} PSNR": 0.7 * over(least - psnr) - 0.45 * weight * psnr,
-        f"{camera} SSIM": -22 * weight * ssim.mean(),
-        f"{camera} look": 1.5 * over(3 * paler) + 3 * over(3 * flatter),
+        f"{camera} SSIM": -26 * weight * ssim.mean(),
+        f"{camera} look": 2.5 * over(3 * paler) + 3 * over(3 * flatter),
     }
 
 
@@ -75,7 +75,7 @@ def at_night(samples: Samples) -> Losses:
     darkest = (before < before.flatten(1).quantile(0.3, 1).view(-1, 1, 1, 1)) & (busy < 4)
     tint = mean(coarse.amax(1, True) - coarse.amin(1, True), darkest)
     return {
-        "median lift": 2.7 * over(3 * torch.tanh((math.log(3.5) - lift) / 0.3).mean()),
+        "median lift": 2.7 * over(3 * torch.tanh((math.log(3.55) - lift) / 0.3).mean()),
         "too little lift": 1.2 * over(2 * (math.log(2.6) - lift)).mean(),
         "too much lift": 1.5 * over(2 * (lift - math.log(4.5))).mean(),
         "blotches": 1.5 * over(blotches - 2.2).mean(),
@@ -106,7 +106,7 @@ def once_spoiled(samples: Samples) -> Losses:
     faults = (
         over(mottle - 5).sum() + over((_fog(fine.amax(1)) - 39) / 8).sum() + over((sky - 54) / 8)
     )
-    return {"once spoiled": faults}
+    return {"once spoiled": 0.6 * faults}
 
 
 def against_the_light(samples: Samples) -> Losses:
@@ -143,7 +143,7 @@ def over_tinted_floors(samples: Samples) -> Losses:
     (fine,) = enhanced(samples, "fine")
     colours, darker = fine[1:].mean((2, 3)), (0.75 * mean(fine[:1]) / mean(fine[1:])).log()
     faults = over(colours.amax(1) - colours.amin(1) - 5) + over(20 * darker)
-    return {"tinted floors": 0.15 * faults.sum()}
+    return {"tinted floors": 0.25 * faults.sum()}
 
 
 def in_scenes(scenes: list[Scene], samples: Samples) -> Losses:
@@ -169,7 +169,7 @@ def beside_edges(samples: Samples) -> Losses:
     """Each half of the middle row should stay flat."""
     (fine,) = enhanced(samples, "fine")
     halves = fine[:, 0, fine.shape[-2] // 2].unflatten(-1, (2, -1))
-    return {"halos": 0.3 * over((halves.amax(-1) - halves.amin(-1)).amax(1) - 3.5).sum()}
+    return {"halos": 0.3 * over((halves.amax(-1) - halves.amin(-1)).amax(1) - 4.8).sum()}
 
 
 def in_a_fade(samples: Samples) -> Losses:
