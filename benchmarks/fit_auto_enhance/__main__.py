@@ -27,7 +27,7 @@ SKY_FLOOR SKY_CONTRAST BLANK TINT_FLOOR FAINT_TINT EXPOSURE MEAN_OFFSET HALVING_
 BACKLIT_SHARE FOG FLAT_SKEW NIGHT_GAIN EDGE_CONTRAST LIT LOCAL_CONTRAST GAIN_FALLOFF
 FALLOFF LIT_FALLOFF LIT_FLOOR MOST_COLOUR_GAIN FAINT_COLOUR NIGHT_VOID VOID_RELIEF
 """.split()  # noqa: SIM905
-NIGHTS_IN_A_STEP, RATE = 160, 0.035
+NIGHTS_IN_A_STEP, RATE = 280, 0.03
 
 
 def made_up_sets() -> dict[str, Samples]:
@@ -62,7 +62,7 @@ def all_losses(sets: dict[str, Samples], nights: int | None = None) -> losses.Lo
         losses.in_scenes(SCENES, sets["scenes"]),
         losses.beside_edges(sets["edges"]),
         losses.in_a_fade(sets["fade"]),
-        losses.as_lamps_grow(sets["growing lamps"]),
+        losses.as_lamps_grow(sets["growing lamps"], sets["real lamps"]),
         losses.on_ramps(),
     ]
     return {name: loss for part in parts for name, loss in part.items()}

@@ -10,7 +10,15 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from benchmarks import auto_enhance as benchmark
-from benchmarks.fit_auto_enhance.samples import SCENE_SIDE, SIDE, Samples, enhanced, picked, relit
+from benchmarks.fit_auto_enhance.samples import (
+    LAMP_SHARES,
+    SCENE_SIDE,
+    SIDE,
+    Samples,
+    enhanced,
+    picked,
+    relit,
+)
 from benchmarks.hard_scenes import Scene
 from lowlight_torch.ops import luma
 
@@ -22,7 +30,7 @@ LAMPS = 16  # sizes, each 15% larger than the last
 CAMERAS = {
     "lol": (1.0, 18.0, 1.35, 1.0),
     "lsrw": (1.3, 19.6, 1.0, 0.97),
-    "sice": (1.8, 23.0, 1.0, 0.92),
+    "sice": (2.4, 23.0, 1.0, 0.92),
 }
 
 
@@ -74,13 +82,16 @@ def at_night(samples: Samples) -> Losses:
     sky = (torch.arange(SIDE) < SIDE / 4)[:, None] & (busy < 2.5) & (before < 45)
     darkest = (before < before.flatten(1).quantile(0.3, 1).view(-1, 1, 1, 1)) & (busy < 4)
     tint = mean(coarse.amax(1, True) - coarse.amin(1, True), darkest)
+    fog = _fog(after)
     return {
-        "median lift": 2.7 * over(3 * torch.tanh((math.log(3.55) - lift) / 0.3).mean()),
+        "median lift": 2.7 * over(3 * torch.tanh((math.log(3.3) - lift) / 0.3).mean()),
         "too little lift": 1.2 * over(2 * (math.log(2.6) - lift)).mean(),
         "too much lift": 1.5 * over(2 * (lift - math.log(4.5))).mean(),
         "blotches": 1.5 * over(blotches - 2.2).mean(),
-        "mottle": 7 * torch.sigmoid(_mottle(samples, grain) - benchmark.MOTTLED).mean(),
-        "fog": 14 * over((_fog(after) - 35) / 8).mean(),
+        "mottle": 5 * torch.sigmoid(_mottle(samples, grain) - benchmark.MOTTLED).mean(),
+        "fog": (
+            8 * over((fog - 35) / 8) + 45 * torch.sigmoid((fog - benchmark.FOGGY + 2) / 3)
+        ).mean(),
         "washed out": 2 * over((mean(luma(fine) - given, lit, 0.005) - 20) / 15).mean(),
         "sky as by day": 0.2 * ((after - 30 - 1.2 * before).relu() * sky).mean(),
         "tinted depths": over((tint - 14) / 15).mean(),
@@ -178,9 +189,13 @@ def in_a_fade(samples: Samples) -> Losses:
     return {"fade": 0.5 * over(100 * levels.diff().abs() / levels.max() - 4).sum()}
 
 
-def as_lamps_grow(samples: Samples) -> Losses:
-    levels = mean(*enhanced(samples, "fine"), samples["uncovered"]).view(-1, LAMPS)
-    return {"growing lamps": 0.3 * over(100 * levels.log().diff().abs() - 8).sum()}
+def as_lamps_grow(slowly: Samples, quickly: Samples) -> Losses:
+    """From one size to the next, the rest should change by no more than so many percent."""
+    loss = torch.zeros(())
+    for samples, sizes, most in ((slowly, LAMPS, 8), (quickly, len(LAMP_SHARES), 20)):
+        levels = mean(*enhanced(samples, "fine"), samples["uncovered"]).view(-1, sizes)
+        loss = loss + over(100 * levels.log().diff().abs() - most).sum() / most
+    return {"growing lamps": 0.7 * loss}
 
 
 def on_ramps() -> Losses:

@@ -33,6 +33,7 @@ ONCE_SPOILED = (
     "lime/7.bmp",
     "dicm/27.jpg",
 )
+LAMP_SHARES = [0.001 * 1.5**step for step in range(6, 14)]
 SIDE, PAIR_SIDE, SCENE_SIDE = 40, 64, 96
 _ONE = torch.ones(1, 1, 1, 1)
 
@@ -60,6 +61,7 @@ def training_photos(data: Path) -> dict[str, Samples]:
         "video": benchmark.video_range,
     }.items():
         sets[name] = stacked(plain(mishap(x) / 255) for x in dark)
+    sets["real lamps"] = stacked(with_lamp(x / 255, n) for x in dark[::6] for n in LAMP_SHARES)
     covered = benchmark.lamp(dark[0], 0.03) | benchmark.lettering(dark[0], 0.005)
     sets["dark"]["uncovered"] = ~picked(covered).expand(len(dark), 1, -1, -1)
 
@@ -85,7 +87,7 @@ def plain(image: Tensor, side: int = SIDE) -> Samples:
 
 
 def with_lamp(image: Tensor, share: float) -> Samples:
-    rest = ~picked(benchmark.lamp(image, 0.17))[None]
+    rest = ~picked(benchmark.lamp(image, 0.2))[None]
     return plain(image.masked_fill(benchmark.lamp(image, share), 1)) | {"uncovered": rest}
 
 
