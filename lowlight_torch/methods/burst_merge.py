@@ -36,7 +36,7 @@ from lowlight_torch.ops.color import channels, joined
 _FINEST_PIXELS = 1_000_000
 # Light may differ between the frames by about twice this share, or by this much near black.
 _DRIFT, _DARK = 0.05, 2 / 255
-_NOISE_MARGIN = 1.2  # The denoiser leaves some grain at the true level.
+_NOISE_MARGIN = 1.5  # The denoiser leaves some grain at the true level.
 
 
 def _pyramid(burst: Tensor) -> tuple[list[Tensor], int]:

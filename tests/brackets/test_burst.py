@@ -96,7 +96,9 @@ def test_a_subject_that_moves_is_as_clean_as_the_rest(is_soft):
     burst, at_rest = (at_night(x, is_soft=is_soft) for x in (scene, scene[[MIDDLE] * 8]))
     merged, enhance = ll.BurstMerge(MIDDLE)(burst), ll.AutoEnhance()
     assert 0.7 < grain(merged[figure]) / grain(at_rest.mean(0)[figure]) < 1.4
-    assert grain(enhance(merged)[figure]) < 1.2 * grain(enhance(burst[MIDDLE])[figure])
+    # The denoiser leaves more of a quiet picture's grain, so even a perfect mean may show more.
+    most = max(grain(enhance(x)[figure]) for x in (burst[MIDDLE], at_rest.mean(0)))
+    assert grain(enhance(merged)[figure]) < 1.2 * most
 
 
 @pytest.mark.parametrize(("shake", "least"), [(0, 7), (1, 0), (4, 0)])

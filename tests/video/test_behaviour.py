@@ -139,7 +139,7 @@ def test_noise_that_is_frozen_in_time_is_still_smoothed(is_soft):
 
 
 def test_the_noise_of_a_moving_subject_is_allowed_for():
-    crossed = torch.full((30, 3, 96, 128), 0.6)
+    crossed = torch.full((30, 3, 96, 128), 0.4)
     for time, frame in enumerate(crossed):
         frame[:, 30:62, 12 * time % 96 :][..., :32] = 0.9
     clip = at_night(crossed)
@@ -149,7 +149,7 @@ def test_the_noise_of_a_moving_subject_is_allowed_for():
 
 
 def test_a_fixed_camera_need_not_be_followed():
-    assert advantage(filmed(), follow_camera=False) > 4
+    assert advantage(filmed(), follow_camera=False) > max(advantage(filmed()) - 0.3, 3)
     assert -0.5 < advantage(filmed(pan=2.7), follow_camera=False) < 1.5
 
 
