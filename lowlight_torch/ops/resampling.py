@@ -78,4 +78,4 @@ def enlarged(grid: Tensor, height: int, width: int) -> Tensor:
         return (1 - (_centres(new, source, target) - old[:, None]).abs()).relu()
 
     rows, columns = weights(grid.shape[-2], height), weights(grid.shape[-1], width)
-    return product(rows.mT, product(grid, columns))
+    return product(rows.t(), product(grid, columns))

@@ -113,7 +113,9 @@ def _means(
         widths = _widths(activity)  # Flat lines have next to none.
         ends = widths.cumsum(-1)
         sides.append(ends[..., -1:])
-        planes = exact_product(_shares(ends, widths, sides[-1], strips, count), planes).mT
+        planes = exact_product(_shares(ends, widths, sides[-1], strips, count), planes).transpose(
+            -2, -1
+        )
     return planes, sides[0] * sides[1]
 
 
