@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lowlight_torch._kernels import formula
-from lowlight_torch._runtime import clamp, exact_product
+from lowlight_torch._runtime import at_least, clamp, exact_product, has_dynamic_size
 from lowlight_torch.methods.auto_enhance.constants import (
     CELLS,
     CHANCE_LINES,
@@ -66,7 +66,10 @@ def lattice(image: Tensor, down: int = 0, across: int = 0) -> Tensor:
         size = image.shape[dim] - 1
         if size > 0:
             step = 1 + (size + lead) // SAMPLES * 2
-            image = sliced(image.narrow(dim, shift, size), dim, (size + step - 1) // step, step)
+            count = (size + step - 1) // step
+            if has_dynamic_size(image):  # Such an export cannot work out that this holds.
+                count = at_least(count, 2 * _BLOCK)
+            image = sliced(image.narrow(dim, shift, size), dim, count, step)
     return image
 
 
@@ -111,12 +114,21 @@ def _means(
     strips, sides = torch.arange(count, dtype=planes.dtype, device=planes.device).unsqueeze(-1), []
     for activity in (along_rows, along_columns):
         widths = _widths(activity)  # Flat lines have next to none.
-        ends = widths.cumsum(-1)
+        ends = _running_sums(widths)
         sides.append(ends[..., -1:])
         planes = exact_product(_shares(ends, widths, sides[-1], strips, count), planes).transpose(
             -2, -1
         )
     return planes, sides[0] * sides[1]
+
+
+def _running_sums(x: Tensor) -> Tensor:
+    if not has_dynamic_size(x):
+        return x.cumsum(-1)
+    # `cumsum` would tie the graph to this length, so it runs on the longest that there can be.
+    places = torch.arange(SAMPLES, device=x.device).clamp(max=x.shape[-1] - 1)
+    sums = x.index_select(-1, places).cumsum(-1)
+    return sums.index_select(-1, torch.arange(x.shape[-1], device=x.device))
 
 
 @formula(1)
