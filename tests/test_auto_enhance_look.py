@@ -6,6 +6,7 @@ import torch
 
 import lowlight_torch as ll
 from benchmarks import hard_scenes as scenes
+from benchmarks.auto_enhance import jpeg
 from lowlight_torch.methods.auto_enhance import constants
 from tests.scenes import photo
 from tests.video.clips import shown
@@ -83,3 +84,11 @@ def test_the_plateaus_of_dark_video_count_as_blocking(data):
 
 def test_there_are_at_most_60_constants():
     assert len({name for name in vars(constants) if name.isupper()} - {"LEVEL"}) <= 60
+
+
+@pytest.mark.parametrize(("side", "quality"), [(64, None), (128, None), (256, 85)])
+def test_a_small_or_compressed_frame_of_noise_is_not_lifted(side, quality):
+    noise = 4 * torch.randn(3, side, side, generator=torch.Generator().manual_seed(0))
+    frame = (6 + noise).round().clamp(0, 255).byte()
+    frame = jpeg(frame, quality) if quality else frame
+    assert enhance(frame).float().mean() < 7.5

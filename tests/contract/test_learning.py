@@ -114,7 +114,7 @@ def test_the_gradient_at_zero_is_the_results_slope(key):
     def loss(value):
         return ll.functional.auto_enhance(image, blocking=0.0, **{key: value}).square().sum()
 
-    slope = (loss(1e-8) - loss(0.0)) / 1e-8
+    slope = (loss(1e-9) - loss(0.0)) / 1e-9
     assert slope.abs() > 1e-3
     assert_close(torch.func.grad(loss)(zero), slope, atol=0, rtol=1e-3)
 

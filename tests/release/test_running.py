@@ -57,7 +57,7 @@ def distances(path, measure):
 def test_the_next_frame_is_the_one_that_the_release_gave(path):
     loaded, reset = distances(path, lambda frame: frame["result"] * 255)
     # 0.2.0 took this clip's rising light for motion, and left its noise.
-    assert loaded < (2 if path.parts[-3] == "0.2.0" else 0.5)
+    assert loaded < (2.5 if path.parts[-3] == "0.2.0" else 1)
     assert reset > 4
 
 

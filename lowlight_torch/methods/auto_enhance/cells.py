@@ -62,7 +62,7 @@ def colour_cells(image: Tensor, count: int) -> Tensor:
 def lattice(image: Tensor, down: int = 0, across: int = 0) -> Tensor:
     """Evenly spaced pixels, or their neighbours. Odd steps reach every place in a block."""
     # Rows are thinned sooner, since skipping them saves more time.
-    for dim, shift, lead in ((-2, down, SAMPLES * 5 // 6), (-1, across, 0)):
+    for dim, shift, lead in ((-2, down, SAMPLES // 3), (-1, across, 0)):
         size = image.shape[dim] - 1
         if size > 0:
             step = 1 + (size + lead) // SAMPLES * 2

@@ -70,8 +70,7 @@ BLOTCHES = 2.7 * LEVEL  # or plus this * blocking at half size.
 LEAST = 0.1 * LEVEL  # Under this, smoothing and the floor fade linearly, so they can be learned.
 
 # Relighting
-EDGE_CONTRAST = 0.274  # A region holds an edge by 1 - (1 + variance / (this (mean + KNEE))^2)^-4,
-LIT = 0.702  # unless all its cells are lit, each by gate(height^2, this^2).
+EDGE_CONTRAST = 0.274  # A region holds an edge by 1 - (1 + variance / (this (mean + KNEE))^2)^-4.
 LOCAL_CONTRAST = 7.08  # A pixel's extra exposure is multiplied by exp(this * (height - region)),
 GAIN_FALLOFF = 0.208  # and divided by 1 + highlights * (this * (gain - 1) * region
 FALLOFF = 3.44  # + this * region^2

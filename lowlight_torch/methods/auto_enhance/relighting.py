@@ -17,7 +17,6 @@ from lowlight_torch.methods.auto_enhance.constants import (
     GAIN_FALLOFF,
     KNEE,
     LEAST,
-    LIT,
     LIT_FALLOFF,
     LIT_FLOOR,
     LOCAL_CONTRAST,
@@ -54,21 +53,20 @@ def regions(small: Tensor, gain: Tensor, black: Tensor, highlights: Tensor) -> T
     return _fitted(moments, box_filter(moments, 1), highlights)
 
 
-@formula(3)
+@formula(2)
 def _moments(small: Tensor, gain: Tensor, black: Tensor) -> Tensor:
     luma, lightness = _unveiled(luma_of_rgb(small), lightest(small), black, gain)
     height = torch.lerp(luma, lightness, 0.5)
-    return joined(height, torch.square(height), gate(torch.square(height / LIT), 1))
+    return joined(height, torch.square(height))
 
 
 @formula(3)
 def _fitted(moments: Tensor, around: Tensor, highlights: Tensor) -> Tensor:
-    height, _, _ = channels(moments, 3)
-    mean, square, lit = channels(around, 3)
+    height, _ = channels(moments, 2)
+    mean, square = channels(around, 2)
     variance = (square - mean * mean) / torch.square(EDGE_CONTRAST * (torch.abs(mean) + KNEE))
-    # So steep a rise leaves no halo in the regions that only touch an edge. Among lit cells, what
-    # is dark is part of the subject, as the eyes are of a face.
-    edge = (1 - 1 / fourth_power(1 + variance)) * ramp(lit, 0.9, 0.6)
+    # So steep a rise leaves no halo in the regions that only touch an edge.
+    edge = 1 - 1 / fourth_power(1 + variance)
     return joined((1 - edge) * mean, edge, height + ramp(highlights, 0.25, 0.0))
 
 
