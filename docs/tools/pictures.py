@@ -130,13 +130,13 @@ def quality_against_time() -> None:
         section = page.split(f"### {heading}")[1].split("\n#")[0]
         return {k: float(x) for k, x in re.findall(r"^\| `(\w+)` \| ([\d.]+)", section, re.M)}
 
-    times, scores = first_column("Every method at"), first_column("LOL's 15 test pairs")
+    times, scores = first_column("Default calls"), first_column("LOL's 15 test pairs")
     figure, axes = plt.subplots(figsize=(6, 3.6), layout="tight")
     for rank, name in enumerate(sorted(SINGLE_IMAGE_METHODS, key=scores.get)):
         axes.plot(*(point := (times[name], scores[name])), "o", color="tab:blue")
         offset = (7, 0 if rank else -9)  # The two lowest points nearly touch.
         axes.annotate(METHODS[name].class_name, point, offset, textcoords="offset points")
-    axes.set(xlabel="eager time for 1920x1080 on two CPU cores, ms", ylabel="PSNR on LOL, dB")
+    axes.set(xlabel="time for 1920x1080 on two CPU cores, ms", ylabel="PSNR on LOL, dB")
     axes.set(xscale="log", xlim=(min(times.values()) / 1.5, max(times.values()) * 1.5))
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.xaxis.set_major_formatter("{x:g}")
