@@ -44,7 +44,8 @@ def without_fog(mean: Tensor, fog: Tensor, variance: Tensor) -> Tensor:
     A clean pixel tells its own lift. A noisy one would be clipped again if that were taken from it,
     so it is scaled by what its cell tells.
     """
-    return _lowered(mean, at_pixels(_shares(cell_means(mean, CELL), fog, variance), mean), fog=fog)
+    shares = at_pixels(_shares(cell_means(mean, CELL), fog, variance), mean)
+    return _lowered(mean, *channels(shares, 2), fog=fog)
 
 
 @formula(2)
@@ -57,7 +58,6 @@ def _shares(cells: Tensor, fog: Tensor, variance: Tensor) -> Tensor:
 
 @stage()
 @formula()
-def _lowered(mean: Tensor, shares: Tensor, fog: Tensor) -> Tensor:
-    slope, factor = channels(shares, 2)
+def _lowered(mean: Tensor, slope: Tensor, factor: Tensor, fog: Tensor) -> Tensor:
     lowered = less_product(mean, slope, torch.relu(_LAST_LIFTED * fog - mean))
     return clamp_keeping_gradient(lowered) * factor
