@@ -7,6 +7,7 @@ import torch
 import lowlight_torch as ll
 from benchmarks import hard_scenes as scenes
 from benchmarks.auto_enhance import jpeg
+from benchmarks.padding import distance_from_unpadded
 from lowlight_torch.methods.auto_enhance import constants
 from tests.scenes import photo
 from tests.video.clips import shown
@@ -92,3 +93,8 @@ def test_a_small_or_compressed_frame_of_noise_is_not_lifted(side, quality):
     frame = (6 + noise).round().clamp(0, 255).byte()
     frame = jpeg(frame, quality) if quality else frame
     assert enhance(frame).float().mean() < 7.5
+
+
+def test_bars_do_not_hide_the_blocks_of_compression(data):
+    night = ll.io.read_image(data / "exdark/02758.jpg") / 255
+    assert distance_from_unpadded(enhance, night, "corner") < 10

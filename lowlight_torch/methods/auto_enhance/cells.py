@@ -47,7 +47,7 @@ def measured(image: Tensor) -> Cells:
     means, pixels = _means(joined(colour, texture), along_rows, along_columns, CELLS)
     colour, grey_squares, steps, squared_steps = means.split([3, 1, 1, 1], -3)
     colour, level, contrast, picture = _described(colour, grey_squares, steps)
-    coverage, blocks = image_mean(picture), _blocks(to_next_row, to_next_column)
+    coverage, blocks = image_mean(picture), _blocks(to_next_row, to_next_column, pixels)
     weight = picture / coverage
     return Cells(colour, level, contrast, steps, squared_steps, weight, coverage, pixels, blocks)
 
@@ -116,9 +116,8 @@ def _means(
         widths = _widths(activity)  # Flat lines have next to none.
         ends = _running_sums(widths)
         sides.append(ends[..., -1:])
-        planes = exact_product(_shares(ends, widths, sides[-1], strips, count), planes).transpose(
-            -2, -1
-        )
+        shares = _shares(ends, widths, sides[-1], strips, count)
+        planes = exact_product(shares, planes).transpose(-2, -1)
     return planes, sides[0] * sides[1]
 
 
@@ -145,7 +144,7 @@ def _shares(ends: Tensor, widths: Tensor, total: Tensor, strips: Tensor, count: 
     return (ramp(end, -1.0, 2.0) - ramp(end - widths * scale, -1.0, 2.0)) / inside
 
 
-def _blocks(rows: Tensor, columns: Tensor) -> Tensor:
+def _blocks(rows: Tensor, columns: Tensor, pixels: Tensor) -> Tensor:
     """By how far the steps at one place in 8 exceed the others. The blocks may start anywhere."""
     by_place, chance = [], 0.0
     for steps in (rows, columns):
@@ -157,10 +156,12 @@ def _blocks(rows: Tensor, columns: Tensor) -> Tensor:
         return image_mean(rows) * 0
     means = torch.cat(by_place, -2)
     peak = means.amax(-1, keepdim=True).sum(-2, keepdim=True)
-    return _plainness(peak, means.sum((-2, -1), keepdim=True), chance)
+    # Bars dilute the steps, so chance counts by the share of the pixels that hold the picture.
+    chance /= rows.shape[-1] * columns.shape[-1]
+    return _plainness(peak, means.sum((-2, -1), keepdim=True), chance, pixels)
 
 
 @formula(1)
-def _plainness(peak: Tensor, total: Tensor, chance: float) -> Tensor:
+def _plainness(peak: Tensor, total: Tensor, chance: float, pixels: Tensor) -> Tensor:
     usual = total / _BLOCK
-    return ramp((peak - usual) / (usual + chance), PLAIN_BLOCKS / 4, PLAIN_BLOCKS)
+    return ramp((peak - usual) / (usual + chance * pixels), PLAIN_BLOCKS / 4, PLAIN_BLOCKS)
