@@ -22,7 +22,6 @@ _BELOW_ZERO = -1 / 255
 # Noise takes half of a black image below zero, give or take sqrt(n) / 2. This many times that is no
 # longer chance.
 _DEVIATIONS = 5
-_PIXELS = (-3, -2, -1)
 _NORMALISED = (
     "this looks mean/std-normalised, or in [-1, 1]: enhance first, and normalise afterwards, or "
     "wrap the layer in ll.Normalized"
@@ -66,8 +65,13 @@ def nan_if_refused(image: Tensor, mask: Tensor | None = None) -> Tensor:
     negatives = torch.where(clamp(image, _LOWEST, _HIGHEST) == image, is_negative, math.inf)
     size: Any = image.shape[-2] * image.shape[-1]
     if mask is not None:
-        negatives, size = torch.where(mask, negatives, 0.0), mask.float().sum(_PIXELS)
-    return torch.where(_is_most(negatives.sum(_PIXELS), size * image.shape[-3]), math.nan, 0.0)
+        negatives, size = torch.where(mask, negatives, 0.0), _total(mask.float())
+    return torch.where(_is_most(_total(negatives), size * image.shape[-3]), math.nan, 0.0)
+
+
+def _total(image: Tensor) -> Tensor:
+    """Row by row, since torch 2.9 compiles again when one sum passes a million values."""
+    return image.sum(-1).sum((-2, -1))
 
 
 def deferred_check(images: Sequence[Tensor], mask: Tensor | None = None) -> Tensor | None:
