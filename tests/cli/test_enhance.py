@@ -9,8 +9,10 @@ import imagecodecs
 import numpy as np
 import pytest
 import tifffile
+import torch
 from PIL import ExifTags, Image
 
+import lowlight_torch as ll
 from lowlight_torch._catalog import SINGLE_IMAGE_METHODS
 from lowlight_torch.cli import photo_files
 from tests.cli.folders import contents, enhanced, listing, numbered, photos
@@ -120,7 +122,9 @@ def test_a_deep_avif_stays_deep(lowlight):
     )
     assert lowlight("enhance a.avif -o out")[::2] == (0, [])
     result = imagecodecs.imread("out/a.avif")
-    assert np.abs(result / 1023 * 255 - enhanced(scene())).mean() < 3
+    decoded = torch.from_numpy(imagecodecs.imread("a.avif") / 1023).permute(2, 0, 1)
+    expected = ll.AutoEnhance()(decoded).permute(1, 2, 0).numpy()
+    assert np.abs(result / 1023 - expected).mean() < 2 / 255
     assert len(np.unique(result)) > 256
 
 

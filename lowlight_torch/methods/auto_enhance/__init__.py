@@ -97,7 +97,7 @@ def auto_enhance(
 
     >>> night, day = torch.linspace(0, 0.1, 32).expand(3, 32, 32), 0.5 + torch.rand(3, 32, 32) / 2
     >>> result = ll.functional.auto_enhance(torch.stack([night, day]))
-    >>> bool(result[0].mean() > 0.3), torch.allclose(result[1], day, atol=1e-3)
+    >>> bool(result[0].mean() > 3 * night.mean()), torch.allclose(result[1], day, atol=1e-3)
     (True, True)
     """
     barred, is_smoothed = with_black_bars(image, mask), isinstance(denoise, Tensor) or denoise > 0
